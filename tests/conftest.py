@@ -1,0 +1,46 @@
+"""Settings and fixtures shared by every test."""
+
+import functools
+import os
+import warnings
+
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+pytest.register_assert_rewrite("tests.checkers")
+
+
+@functools.cache
+def _why_no_kernel():
+    from jaxipm import solve_qp
+
+    try:
+        solve_qp([[1.0]], [1.0], backend="native")
+    except RuntimeError as error:
+        return str(error)
+    return None
+
+
+@pytest.fixture
+def kernel():
+    """Skip the test where the CPU kernel is unavailable, unless JAXIPM_REQUIRE_KERNEL is set."""
+    if reason := _why_no_kernel():
+        (pytest.fail if os.environ.get("JAXIPM_REQUIRE_KERNEL") else pytest.skip)(reason)
+
+
+@pytest.fixture(params=["xla", "native"])
+def backend(request):
+    if request.param == "native":
+        request.getfixturevalue("kernel")
+    return request.param
+
+
+@pytest.fixture
+def quiet():
+    """Silence the warning that a failed solve gives outside a trace."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        yield
