@@ -1,0 +1,60 @@
+# The optional CPU kernel. If anything here fails, pyproject.toml builds the package without it.
+cmake_minimum_required(VERSION 3.18...3.31)
+project(jaxipm LANGUAGES CXX)
+
+option(JAXIPM_SANITIZE "Build with AddressSanitizer and UBSan" OFF)
+
+if(MSVC OR NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang")
+  message(FATAL_ERROR "The kernel uses vector extensions, so it needs GCC or Clang.")
+endif()
+
+find_package(Python REQUIRED COMPONENTS Interpreter)
+execute_process(
+  COMMAND "${Python_EXECUTABLE}" -c "import jaxlib; print(jaxlib.__path__[0])"
+  OUTPUT_VARIABLE jaxlib_folder OUTPUT_STRIP_TRAILING_WHITESPACE)
+if(NOT EXISTS "${jaxlib_folder}/include/xla/ffi/api/ffi.h")
+  message(FATAL_ERROR "The kernel needs XLA's FFI headers, which come with jaxlib.")
+endif()
+include_directories(SYSTEM "${jaxlib_folder}/include")
+
+set(CMAKE_CXX_STANDARD 17)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_CXX_EXTENSIONS OFF)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+set(CMAKE_VISIBILITY_INLINES_HIDDEN ON)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+
+# No -ffast-math: the kernel relies on NaN and infinity.
+add_compile_options(-fno-math-errno -fno-trapping-math -ffp-contract=fast -fopenmp-simd)
+if(JAXIPM_SANITIZE)
+  add_compile_options(-O1 -g1 -fno-omit-frame-pointer -fsanitize=address,undefined -fno-sanitize-recover=all)
+  add_link_options(-fsanitize=address,undefined)
+else()
+  add_compile_options(-O3)
+endif()
+
+set(sources jaxipm/_native/src)
+add_library(_kernel SHARED ${sources}/handlers.cc)
+set_target_properties(_kernel PROPERTIES PREFIX "")
+
+# The numerical code is compiled once for each instruction set, and handlers.cc picks one at run time.
+function(add_instruction_set name)
+  add_library(${name} OBJECT ${sources}/isa.cc)
+  target_compile_definitions(${name} PRIVATE JAXIPM_ISA=${name})
+  target_compile_options(${name} PRIVATE ${ARGN})
+  target_link_libraries(_kernel PRIVATE ${name})
+endfunction()
+
+# Narrowest first: of an inline function that several objects define, the linker keeps the first copy.
+add_instruction_set(baseline)
+
+# Ask the compiler, not the host, so that cross builds are right.
+include(CheckCXXSymbolExists)
+check_cxx_symbol_exists(__x86_64__ "" JAXIPM_X86)
+if(JAXIPM_X86)
+  target_compile_definitions(_kernel PRIVATE JAXIPM_X86)
+  add_instruction_set(avx2 -mavx2 -mfma)
+  add_instruction_set(avx512 -mavx512f -mavx512dq -mavx512vl -mavx512bw -mfma -mprefer-vector-width=512)
+endif()
+
+install(TARGETS _kernel LIBRARY DESTINATION jaxipm/_native RUNTIME DESTINATION jaxipm/_native)

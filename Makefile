@@ -1,0 +1,69 @@
+# Every target makes its own environment. Example: make test PYTHON=python3.12 VENV=/tmp/venv
+PYTHON ?= python3
+VENV ?= .venv
+# Extra pip requirements for every install, such as "jax==0.10.2".
+PINS ?=
+
+BIN := $(abspath $(VENV))/bin
+INSTALL := "$(BIN)/python" -m pip install --quiet --disable-pip-version-check $(PINS)
+KERNEL_SOURCES := CMakeLists.txt $(shell find jaxipm/_native/src -type f)
+SANITIZED := $(VENV)/sanitized
+
+.PHONY: demo test sanitize lint docs examples notebooks benchmark
+
+demo: $(VENV)/.package
+	"$(BIN)/python" examples/demo.py
+
+test: $(VENV)/.extra-test
+	"$(BIN)/python" -m pytest -n 2 tests
+
+# Python is not built with the sanitizers, so their runtime is preloaded, and with it the C++ one, whose exceptions
+# they intercept. Python frees little at exit, so leak reports are off. pytest must not capture a dying report.
+sanitize: $(VENV)/.extra-test $(SANITIZED)/.built
+	JAXIPM_KERNEL="$(abspath $(SANITIZED))/jaxipm/_native/_kernel.so" \
+	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
+	ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 UBSAN_OPTIONS=print_stacktrace=1 \
+	"$(BIN)/python" -m pytest --capture=sys tests/test_kernel.py
+
+lint: $(VENV)/.extra-lint $(VENV)/.extra-plot $(VENV)/.extra-cvxpy
+	"$(BIN)/ruff" check .
+	"$(BIN)/ruff" format --check .
+	"$(BIN)/pyright" --pythonpath "$(BIN)/python" jaxipm
+
+docs: $(VENV)/.extra-docs
+	"$(BIN)/mkdocs" build --strict
+
+examples: $(VENV)/.extra-examples
+	set -e; for example in examples/[!_]*.py; do echo "$$example"; "$(BIN)/python" "$$example" --quick; done
+
+notebooks: $(VENV)/.extra-notebooks $(VENV)/.extra-examples
+	PATH="$(BIN):$$PATH" "$(BIN)/jupyter-execute" --timeout=900 notebooks/*.ipynb
+
+benchmark: $(VENV)/.extra-benchmarks
+	"$(BIN)/python" -m benchmarks.speed
+
+$(VENV)/pyvenv.cfg:
+	$(PYTHON) -m venv "$(VENV)"
+
+# Editable, so that only a change to the kernel or the metadata needs a new install.
+$(VENV)/.package: pyproject.toml $(KERNEL_SOURCES) | $(VENV)/pyvenv.cfg
+	@echo "Installing jaxipm into $(VENV) and compiling its kernel; this takes a few minutes."
+	@$(INSTALL) --editable .
+	@touch "$@"
+
+# Only the extra's requirements: installing ".[extra]" would compile the kernel again.
+$(VENV)/.extra-%: pyproject.toml | $(VENV)/.package
+	@echo "Installing the $* extra into $(VENV)."
+	@"$(BIN)/python" -c 'import tomllib; project = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
+		print(*project["optional-dependencies"]["$*"], sep="\n")' > "$@.txt"
+	@$(INSTALL) --requirement "$@.txt"
+	@touch "$@"
+
+# A failed compile still installs, without the kernel, hence the check.
+$(SANITIZED)/.built: pyproject.toml $(KERNEL_SOURCES) | $(VENV)/pyvenv.cfg
+	rm -rf "$(SANITIZED)"
+	"$(BIN)/python" -m pip install --quiet --disable-pip-version-check --no-deps --target "$(SANITIZED)" . \
+		--config-settings cmake.define.JAXIPM_SANITIZE=ON \
+		--config-settings cmake.build-type=None --config-settings install.strip=false
+	test -f "$(SANITIZED)/jaxipm/_native/_kernel.so"
+	@touch "$@"
