@@ -20,7 +20,7 @@ test: $(VENV)/.extra-test
 # Python is not built with the sanitizers, so their runtime is preloaded, and with it the C++ one, whose exceptions
 # they intercept. Python frees little at exit, so leak reports are off. pytest must not capture a dying report.
 sanitize: $(VENV)/.extra-test $(SANITIZED)/.built
-	JAXIPM_KERNEL="$(abspath $(SANITIZED))/jaxipm/_native/_kernel.so" \
+	JAXIPM_REQUIRE_KERNEL=1 JAXIPM_KERNEL="$(abspath $(SANITIZED))/jaxipm/_native/_kernel.so" \
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 	ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 UBSAN_OPTIONS=print_stacktrace=1 \
 	"$(BIN)/python" -m pytest --capture=sys tests/test_kernel.py
