@@ -1,0 +1,71 @@
+"""Choose between the pure-JAX path and the CPU kernel."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+
+from . import _pipeline
+from ._cones.nonnegative import NonNegative
+from ._control import vary
+from ._methods.predictor_corrector import PredictorCorrector
+from ._native import kernel, loader
+from ._options import Settings
+from ._pipeline import Outcome
+from ._problem import Point, Problem, Program, Scalar
+
+Result = TypeVar("Result")
+
+
+def choose_backend(program: Program, settings: Settings) -> str:
+    """`"xla"`, `"native"`, or `"auto"` for the kernel on a CPU and pure JAX elsewhere."""
+    if settings.backend == "xla":
+        return "xla"
+    if obstacle := _obstacle(program, settings):
+        if settings.backend == "native":
+            raise ValueError(f'`backend="native"` does not apply: {obstacle}')
+        return "xla"
+    if reason := loader.unavailable():
+        if settings.backend == "native":
+            raise RuntimeError(f'`backend="native"` needs the CPU kernel, but {reason}')
+        _warn_once(reason)
+        return "xla"
+    return settings.backend
+
+
+def solve(backend: str, problem: Problem, target: Scalar | None, warm: Point | None, settings: Settings) -> Outcome:
+    xla = functools.partial(_pipeline.solve_problem, settings=settings)
+    return _run(backend, functools.partial(kernel.solve_problem, settings=settings), xla, problem, target, warm)
+
+
+def solve_newton(backend: str, fixed: bool, problem: Problem, point: Point, rhs: Point) -> Point:
+    return _run(
+        backend, kernel.solve_newton, functools.partial(_pipeline.solve_newton, fixed=fixed), problem, point, rhs
+    )
+
+
+def _run(backend: str, native: Callable[..., Result], xla: Callable[..., Result], *arguments: Any) -> Result:
+    def portable(*arguments: Any) -> Result:
+        return vary(xla(*arguments), arguments)
+
+    if backend == "auto":
+        return jax.lax.platform_dependent(*arguments, cpu=native, default=portable)
+    return native(*arguments) if backend == "native" else portable(*arguments)
+
+
+def _obstacle(program: Program, settings: Settings) -> str | None:
+    if not (isinstance(program, Problem) and isinstance(program.cone, NonNegative)):
+        return "the kernel solves only LPs and QPs."
+    if not isinstance(settings.method, PredictorCorrector):
+        return "the kernel's only `method` is `PredictorCorrector`."
+    if settings.history:
+        return "the kernel records no `history`."
+    return None
+
+
+@functools.cache
+def _warn_once(reason: str) -> None:
+    if jax.default_backend() == "cpu":
+        warnings.warn(f"jaxipm is using its slower pure-JAX path, since there is no CPU kernel: {reason}", stacklevel=1)

@@ -1,0 +1,1 @@
+"""The cones, one a file, behind the interface in `base`."""

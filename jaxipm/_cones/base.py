@@ -1,0 +1,95 @@
+"""What the solver needs from a cone.
+
+Every cone is symmetric: its vectors have eigenvalues and a product `∘`, normalised so that `identity'(s ∘ z) = s'z`.
+"""
+
+import abc
+from collections.abc import Callable
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+Vector = Float[Array, " rows"]
+
+
+class Frame(eqx.Module):
+    """Coordinates in which the linearisation of `s ∘ z` is diagonal.
+
+    It is `frame.z * frame.slack_in(ds) + frame.s * frame.dual_in(dz)`. The two maps are linear, and each is the
+    inverse transpose of the other, so `ds'dz` is the same inside and outside.
+    """
+
+    s: eqx.AbstractVar[Vector]
+    z: eqx.AbstractVar[Vector]
+
+    @abc.abstractmethod
+    def slack_in(self, ds: Vector) -> Vector: ...
+
+    @abc.abstractmethod
+    def slack_out(self, ds: Vector) -> Vector: ...
+
+    @abc.abstractmethod
+    def dual_in(self, dz: Vector) -> Vector: ...
+
+    @abc.abstractmethod
+    def dual_out(self, dz: Vector) -> Vector: ...
+
+
+class InteriorFrame(Frame):
+    """A frame at a pair inside the cone, from which a step can be taken."""
+
+    @abc.abstractmethod
+    def identity(self) -> Vector:
+        """The cone's identity, in the frame's coordinates."""
+
+    @abc.abstractmethod
+    def pair(self, ds: Vector, dz: Vector) -> Vector:
+        """The product of a slack and a dual, taken in the frame's coordinates."""
+
+    @abc.abstractmethod
+    def crowding(self, ds: Vector, dz: Vector) -> Float[Array, ""]:
+        """The reciprocal of the longest step that stays in the cone, or zero if every step does."""
+
+
+class Cone(eqx.Module):
+    """The set in which the slacks `h - Gx` and their duals lie."""
+
+    @property
+    @abc.abstractmethod
+    def degree(self) -> int:
+        """`identity'identity`: on the central path, `s'z = degree * mu`."""
+
+    @abc.abstractmethod
+    def identity(self) -> Float[np.ndarray, " rows"]: ...
+
+    @abc.abstractmethod
+    def linear_rows(self) -> Bool[np.ndarray, " rows"]:
+        """The rows that are plain inequalities, and so may be absent."""
+
+    @abc.abstractmethod
+    def product(self, u: Vector, v: Vector) -> Vector:
+        """`u ∘ v`, differentiable to any order."""
+
+    @abc.abstractmethod
+    def eigenvalues(self, v: Vector) -> Float[Array, " eigenvalues"]:
+        """`v` is in the cone if none is negative."""
+
+    @abc.abstractmethod
+    def map_eigenvalues(self, function: Callable[[Array], Array], v: Vector) -> Vector:
+        """Apply an elementwise function to the eigenvalues of `v`, keeping its eigenvectors."""
+
+    @abc.abstractmethod
+    def pool(self, v: Vector) -> Vector:
+        """Give each row the largest value among the rows that must be scaled with it."""
+
+    @abc.abstractmethod
+    def interior_frame(self, s: Vector, z: Vector) -> InteriorFrame:
+        """The Nesterov-Todd scaling at a pair inside the cone."""
+
+    @abc.abstractmethod
+    def eigenframe(self, s: Vector, z: Vector) -> Frame:
+        """The orthogonal frame of a pair that share eigenvectors, as at a solution or on the central path.
+
+        Where the pair is zero together, at a kink, the frame has `s = 1` and `z = 0`: the constraint is inactive.
+        """

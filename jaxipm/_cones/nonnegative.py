@@ -1,0 +1,75 @@
+"""The nonnegative orthant: plain inequalities."""
+
+from collections.abc import Callable
+from typing import final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .base import Cone, InteriorFrame, Vector
+
+
+@final
+class OrthantFrame(InteriorFrame):
+    """`s * z` is diagonal as it stands."""
+
+    s: Vector
+    z: Vector
+
+    def slack_in(self, ds: Vector) -> Vector:
+        return ds
+
+    def slack_out(self, ds: Vector) -> Vector:
+        return ds
+
+    def dual_in(self, dz: Vector) -> Vector:
+        return dz
+
+    def dual_out(self, dz: Vector) -> Vector:
+        return dz
+
+    def identity(self) -> Vector:
+        return jnp.ones_like(self.s)
+
+    def pair(self, ds: Vector, dz: Vector) -> Vector:
+        return ds * dz
+
+    def crowding(self, ds: Vector, dz: Vector) -> Float[Array, ""]:
+        return jnp.max(jnp.maximum(-ds / self.s, -dz / self.z), initial=0)
+
+
+@final
+class NonNegative(Cone):
+    """`k` rows, each of them nonnegative."""
+
+    k: int = eqx.field(static=True)
+
+    @property
+    def degree(self) -> int:
+        return self.k
+
+    def identity(self) -> Float[np.ndarray, " rows"]:
+        return np.ones(self.k)
+
+    def linear_rows(self) -> Bool[np.ndarray, " rows"]:
+        return np.ones(self.k, bool)
+
+    def product(self, u: Vector, v: Vector) -> Vector:
+        return u * v
+
+    def eigenvalues(self, v: Vector) -> Vector:
+        return v
+
+    def map_eigenvalues(self, function: Callable[[Array], Array], v: Vector) -> Vector:
+        return function(v)
+
+    def pool(self, v: Vector) -> Vector:
+        return v
+
+    def interior_frame(self, s: Vector, z: Vector) -> OrthantFrame:
+        return OrthantFrame(s, z)
+
+    def eigenframe(self, s: Vector, z: Vector) -> OrthantFrame:
+        return OrthantFrame(jnp.where(s + z > 0, s, 1), z)

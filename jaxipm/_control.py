@@ -1,0 +1,52 @@
+"""Control flow that works alike under `vmap`, under `shard_map` and with a fixed number of trips."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+Tree = TypeVar("Tree")
+
+
+def select(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
+    """`jnp.where` on every leaf."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def vary(tree: Tree, like: Any) -> Tree:
+    """Mark `tree` as varying over every `shard_map` axis that `like` varies over. Elsewhere it does nothing."""
+
+    def varying(array: Array) -> frozenset:
+        return jax.typeof(array).manual_axis_type.varying
+
+    axes = frozenset().union(*map(varying, jax.tree.leaves(like)))
+
+    def mark(array: Array) -> Array:
+        missing = tuple(axes - varying(array))
+        return jax.lax.pcast(array, missing, to="varying") if missing else array
+
+    return jax.tree.map(mark, tree) if axes else tree
+
+
+def repeat(
+    unfinished: Callable[[Tree], Bool[Array, ""]], body: Callable[[Tree], Tree], state: Tree, trips: int, fixed: bool
+) -> Tree:
+    """Apply `body` while `unfinished`, at most `trips` times.
+
+    With `fixed` the compiled loop always makes `trips` trips, and a finished state passes through them unchanged.
+    Some leaf of `state` must be computed from the data, so that the rest can vary as it does.
+    """
+    state = vary(state, state)
+
+    def advance(state: Tree) -> Tree:
+        return vary(body(state), state)
+
+    if fixed:
+        return jax.lax.scan(lambda old, _: (select(unfinished(old), advance(old), old), None), state, length=trips)[0]
+    return jax.lax.while_loop(
+        lambda carry: (carry[0] < trips) & unfinished(carry[1]),
+        lambda carry: (carry[0] + 1, advance(carry[1])),
+        vary((jnp.int32(0), state), state),
+    )[1]

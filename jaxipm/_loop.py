@@ -1,0 +1,78 @@
+"""The one loop that drives every method: it judges each iterate, keeps the best, and decides when to stop."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from ._assessment import Assessment, assess
+from ._control import repeat, select, vary
+from ._methods.base import State
+from ._options import Settings
+from ._problem import Point, Scalar
+from ._scaling import Scaled
+from ._solution import History, Status
+
+_PATIENCE = 5  # Steps in a row that achieve nothing, before the solve has stalled.
+_SHORT_STEP = 1e-6
+
+
+class Run(NamedTuple):
+    state: State
+    assessment: Assessment  # Of `state`.
+    best: Point
+    best_error: Scalar
+    status: Int[Array, ""]  # `MAX_ITER` until something else ends the run.
+    iterations: Int[Array, ""]
+    idle: Int[Array, ""]
+    history: History | None
+
+
+def iterate(scaled: Scaled, state: State, status: Int[Array, ""], settings: Settings) -> Run:
+    """Step from `state` until there is a verdict. A `status` other than `MAX_ITER` is one already."""
+    trips = settings.iteration_limit(scaled.program)
+
+    def record(state: State, assessment: Assessment, length: Scalar) -> History:
+        point, figures = scaled.scaling.unscale(state.point), assessment.figures
+        return History(
+            point.x, point.y, point.z, point.s, figures.gap, figures.primal_residual, figures.dual_residual, length
+        )
+
+    def step(run: Run) -> Run:
+        state, length = settings.method.step(scaled, run.state, run.assessment, settings.fixed_iter)
+        assessment = assess(scaled, state.point)
+        improved = assessment.error < run.best_error
+        # On the way to a certificate the error grows, so a lack of progress counts only once the gap has closed.
+        wasted = ~(length > _SHORT_STEP) | (~improved & (assessment.complementarity < settings.tol))
+        idle = jnp.where(wasted, run.idle + 1, 0)
+        history = run.history
+        if history is not None:
+            row = record(state, assessment, length)
+            history = jax.tree.map(lambda rows, row: rows.at[run.iterations].set(row), history, row)
+        best, best_error = select(improved, (state.point, assessment.error), (run.best, run.best_error))
+        status = _verdict(assessment, idle, settings.tol)
+        return Run(state, assessment, best, best_error, status, run.iterations + 1, idle, history)
+
+    first, zero = assess(scaled, state.point), jnp.int32(0)
+    history = None
+    if settings.history:
+        row = record(state, first, jnp.zeros_like(first.error))
+        history = jax.tree.map(lambda row: jnp.broadcast_to(row, (trips, *row.shape)), row)
+    status = jnp.where(status == Status.MAX_ITER, _verdict(first, zero, settings.tol), status)
+    best = select(jnp.isfinite(first.error), state.point, jax.tree.map(jnp.zeros_like, state.point))
+    run = vary(Run(state, first, best, first.error, status, zero, zero, history), scaled)
+    run = repeat(lambda run: run.status == Status.MAX_ITER, step, run, trips, settings.fixed_iter)
+    return run if run.history is None else run._replace(history=_repeat_last(run.history, run.iterations))
+
+
+def _verdict(assessment: Assessment, idle: Int[Array, ""], tol: float) -> Int[Array, ""]:
+    status = jnp.where((idle >= _PATIENCE) | jnp.isinf(assessment.error), Status.STALLED, Status.MAX_ITER)
+    status = jnp.where(assessment.proves_unbounded, Status.DUAL_INFEASIBLE, status)
+    status = jnp.where(assessment.proves_infeasible, Status.PRIMAL_INFEASIBLE, status)
+    return jnp.where(assessment.error <= tol, Status.SOLVED, status).astype(jnp.int32)
+
+
+def _repeat_last(history: History, iterations: Int[Array, ""]) -> History:
+    index = jnp.clip(jnp.arange(len(history.step)), 0, jnp.maximum(iterations - 1, 0))
+    return History(*(rows[index] for rows in jax.tree.leaves(history)[:-1]), step=history.step)

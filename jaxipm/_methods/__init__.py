@@ -1,0 +1,1 @@
+"""The interior-point methods, one a file, behind the interface in `base`."""

@@ -1,0 +1,39 @@
+"""What the loop needs from a method."""
+
+import abc
+from typing import Generic, TypeVar
+
+import equinox as eqx
+
+from .._assessment import Assessment
+from .._problem import Point, Program, Scalar
+from .._scaling import Scaled
+
+
+class State(eqx.Module):
+    """What a method carries from one step to the next."""
+
+    point: eqx.AbstractVar[Point]
+
+
+MethodState = TypeVar("MethodState", bound=State)
+
+
+class Method(eqx.Module, Generic[MethodState]):
+    """An algorithm and its constants, which are all static. It works in equilibrated units."""
+
+    @abc.abstractmethod
+    def default_max_iter(self, program: Program) -> int: ...
+
+    def check(self, program: Program) -> None:
+        """Raise if the method does not suit the program."""
+
+    @abc.abstractmethod
+    def start(self, scaled: Scaled, warm: Point | None, fixed: bool) -> MethodState:
+        """The first state. `warm` is finite and in the cone, but may be far from the solution."""
+
+    @abc.abstractmethod
+    def step(
+        self, scaled: Scaled, state: MethodState, assessment: Assessment, fixed: bool
+    ) -> tuple[MethodState, Scalar]:
+        """Take one Newton step from `state`, which `assessment` describes. Return the new state and the step length."""

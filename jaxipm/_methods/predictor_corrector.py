@@ -1,0 +1,100 @@
+"""Mehrotra's predictor-corrector method on the homogeneous embedding.
+
+The embedding multiplies b, c and h by a variable tau, and adds `kappa = -(x'Qx / tau + c'x + b'y + h'z)` with
+`tau * kappa = 0`. If there is no optimum, tau goes to zero and the iterate turns into a certificate.
+
+The iterate is divided by tau after each step, so it is always a point of the problem itself. A step is then
+`newton(residual, target) + dtau * (point + newton(residual, -2 s ∘ z))`, and every right side shrinks with the
+residuals: none holds b, c or h, whose rounding would swamp the last steps.
+"""
+
+from typing import NamedTuple, final
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from .._assessment import Assessment
+from .._cones.base import Vector
+from .._control import select
+from .._kkt import factor_interior
+from .._linalg import inner
+from .._problem import Point, Program, Scalar
+from .._scaling import Scaled
+from .base import Method, State
+from .start import blend, cold_start
+
+
+@final
+class Embedded(State):
+    point: Point
+    kappa: Scalar
+    boost: Scalar  # Of the regularisation: raised when a factorisation fails, then let down again.
+
+
+class _Direction(NamedTuple):
+    point: Point
+    tau: Scalar
+    kappa: Scalar
+
+
+@final
+class PredictorCorrector(Method[Embedded]):
+    """Mehrotra's predictor-corrector method from an infeasible start. The default, and the only one with a kernel.
+
+    Attributes:
+        step_fraction: The share of the way to the boundary that a step goes.
+    """
+
+    step_fraction: float = eqx.field(static=True, default=0.99)
+
+    def __check_init__(self) -> None:
+        if not 0 < self.step_fraction < 1:
+            raise ValueError(f"`step_fraction` must be between 0 and 1, got {self.step_fraction!r}.")
+
+    def default_max_iter(self, program: Program) -> int:
+        return 100
+
+    def start(self, scaled: Scaled, warm: Point | None, fixed: bool) -> Embedded:
+        point = cold_start(scaled.program)  # pyright: ignore[reportArgumentType]
+        point = point if warm is None else blend(scaled, warm, point)
+        degree = scaled.program.cone.degree
+        one = jnp.ones((), point.x.dtype)
+        return Embedded(point, kappa=inner(point.s, point.z) / degree if degree else one, boost=one)
+
+    def step(self, scaled: Scaled, state: Embedded, assessment: Assessment, fixed: bool) -> tuple[Embedded, Scalar]:
+        point, kappa, residual, cone = state.point, state.kappa, assessment.residual, scaled.program.cone
+        frame = cone.interior_frame(point.s, point.z)
+        system = factor_interior(scaled.program.model(point), frame, point, state.boost)
+        products, total = frame.pair(point.s, point.z), inner(point.s, point.z) + kappa
+
+        def newton(reduction: Scalar | float, target: Vector) -> Point:
+            return system.solve((residual * -reduction).with_s(target))
+
+        def work(step: Point) -> Scalar:
+            return inner(residual.x, step.x) - inner(residual.y, step.y) - inner(residual.z, step.z)
+
+        per_tau = newton(1.0, -2 * products)
+
+        def direction(reduction: Scalar | float, target: Vector, kappa_target: Scalar) -> _Direction:
+            step = newton(reduction, target)
+            excess = reduction * total + inner(frame.identity(), target) + kappa_target
+            dtau = (excess + work(step)) / (total - work(per_tau))
+            return _Direction(step + (point + per_tau) * dtau, dtau, kappa_target - kappa * dtau)
+
+        def crowding(d: _Direction) -> Scalar:
+            return jnp.maximum(frame.crowding(d.point.s, d.point.z), jnp.maximum(-d.tau, -d.kappa / kappa))
+
+        # Predict by aiming at the solution; centre the more, the less of that step fits; correct for its curvature.
+        affine = direction(1.0, -products, -kappa)
+        centring = (1 - 1 / jnp.maximum(crowding(affine), 1)) ** 3
+        mu = centring * total / (cone.degree + 1)
+        target = mu * frame.identity() - products - frame.pair(affine.point.s, affine.point.z)
+        d = direction(1 - centring, target, mu - kappa - affine.tau * affine.kappa)
+
+        length = self.step_fraction / jnp.maximum(crowding(d), self.step_fraction)
+        tau = 1 + length * d.tau
+        moved = Embedded(
+            (point + d.point * length) * (1 / tau), (kappa + length * d.kappa) / tau, jnp.maximum(state.boost / 3, 1)
+        )
+        finite = moved.point.is_finite()
+        return select(finite, moved, Embedded(point, kappa, 30 * state.boost)), jnp.where(finite, length, 0)

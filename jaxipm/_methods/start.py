@@ -1,0 +1,36 @@
+"""Starting points inside the cone, for methods that need no feasible one."""
+
+import jax.numpy as jnp
+
+from .._assessment import assess, forced_size
+from .._cones.nonnegative import OrthantFrame
+from .._control import select
+from .._kkt import factor
+from .._linalg import largest
+from .._precision import precision_of
+from .._problem import Point, Problem
+from .._scaling import Scaled
+
+_FAR = 1e3  # A right side this many times the forced size of x does not attract the start.
+_CLEARANCE = 1e-2  # The least distance from the boundary.
+_LEAST_COLD, _MOST_COLD = 1e-4, 0.5
+
+
+def cold_start(problem: Problem) -> Point:
+    """Minimise the objective plus half the squared slacks, then move into the cone, onto the central path's products."""
+    cone = problem.cone
+    distance = cone.pool(jnp.maximum(problem.h / (_FAR * forced_size(problem)), 1))
+    one = jnp.ones((), problem.c.dtype)
+    system = factor(problem, OrthantFrame(distance, 1 / distance), precision_of(one.dtype).interior, one, boost=100.0)
+    fit = system.solve(Point(-problem.c, problem.b, problem.h, jnp.zeros_like(problem.h)))
+    clearance = jnp.max(-cone.eigenvalues(fit.s), initial=_CLEARANCE)
+    force = jnp.maximum(largest(problem.curvature(fit.x) + problem.c), _CLEARANCE)
+    s = cone.map_eigenvalues(lambda v: jnp.maximum(v, clearance), fit.s)
+    return Point(fit.x, fit.y, cone.map_eigenvalues(lambda v: clearance * force / v, s), s)
+
+
+def blend(scaled: Scaled, warm: Point, cold: Point) -> Point:
+    """Move a warm point off the boundary, towards the cold one, as far as it is wrong (Skajaa, Andersen and Ye)."""
+    error = assess(scaled, warm).error
+    share = jnp.maximum(error, _LEAST_COLD)
+    return select(error < _MOST_COLD, warm * (1 - share) + cold * share, cold)

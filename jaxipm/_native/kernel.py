@@ -1,0 +1,55 @@
+"""The kernel's two handlers as JAX functions of one member. They mirror the two functions of `_pipeline`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._assessment import Figures
+from .._methods.predictor_corrector import PredictorCorrector
+from .._options import Settings
+from .._pipeline import Outcome
+from .._problem import Point, Problem, Scalar
+from .call import call
+
+
+def solve_problem(problem: Problem, target: Scalar | None, warm: Point | None, settings: Settings) -> Outcome:
+    assert isinstance(settings.method, PredictorCorrector)
+    dtype = problem.c.dtype
+    nothing = jnp.zeros(0, dtype)
+    point = Point(problem.c, problem.b, problem.h, problem.h)
+    no_point = Point(nothing, nothing, nothing, nothing)
+    anchored = target is not None and not settings.smooth_value
+    scalars = [jax.ShapeDtypeStruct((), kind) for kind in (*[dtype] * 4, np.int32, np.int32)]
+    results = call(
+        "jaxipm_solve",
+        [*_operands(problem), nothing if target is None else target[None], *jax.tree.leaves(warm or no_point)],
+        [*_shapes(point), *_shapes(point if anchored else no_point), *scalars],
+        **_bounds(problem),
+        tol=np.float64(settings.tol),
+        step_fraction=np.float64(settings.method.step_fraction),
+        max_iter=np.int64(settings.iteration_limit(problem)),
+    )
+    anchor = Point(*results[4:8]) if anchored else None
+    return Outcome(Point(*results[:4]), Figures(*results[8:12]), results[12], results[13], anchor, history=None)
+
+
+def solve_newton(problem: Problem, point: Point, rhs: Point) -> Point:
+    operands = [*_operands(problem), point.z, point.s, *jax.tree.leaves(rhs)]
+    return Point(*call("jaxipm_kkt", operands, _shapes(rhs), **_bounds(problem)))
+
+
+def _operands(problem: Problem) -> list[Array]:
+    dtype = problem.c.dtype
+    Q = jnp.zeros((0, 0), dtype) if problem.Q is None else problem.Q
+    h = jnp.where(problem.rows.present, problem.h, jnp.inf)
+    return [Q, problem.c, problem.A, problem.b, problem.rows.G, h]
+
+
+def _bounds(problem: Problem) -> dict[str, np.generic]:
+    signs = problem.rows.bound_signs
+    return {"lower": np.bool_(-1 in signs), "upper": np.bool_(1 in signs)}
+
+
+def _shapes(point: Point) -> list[jax.ShapeDtypeStruct]:
+    return [jax.ShapeDtypeStruct(part.shape, part.dtype) for part in jax.tree.leaves(point)]

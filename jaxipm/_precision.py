@@ -1,0 +1,59 @@
+"""The numerical constants of each floating type. `_native/src/precision.h` holds the kernel's copy."""
+
+import dataclasses
+
+import numpy as np
+from jax.typing import DTypeLike
+
+
+@dataclasses.dataclass(frozen=True)
+class Regularisation:
+    """What is added to the Newton system so that it has Cholesky factors, in equilibrated units."""
+
+    primal: float  # Added to Q's diagonal, for singular Q.
+    equality: float  # For dependent rows of A.
+    inequality: float  # Caps the weight z / s at its reciprocal.
+    augmentation: float  # The weight of A'A beside Q, for variables that only A determines.
+
+
+@dataclasses.dataclass(frozen=True)
+class Precision:
+    eps: float
+    tol: float  # The default tolerance.
+    exact: float  # The error at which a polished point cannot be improved.
+    resolution: float  # A sum is measured against at least this share of its terms, however they cancel.
+    certificate: float  # The relative residual of a certificate.
+    margin: float  # The most by which a certificate's residual may erode what it proves.
+    indefinite: float  # A relative negative curvature up to this is rounding.
+    interior: Regularisation  # For steps from inside the cone, which the next step corrects.
+    boundary: Regularisation  # For systems at a solution, which are refined.
+
+
+_PRECISIONS = {
+    np.dtype("float64"): Precision(
+        eps=2.0**-52,
+        tol=1e-8,
+        exact=1e-13,
+        resolution=1e-6,
+        certificate=1e-8,
+        margin=1e-4,
+        indefinite=1e-10,
+        interior=Regularisation(primal=1e-13, equality=1e-14, inequality=1e-11, augmentation=1e-4),
+        boundary=Regularisation(primal=1e-11, equality=1e-13, inequality=1e-8, augmentation=1e2),
+    ),
+    np.dtype("float32"): Precision(
+        eps=2.0**-23,
+        tol=1e-5,
+        exact=1e-6,
+        resolution=0.1,
+        certificate=1e-5,
+        margin=1e-2,
+        indefinite=2e-5,
+        interior=Regularisation(primal=1e-7, equality=1e-7, inequality=1e-5, augmentation=1e-1),
+        boundary=Regularisation(primal=1e-6, equality=1e-7, inequality=1e-4, augmentation=1e1),
+    ),
+}
+
+
+def precision_of(dtype: DTypeLike) -> Precision:
+    return _PRECISIONS[np.dtype(dtype)]
