@@ -39,7 +39,7 @@ def device_for(backend: str) -> Any:
     try:
         with jax.default_device(device):
             jax.eval_shape(lambda: jaxipm.solve_qp([[1.0]], [1.0], backend="native"))
-    except RuntimeError as error:
+    except ValueError as error:
         raise Unavailable(str(error)) from error
     return device
 

@@ -7,6 +7,8 @@ import warnings
 import jax
 import pytest
 
+from jaxipm import SolveWarning, solve_qp
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
@@ -15,11 +17,9 @@ pytest.register_assert_rewrite("tests.checkers")
 
 @functools.cache
 def _why_no_kernel():
-    from jaxipm import solve_qp
-
     try:
         solve_qp([[1.0]], [1.0], backend="native")
-    except RuntimeError as error:
+    except ValueError as error:
         return str(error)
     return None
 
@@ -42,5 +42,5 @@ def backend(request):
 def quiet():
     """Silence the warning that a failed solve gives outside a trace."""
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)
+        warnings.simplefilter("ignore", SolveWarning)
         yield
