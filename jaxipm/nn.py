@@ -1,0 +1,181 @@
+"""Quadratic programs as Equinox layers."""
+
+import math
+import numbers
+from typing import Any, Unpack
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+
+from ._inputs import _inspect, check_size, read_arrays
+from ._layer import LayerOptions
+from ._options import Options
+from ._solution import Solution
+from ._solve import MatrixLike, VectorLike, solve_qp
+
+__all__ = ["Projection", "QPLayer"]
+
+# Saved layers depend on these constants, and on the order, shapes and meaning of both layers' fields.
+_MARGIN = 1e-3
+_CONSTRAINTS = ("A", "b", "G", "h", "lb", "ub")
+
+
+class QPLayer(eqx.Module):
+    """`layer(c)` minimises `0.5 x'Qx + c'x` subject to `Ax = b` and `Gx <= h`, and learns `Q`, `A`, `b`, `G` and `h`.
+
+    Whatever its parameters, the problem is strictly convex and has a strictly feasible point.
+
+    Attributes:
+        factor: `Q = factor @ factor.T + 0.001 * I`.
+        A: The equalities' matrix.
+        G: The inequalities' matrix.
+        point: A feasible point: `b = A @ point`.
+        slack: Its distance from each inequality: `h = G @ point + softplus(slack) + 0.001`.
+    """
+
+    factor: Float[Array, "n n"]
+    A: Float[Array, "n_eq n"]
+    G: Float[Array, "n_ineq n"]
+    point: Float[Array, " n"]
+    slack: Float[Array, " n_ineq"]
+    _options: LayerOptions = eqx.field(static=True)
+
+    def __init__(
+        self,
+        n: int,
+        n_ineq: int,
+        n_eq: int = 0,
+        *,
+        key: PRNGKeyArray,
+        dtype: DTypeLike | None = None,
+        **options: Unpack[Options],
+    ) -> None:
+        """Start from `Q` near the identity and random constraints around the origin.
+
+        Args:
+            n: The number of variables.
+            n_ineq: The number of inequalities.
+            n_eq: The number of equalities.
+            key: A JAX random key.
+            dtype: The parameters' type: float32, float64, or by default JAX's default.
+            **options: See `Options`. `throw` defaults to `True`.
+        """
+        n, n_ineq, n_eq = _count("n", n, 1), _count("n_ineq", n_ineq, 0), _count("n_eq", n_eq, 0)
+        dtype = jax.dtypes.canonicalize_dtype(float if dtype is None else dtype)
+        if dtype not in (np.float32, np.float64):
+            raise TypeError(f"`dtype` must be float32 or float64, got {dtype}.")
+        check_size(n, n_eq, n_ineq, dtype)
+        self._options = LayerOptions.read(options)
+        rows = jax.random.normal(key, (n_eq + n_ineq, n), dtype) / math.sqrt(n)
+        self.factor = jnp.eye(n, dtype=dtype)
+        self.A, self.G = rows[:n_eq], rows[n_eq:]
+        self.point, self.slack = jnp.zeros(n, dtype), jnp.zeros(n_ineq, dtype)
+
+    @property
+    def Q(self) -> Float[Array, "n n"]:
+        """The objective's matrix."""
+        identity = jnp.eye(len(self.factor), dtype=self.factor.dtype)
+        return jnp.matmul(self.factor, self.factor.T, precision="highest") + _MARGIN * identity
+
+    @property
+    def b(self) -> Float[Array, " n_eq"]:
+        """The equalities' right side."""
+        return jnp.matmul(self.A, self.point, precision="highest")
+
+    @property
+    def h(self) -> Float[Array, " n_ineq"]:
+        """The inequalities' right side."""
+        return jnp.matmul(self.G, self.point, precision="highest") + jax.nn.softplus(self.slack) + _MARGIN
+
+    def __call__(self, c: VectorLike, *, key: PRNGKeyArray | None = None, **options: Unpack[Options]) -> Array:
+        """The minimiser. `options` override the layer's own; `key` is ignored, and is for `eqx.nn.Sequential`."""
+        return self.solve(c, **self._options.for_call(options)).x
+
+    def solve(self, c: VectorLike, *, key: PRNGKeyArray | None = None, **options: Unpack[Options]) -> Solution:
+        """The whole `Solution`. A failure shows in its status, and does not raise."""
+        _check_vector("c", c, len(self.point))
+        return solve_qp(self.Q, c, self.A, self.b, self.G, self.h, **self._options.for_solve(options))
+
+
+class Projection(eqx.Module):
+    """`layer(v)` is the nearest point to `v` that has `Ax = b`, `Gx <= h` and `lb <= x <= ub`.
+
+    The constraints are not parameters. They are held as integers, bit for bit, so that an optimiser leaves them alone
+    even if it decays weights, and a checkpoint still saves them. `constraints` gives them back as numbers.
+    """
+
+    _bits: tuple[UInt32[Array, "... words"] | None, ...]
+    _options: LayerOptions = eqx.field(static=True)
+
+    def __init__(
+        self,
+        A: MatrixLike | None = None,
+        b: VectorLike | None = None,
+        G: MatrixLike | None = None,
+        h: VectorLike | None = None,
+        lb: VectorLike | None = None,
+        ub: VectorLike | None = None,
+        **options: Unpack[Options],
+    ) -> None:
+        """The arguments are those of `solve_qp`. `throw` defaults to `True`."""
+        given = dict(zip(_CONSTRAINTS, (A, b, G, h, lb, ub), strict=True))
+        data = read_arrays(given, {}, {"n": _variables(given) or 1})
+        self._options = LayerOptions.read(options)
+        self._bits = tuple(_to_bits(data[name]) if name in data else None for name in _CONSTRAINTS)
+
+    @property
+    def constraints(self) -> dict[str, Float[Array, "..."]]:
+        """Whichever of `A`, `b`, `G`, `h`, `lb` and `ub` were given, by name."""
+        return {name: _from_bits(bits) for name, bits in zip(_CONSTRAINTS, self._bits, strict=True) if bits is not None}
+
+    def __call__(self, v: VectorLike, *, key: PRNGKeyArray | None = None, **options: Unpack[Options]) -> Array:
+        """The nearest point. `options` override the layer's own; `key` is ignored, and is for `eqx.nn.Sequential`."""
+        return self.solve(v, **self._options.for_call(options)).x
+
+    def solve(self, v: VectorLike, *, key: PRNGKeyArray | None = None, **options: Unpack[Options]) -> Solution:
+        """The `Solution` of the QP with `Q = I` and `c = -v`. A failure shows in its status, and does not raise."""
+        constraints = self.constraints
+        _check_vector("v", v, _variables(constraints))
+        v = jnp.asarray(v)
+        dtype = jnp.promote_types(v.dtype, jnp.float32) if jnp.issubdtype(v.dtype, jnp.floating) else float
+        A, b, G, h, lb, ub = (constraints[name].astype(dtype) if name in constraints else None for name in _CONSTRAINTS)
+        Q, c = jnp.eye(v.shape[-1], dtype=dtype), -v.astype(dtype)
+        return solve_qp(Q, c, A, b, G, h, lb, ub, **self._options.for_solve(options))
+
+
+def _to_bits(array: Float[Array, "..."]) -> UInt32[Array, "... words"]:
+    # Not uint64: without 64-bit mode JAX would truncate it on loading, silently, and to the right shape.
+    return jax.lax.bitcast_convert_type(array[..., None], jnp.uint32).reshape(*array.shape, array.dtype.itemsize // 4)
+
+
+def _from_bits(bits: UInt32[Array, "... words"]) -> Float[Array, "..."]:
+    if bits.shape[-1] == 1:
+        return jax.lax.bitcast_convert_type(bits[..., 0], jnp.float32)
+    return jax.lax.bitcast_convert_type(bits, jnp.float64)
+
+
+def _variables(constraints: dict[str, Any]) -> int | None:
+    """The number of variables, unless scalar bounds are all that there is."""
+    for name in ("A", "G", "lb", "ub"):
+        shape = _inspect(name, constraints[name]).shape if constraints.get(name) is not None else ()
+        if shape and shape[-1] > (1 if name in ("lb", "ub") else 0):
+            return shape[-1]
+    return None
+
+
+def _check_vector(name: str, value: Any, n: int | None) -> None:
+    shape = _inspect(name, value).shape
+    if not shape or shape[-1] == 0 or n not in (None, shape[-1]):
+        raise ValueError(f"`{name}` must have shape (..., {n or 'n'}), one entry a variable; got {shape}.")
+
+
+def _count(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"`{name}` must be an integer, got {value!r}.")
+    if value < least:
+        raise ValueError(f"`{name}` must be at least {least}, got {value}.")
+    return int(value)
