@@ -4,9 +4,11 @@ Every cone is symmetric: its vectors have eigenvalues and a product `∘`, norma
 """
 
 import abc
+import numbers
 from collections.abc import Callable
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -57,6 +59,11 @@ class Cone(eqx.Module):
 
     @property
     @abc.abstractmethod
+    def rows(self) -> int:
+        """The number of rows of `G` that the cone takes."""
+
+    @property
+    @abc.abstractmethod
     def degree(self) -> int:
         """`identity'identity`: on the central path, `s'z = degree * mu`."""
 
@@ -74,6 +81,10 @@ class Cone(eqx.Module):
     @abc.abstractmethod
     def eigenvalues(self, v: Vector) -> Float[Array, " eigenvalues"]:
         """`v` is in the cone if none is negative."""
+
+    def shortfall(self, v: Vector) -> Float[Array, ""]:
+        """The size of the most negative eigenvalue of `v`, or a lower bound on it that is cheaper."""
+        return jnp.max(-self.eigenvalues(v), initial=0)
 
     @abc.abstractmethod
     def map_eigenvalues(self, function: Callable[[Array], Array], v: Vector) -> Vector:
@@ -93,3 +104,23 @@ class Cone(eqx.Module):
 
         Where the pair is zero together, at a kink, the frame has `s = 1` and `z = 0`: the constraint is inactive.
         """
+
+
+def checked_size(cone: str, k: int, least: int) -> int:
+    if isinstance(k, bool) or not isinstance(k, numbers.Integral):
+        raise TypeError(f"`k` in `{cone}(k)` must be a Python integer, got {k!r}.")
+    if k < least:
+        raise ValueError(f"`k` in `{cone}(k)` must be at least {least}, got {k}.")
+    return int(k)
+
+
+def unit(v: Vector) -> Vector:
+    """`v` with a largest entry of one, unless it is zero."""
+    size = jnp.max(jnp.abs(v))
+    return v / jnp.where(size > 0, size, 1)
+
+
+def without_rounding(eigenvalues: Float[Array, " k"]) -> Float[Array, " k"]:
+    """Make zero the eigenvalues of a point of the cone that cannot be told from it."""
+    rounding = 4 * len(eigenvalues) ** 0.5 * float(jnp.finfo(eigenvalues.dtype).eps) * jnp.max(eigenvalues)
+    return jnp.where(eigenvalues > rounding, eigenvalues, 0)

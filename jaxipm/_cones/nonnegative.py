@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .base import Cone, InteriorFrame, Vector
+from .base import Cone, InteriorFrame, Vector, checked_size
 
 
 @final
@@ -45,6 +45,13 @@ class NonNegative(Cone):
     """`k` rows, each of them nonnegative."""
 
     k: int = eqx.field(static=True)
+
+    def __init__(self, k: int) -> None:
+        self.k = checked_size("NonNegative", k, 0)
+
+    @property
+    def rows(self) -> int:
+        return self.k
 
     @property
     def degree(self) -> int:
