@@ -39,7 +39,7 @@ def device_for(backend: str) -> Any:
     try:
         with jax.default_device(device):
             jax.eval_shape(lambda: jaxipm.solve_qp([[1.0]], [1.0], backend="native"))
-    except ValueError as error:
+    except RuntimeError as error:
         raise Unavailable(str(error)) from error
     return device
 

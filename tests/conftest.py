@@ -19,7 +19,7 @@ pytest.register_assert_rewrite("tests.checkers")
 def _why_no_kernel():
     try:
         solve_qp([[1.0]], [1.0], backend="native")
-    except ValueError as error:
+    except RuntimeError as error:
         return str(error)
     return None
 
