@@ -8,6 +8,8 @@ BIN := $(abspath $(VENV))/bin
 INSTALL := "$(BIN)/python" -m pip install --quiet --disable-pip-version-check $(PINS)
 KERNEL_SOURCES := CMakeLists.txt $(shell find jaxipm/_native/src -type f)
 SANITIZED := $(VENV)/sanitized
+# JAX's CPU collectives listen on the address of the host's name, hence the new name.
+ISOLATED := unshare --map-root-user --net --uts sh -c 'ip link set lo up && hostname localhost && exec "$$@"' isolated
 
 .PHONY: demo test sanitize lint docs examples notebooks benchmark
 
@@ -33,8 +35,12 @@ lint: $(VENV)/.extra-lint $(VENV)/.extra-plot $(VENV)/.extra-cvxpy
 docs: $(VENV)/.extra-docs
 	"$(BIN)/mkdocs" build --strict
 
+# The distributed example opens ports, so it runs only in a network namespace that has nothing but loopback.
 examples: $(VENV)/.extra-examples
-	set -e; for example in examples/[!_]*.py; do echo "$$example"; "$(BIN)/python" "$$example" --quick; done
+	set -e; for example in $(filter-out examples/distributed.py,$(wildcard examples/[!_]*.py)); do \
+		echo "$$example"; "$(BIN)/python" "$$example" --quick; done
+	if $(ISOLATED) true; then $(ISOLATED) "$(BIN)/python" examples/distributed.py --quick; \
+		else echo "SKIPPED examples/distributed.py: it needs a network namespace (Linux, unshare and ip)."; fi
 
 notebooks: $(VENV)/.extra-notebooks $(VENV)/.extra-examples
 	PATH="$(BIN):$$PATH" "$(BIN)/jupyter-execute" --timeout=900 notebooks/*.ipynb

@@ -27,8 +27,8 @@ class LayerOptions:
         return cast(Options, {"throw": True, **dict(self.items), **overrides})
 
     def for_solve(self, overrides: Options) -> Options:
-        """The options of `layer.solve(...)`, which returns the status and so does not inherit `throw`."""
-        return cast(Options, {**dict(self.items), "throw": False, **overrides})
+        """The options of `layer.solve(...)`, which returns the status and so never raises."""
+        return cast(Options, {**dict(self.items), **overrides, "throw": False})
 
 
 def _constant(name: str, value: Any) -> Any:

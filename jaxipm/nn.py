@@ -93,12 +93,15 @@ class QPLayer(eqx.Module):
 
     def __call__(self, c: VectorLike, *, key: PRNGKeyArray | None = None, **options: Unpack[Options]) -> Array:
         """The minimiser. `options` override the layer's own; `key` is ignored, and is for `eqx.nn.Sequential`."""
-        return self.solve(c, **self._options.for_call(options)).x
+        return self._solve(c, self._options.for_call(options)).x
 
     def solve(self, c: VectorLike, *, key: PRNGKeyArray | None = None, **options: Unpack[Options]) -> Solution:
         """The whole `Solution`. A failure shows in its status, and does not raise."""
+        return self._solve(c, self._options.for_solve(options))
+
+    def _solve(self, c: VectorLike, options: Options) -> Solution:
         _check_vector("c", c, len(self.point))
-        return solve_qp(self.Q, c, self.A, self.b, self.G, self.h, **self._options.for_solve(options))
+        return solve_qp(self.Q, c, self.A, self.b, self.G, self.h, **options)
 
 
 class Projection(eqx.Module):
@@ -134,17 +137,20 @@ class Projection(eqx.Module):
 
     def __call__(self, v: VectorLike, *, key: PRNGKeyArray | None = None, **options: Unpack[Options]) -> Array:
         """The nearest point. `options` override the layer's own; `key` is ignored, and is for `eqx.nn.Sequential`."""
-        return self.solve(v, **self._options.for_call(options)).x
+        return self._solve(v, self._options.for_call(options)).x
 
     def solve(self, v: VectorLike, *, key: PRNGKeyArray | None = None, **options: Unpack[Options]) -> Solution:
         """The `Solution` of the QP with `Q = I` and `c = -v`. A failure shows in its status, and does not raise."""
+        return self._solve(v, self._options.for_solve(options))
+
+    def _solve(self, v: VectorLike, options: Options) -> Solution:
         constraints = self.constraints
         _check_vector("v", v, _variables(constraints))
         v = jnp.asarray(v)
         dtype = jnp.promote_types(v.dtype, jnp.float32) if jnp.issubdtype(v.dtype, jnp.floating) else float
         A, b, G, h, lb, ub = (constraints[name].astype(dtype) if name in constraints else None for name in _CONSTRAINTS)
         Q, c = jnp.eye(v.shape[-1], dtype=dtype), -v.astype(dtype)
-        return solve_qp(Q, c, A, b, G, h, lb, ub, **self._options.for_solve(options))
+        return solve_qp(Q, c, A, b, G, h, lb, ub, **options)
 
 
 def _to_bits(array: Float[Array, "..."]) -> UInt32[Array, "... words"]:
