@@ -30,17 +30,21 @@ def centre(
 ) -> Centred:
     """Damped Newton steps, from the pair that has the solution's `z - s` and the target's product."""
     program, cone = scaled.program, scaled.program.cone
-    exact = min(tol, precision_of(target.dtype).exact)
+    precision = precision_of(target.dtype)
+    exact = min(tol, precision.exact)
 
     def judge(point: Point) -> tuple[Point, Scalar]:
         assessment, frame = assess(scaled, point), cone.interior_frame(point.s, point.z)
         off_centre = frame.pair(point.s, point.z) - target * frame.identity()
-        error = jnp.maximum(assessment.infeasibility, largest(off_centre) / target)
+        # In a curved cone the terms of `s ∘ z` cancel.
+        terms = jnp.where(cone.linear_rows(), 0, cone.pool(jnp.abs(point.s)) * cone.pool(jnp.abs(point.z)))
+        scale = jnp.maximum(target, precision.resolution * terms)
+        error = jnp.maximum(assessment.infeasibility, largest(off_centre / scale))
         return assessment.residual.with_s(off_centre), jnp.where(jnp.isfinite(error + assessment.error), error, jnp.inf)
 
     def improve(old: Centred) -> Centred:
         frame = cone.interior_frame(old.point.s, old.point.z)
-        step = factor_interior(program.model(old.point), frame, old.point, old.boost).solve(old.residual * -1.0)
+        step = factor_interior(program.model(old.point), frame, old.point, old.boost, fixed).solve(old.residual * -1.0)
         point = old.point + step * (_STEP_FRACTION / jnp.maximum(frame.crowding(step.s, step.z), _STEP_FRACTION))
         residual, error = judge(point)
         at_rounding = (old.error <= tol) & (error > old.error / 2)

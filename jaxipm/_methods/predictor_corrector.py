@@ -64,7 +64,7 @@ class PredictorCorrector(Method[Embedded]):
     def step(self, scaled: Scaled, state: Embedded, assessment: Assessment, fixed: bool) -> tuple[Embedded, Scalar]:
         point, kappa, residual, cone = state.point, state.kappa, assessment.residual, scaled.program.cone
         frame = cone.interior_frame(point.s, point.z)
-        system = factor_interior(scaled.program.model(point), frame, point, state.boost)
+        system = factor_interior(scaled.program.model(point), frame, point, state.boost, fixed)
         products, total = frame.pair(point.s, point.z), inner(point.s, point.z) + kappa
 
         def newton(reduction: Scalar | float, target: Vector) -> Point:
