@@ -72,7 +72,10 @@ def assess(scaled: Scaled, point: Point) -> Assessment:
     objective_scale = jnp.maximum(jnp.abs(objective), floor)
     gap_terms = support_terms + inner(jnp.abs(x), jnp.abs(Qx) + jnp.abs(problem.c))
     gap = jnp.abs(xQx + cx + support) / jnp.maximum(objective_scale, resolution * gap_terms)
-    infeasibility, complementarity = jnp.maximum(primal, dual), jnp.abs(sz) / objective_scale
+    # In a curved cone the terms of `s'z` cancel too.
+    sz_terms = 0 if problem.cone.linear_rows().all() else inner(jnp.abs(s), jnp.abs(z))
+    complementarity = jnp.abs(sz) / jnp.maximum(objective_scale, resolution * sz_terms)
+    infeasibility = jnp.maximum(primal, dual)
     error = jnp.maximum(infeasibility, jnp.maximum(gap, complementarity))
 
     quadratic = isinstance(scaled.program, Problem)  # A local model proves nothing about the program.
@@ -92,7 +95,7 @@ def assess(scaled: Scaled, point: Point) -> Assessment:
         error=jnp.where(jnp.isfinite(error + residual.x.sum() + residual.z.sum()), error, jnp.inf),
         dual_scale=dual_scale,
         proves_infeasible=quadratic & _is_farkas(problem, scaling, point, reaction + bounds, support_terms),
-        proves_unbounded=quadratic & _is_ray(problem, scaling, x, Qx, Ax, Gx),
+        proves_unbounded=quadratic & _is_ray(problem, scaling, point, Qx, Ax, Gx),
     )
 
 
@@ -103,7 +106,7 @@ def farkas_margin(problem: Problem, point: Point) -> Scalar:
 
 def forced_size(problem: Problem) -> Scalar:
     """A lower bound on the size of a feasible x, and at least one: the most by which the origin violates a row."""
-    return jnp.maximum(largest(problem.b, jnp.minimum(problem.cone.eigenvalues(problem.h), 0)), 1)
+    return jnp.maximum(largest(problem.b, problem.cone.shortfall(problem.h)), 1)
 
 
 def _is_farkas(
@@ -126,16 +129,17 @@ def _is_farkas(
 def _is_ray(
     problem: Problem,
     scaling: Scaling,
-    x: Float[Array, " n"],
+    point: Point,
     Qx: Float[Array, " n"],
     Ax: Float[Array, " p"],
     Gx: Vector,
 ) -> Bool[Array, ""]:
     """Whether the objective falls linearly along `x`, and no constraint ever stops it."""
-    precision = precision_of(x.dtype)
+    x, precision = point.x, precision_of(point.x.dtype)
     size, descent = largest(x), -inner(problem.c, x)
-    blocked = jnp.minimum(problem.cone.eigenvalues(-Gx), 0)
-    blocked_as_given = jnp.minimum(problem.cone.eigenvalues(-Gx / scaling.inequality_norm), 0)
+    # `-Gx` is no further from a cone than from `s`, which lies in it. That bound needs no eigenvalues.
+    blocked = jnp.where(problem.cone.linear_rows(), jnp.maximum(Gx, 0), Gx + point.s)
+    blocked_as_given = blocked / scaling.inequality_norm
     leftover = largest(Ax, blocked)
     is_ray = (
         (descent > 16 * precision.eps * inner(jnp.abs(problem.c), jnp.abs(x)))

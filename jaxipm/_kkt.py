@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Float
 
 from ._cones.base import Frame, Vector
 from ._control import repeat
+from ._kkt_conic import ConicSystem, factor_conic
 from ._linalg import add_diagonal, cholesky, inner, largest, matmul, solve_lower
 from ._precision import Regularisation, precision_of
 from ._problem import Point, Problem, Scalar
@@ -77,9 +78,13 @@ def factor(
     return NewtonSystem(problem, frame, softness, augmentation, primal_factor, coupling, dual_factor)
 
 
-def factor_interior(problem: Problem, frame: Frame, point: Point, boost: Scalar | float = 1.0) -> NewtonSystem:
+def factor_interior(
+    problem: Problem, frame: Frame, point: Point, boost: Scalar | float = 1.0, fixed: bool = True
+) -> NewtonSystem | ConicSystem:
     """Factor for a step from inside the cone. The regularisation acts as a proximal term, so it needs no refinement."""
     stiffness = jnp.sqrt((1 + largest(point.y, point.z)) / (1 + largest(point.x)))
+    if not problem.cone.linear_rows().all():
+        return factor_conic(problem, frame, stiffness, boost, fixed)
     return factor(problem, frame, precision_of(point.x.dtype).interior, stiffness, boost)
 
 

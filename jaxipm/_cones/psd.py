@@ -105,7 +105,7 @@ class PSD(Cone):
 
     def interior_frame(self, s: Vector, z: Vector) -> Congruence:
         # A point that rounding has put on the boundary counts as just inside.
-        nothing, rounding = jnp.zeros(1, s.dtype), 2 * float(jnp.finfo(s.dtype).eps)
+        nothing, rounding = jnp.zeros(1, s.dtype), 4 * float(jnp.finfo(s.dtype).eps)
         s_root, z_root = (cholesky(add_diagonal(smat(v), nothing, rounding)) for v in (s, z))
         # Near the central path the singular values of this product are close together, so squaring it loses little.
         product = matmul(z_root.T, s_root)
