@@ -11,6 +11,7 @@ from jaxipm import SolveWarning, solve_qp
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_disable_most_optimizations", True)  # Compiling is most of the suite's time, and this halves it.
 
 pytest.register_assert_rewrite("tests.checkers")
 
@@ -36,6 +37,20 @@ def backend(request):
     if request.param == "native":
         request.getfixturevalue("kernel")
     return request.param
+
+
+@pytest.fixture
+def fast_backend():
+    """The back end that compiles soonest, for tests of code that both share."""
+    return "xla" if _why_no_kernel() else "native"
+
+
+@pytest.fixture
+def optimised():
+    """Compile with XLA's optimisations on, as users do."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture
