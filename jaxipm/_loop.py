@@ -1,16 +1,17 @@
 """The one loop that drives every method: it judges each iterate, keeps the best, and decides when to stop."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 from ._assessment import Assessment, assess
 from ._control import repeat, select, vary
 from ._methods.base import State
 from ._options import Settings
-from ._problem import Point, Scalar
+from ._problem import Point, Problem, Scalar
 from ._scaling import Scaled
 from ._solution import History, Status
 
@@ -29,9 +30,23 @@ class Run(NamedTuple):
     history: History | None
 
 
-def iterate(scaled: Scaled, state: State, status: Int[Array, ""], settings: Settings) -> Run:
-    """Step from `state` until there is a verdict. A `status` other than `MAX_ITER` is one already."""
+def iterate(
+    scaled: Scaled,
+    state: State,
+    status: Int[Array, ""],
+    settings: Settings,
+    judge: Callable[[Scaled, Point], Assessment] = assess,
+    enough: Callable[[Point], Bool[Array, ""]] | None = None,
+) -> Run:
+    """Step from `state` until there is a verdict, or a point that is `enough`, which counts as solved.
+
+    A `status` other than `MAX_ITER` is a verdict already.
+    """
     trips = settings.iteration_limit(scaled.program)
+
+    def verdict(state: State, assessment: Assessment, idle: Int[Array, ""]) -> Int[Array, ""]:
+        status = _verdict(assessment, idle, settings.tol)
+        return status if enough is None else jnp.where(enough(state.point), jnp.int32(Status.SOLVED), status)
 
     def record(state: State, assessment: Assessment, length: Scalar) -> History:
         point, figures = scaled.scaling.unscale(state.point), assessment.figures
@@ -41,25 +56,28 @@ def iterate(scaled: Scaled, state: State, status: Int[Array, ""], settings: Sett
 
     def step(run: Run) -> Run:
         state, length = settings.method.step(scaled, run.state, run.assessment, settings.fixed_iter)
-        assessment = assess(scaled, state.point)
+        assessment = judge(scaled, state.point)
         improved = assessment.error < run.best_error
         # On the way to a certificate the error grows, so a lack of progress counts only once the gap has closed.
-        wasted = ~(length > _SHORT_STEP) | (~improved & (assessment.complementarity < settings.tol))
+        closed = assessment.complementarity < settings.tol
+        if not isinstance(scaled.program, Problem):  # A curved function's relative error can stand still far away.
+            closed &= assessment.error < settings.tol**0.5
+        wasted = ~(length > _SHORT_STEP) | (~improved & closed)
         idle = jnp.where(wasted, run.idle + 1, 0)
         history = run.history
         if history is not None:
             row = record(state, assessment, length)
             history = jax.tree.map(lambda rows, row: rows.at[run.iterations].set(row), history, row)
         best, best_error = select(improved, (state.point, assessment.error), (run.best, run.best_error))
-        status = _verdict(assessment, idle, settings.tol)
+        status = verdict(state, assessment, idle)
         return Run(state, assessment, best, best_error, status, run.iterations + 1, idle, history)
 
-    first, zero = assess(scaled, state.point), jnp.int32(0)
+    first, zero = judge(scaled, state.point), jnp.int32(0)
     history = None
     if settings.history:
         row = record(state, first, jnp.zeros_like(first.error))
         history = jax.tree.map(lambda row: jnp.broadcast_to(row, (trips, *row.shape)), row)
-    status = jnp.where(status == Status.MAX_ITER, _verdict(first, zero, settings.tol), status)
+    status = jnp.where(status == Status.MAX_ITER, verdict(state, first, zero), status)
     best = select(jnp.isfinite(first.error), state.point, jax.tree.map(jnp.zeros_like, state.point))
     run = vary(Run(state, first, best, first.error, status, zero, zero, history), scaled)
     run = repeat(lambda run: run.status == Status.MAX_ITER, step, run, trips, settings.fixed_iter)

@@ -1,6 +1,8 @@
 """What the loop needs from a method."""
 
 import abc
+import math
+import numbers
 from typing import Generic, TypeVar
 
 import equinox as eqx
@@ -37,3 +39,14 @@ class Method(eqx.Module, Generic[MethodState]):
         self, scaled: Scaled, state: MethodState, assessment: Assessment, fixed: bool
     ) -> tuple[MethodState, Scalar]:
         """Take one Newton step from `state`, which `assessment` describes. Return the new state and the step length."""
+
+    def _require(self, name: str, low: float, high: float = math.inf, closed: bool = False) -> None:
+        """Raise unless the constant `name` is a number between `low` and `high`; with `closed`, it may be either."""
+        value = getattr(self, name)
+        if isinstance(value, bool) or not isinstance(value, numbers.Real):
+            raise TypeError(f"`{name}` must be a Python number, got {value!r}.")
+        if not (low < float(value) < high or (closed and value in (low, high) and math.isfinite(value))):
+            lower = f"at least {low}" if closed else f"above {low}"
+            raise ValueError(
+                f"`{name}` must be {lower if high == math.inf else f'between {low} and {high}'}, got {value!r}."
+            )

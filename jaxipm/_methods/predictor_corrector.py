@@ -6,6 +6,8 @@ The embedding multiplies b, c and h by a variable tau, and adds `kappa = -(x'Qx 
 The iterate is divided by tau after each step, so it is always a point of the problem itself. A step is then
 `newton(residual, target) + dtau * (point + newton(residual, -2 s ∘ z))`, and every right side shrinks with the
 residuals: none holds b, c or h, whose rounding would swamp the last steps.
+
+A smooth program has no such embedding, and takes the step in `guarded`.
 """
 
 from typing import NamedTuple, final
@@ -20,7 +22,9 @@ from .._kkt import factor_interior
 from .._linalg import inner
 from .._problem import Point, Program, Scalar
 from .._scaling import Scaled
+from .._smooth.program import Smooth
 from .base import Method, State
+from .guarded import Guarded, guarded_start, guarded_step
 from .start import blend, cold_start
 
 
@@ -38,7 +42,7 @@ class _Direction(NamedTuple):
 
 
 @final
-class PredictorCorrector(Method[Embedded]):
+class PredictorCorrector(Method[Embedded | Guarded]):
     """Mehrotra's predictor-corrector method from an infeasible start. The default, and the only one with a kernel.
 
     Attributes:
@@ -48,20 +52,25 @@ class PredictorCorrector(Method[Embedded]):
     step_fraction: float = eqx.field(static=True, default=0.99)
 
     def __check_init__(self) -> None:
-        if not 0 < self.step_fraction < 1:
-            raise ValueError(f"`step_fraction` must be between 0 and 1, got {self.step_fraction!r}.")
+        self._require("step_fraction", 0, 1)
 
     def default_max_iter(self, program: Program) -> int:
-        return 100
+        return 200 if isinstance(program, Smooth) else 100
 
-    def start(self, scaled: Scaled, warm: Point | None, fixed: bool) -> Embedded:
+    def start(self, scaled: Scaled, warm: Point | None, fixed: bool) -> Embedded | Guarded:
+        if isinstance(scaled.program, Smooth):
+            return guarded_start(scaled.program, warm)
         point = cold_start(scaled.program)  # pyright: ignore[reportArgumentType]
         point = point if warm is None else blend(scaled, warm, point)
         degree = scaled.program.cone.degree
         one = jnp.ones((), point.x.dtype)
         return Embedded(point, kappa=inner(point.s, point.z) / degree if degree else one, boost=one)
 
-    def step(self, scaled: Scaled, state: Embedded, assessment: Assessment, fixed: bool) -> tuple[Embedded, Scalar]:
+    def step(
+        self, scaled: Scaled, state: Embedded | Guarded, assessment: Assessment, fixed: bool
+    ) -> tuple[Embedded | Guarded, Scalar]:
+        if isinstance(state, Guarded):
+            return guarded_step(scaled.program, state, fixed, self.step_fraction)
         point, kappa, residual, cone = state.point, state.kappa, assessment.residual, scaled.program.cone
         frame = cone.interior_frame(point.s, point.z)
         system = factor_interior(scaled.program.model(point), frame, point, state.boost, fixed)

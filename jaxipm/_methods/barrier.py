@@ -1,0 +1,100 @@
+"""The barrier method of Boyd and Vandenberghe, section 11.3: minimise `t f - sum(log(-h))` for ever larger t.
+
+Everything here is divided by t, which changes no step. The state holds `1 / t`.
+"""
+
+import math
+from typing import final
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._assessment import Assessment
+from .._linalg import inner, matmul
+from .._precision import precision_of
+from .._problem import Point, Program, Scalar
+from .._scaling import Scaled
+from .base import Method, State
+from .feasible import Feasible, primal_start, require_orthant
+from .line_search import backtrack
+from .newton import follow, linearise
+
+_QUADRATIC = 0.1  # Below this, the squared decrement falls quadratically, unless rounding or drift has taken over.
+
+
+@final
+class Centring(State):
+    feasible: Feasible
+    decrement: Scalar  # Squared, before the last step.
+    centred: Bool[Array, ""]
+
+    @property
+    def point(self) -> Point:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.feasible.point
+
+
+@final
+class Barrier(Method[Centring]):
+    """The logarithmic barrier method. It takes LPs, QPs and smooth programs; with no inequalities it is Newton's method.
+
+    Attributes:
+        mu: What t is multiplied by after each centring.
+        centring_tol: A centring ends when half the squared Newton decrement is at most this.
+        alpha: The share of the predicted fall that a step must achieve.
+        beta: What backtracking multiplies the length by.
+    """
+
+    mu: float = eqx.field(static=True, default=15.0)
+    centring_tol: float = eqx.field(static=True, default=1e-3)
+    alpha: float = eqx.field(static=True, default=0.01)
+    beta: float = eqx.field(static=True, default=0.5)
+
+    def __check_init__(self) -> None:
+        self._require("mu", 1)
+        self._require("centring_tol", 0)
+        self._require("alpha", 0, 0.5)
+        self._require("beta", 0, 1)
+
+    def default_max_iter(self, program: Program) -> int:
+        return 300 + math.ceil(150 / math.log(self.mu))
+
+    def check(self, program: Program) -> None:
+        require_orthant(self, program)
+
+    def start(self, scaled: Scaled, warm: Point | None, fixed: bool) -> Centring:
+        feasible = primal_start(scaled, fixed)
+        return Centring(feasible, jnp.full_like(feasible.mu, jnp.inf), jnp.array(False))
+
+    def step(self, scaled: Scaled, state: Centring, assessment: Assessment, fixed: bool) -> tuple[Centring, Scalar]:
+        program, (x, y, s) = scaled.program, (state.point.x, state.point.y, state.point.s)
+        # The loop stops the method once the gap, which is m / t, and the residuals meet the tolerance.
+        weight = jnp.where(state.centred, state.feasible.mu / self.mu, state.feasible.mu)
+
+        # With `z = -1 / (t h)`, the primal-dual system is the barrier function's Newton system, and y is `w / t`.
+        point = Point(x, y, weight / s, s)
+        newton = linearise(program, point, state.feasible.boost)
+        step = newton.towards(weight)
+        fall = newton.curvature(step.x) + weight * inner(step.s / s, step.s / s)
+        y, z = y + step.y, point.z + step.z
+
+        def merit(point: Point) -> Scalar:
+            """The barrier function. The duals price what is left of the residuals, so that every step descends."""
+            residuals = inner(y, matmul(program.A, point.x) - program.b) + inner(z, point.s - program.slack(point.x))
+            return program.objective(point.x) - weight * jnp.log(point.s / s).sum() + residuals
+
+        def trial(length: Scalar) -> tuple[Point, Bool[Array, ""]]:
+            moved = follow(program, newton, point + step * length)
+            after = merit(moved)
+            return moved, jnp.isfinite(after) & (after <= before - self.alpha * length * fall + noise)
+
+        before = merit(point)
+        terms = inner(jnp.abs(y), matmul(jnp.abs(program.A), jnp.abs(x))) + weight * len(s)
+        noise = newton.value_noise + inner(jnp.abs(z), newton.slack_noise) + 4 * precision_of(x.dtype).eps * terms
+        moved, length = backtrack(trial, point, jnp.ones_like(weight), self.beta, fixed)
+
+        decrement = fall / weight
+        levelled = ~state.centred & (decrement < _QUADRATIC) & (decrement > state.decrement / 2)
+        centred = ((decrement / 2 <= self.centring_tol) | levelled) & (length > 0) & scaled.scaling.present.any()
+        feasible, length = state.feasible.moved(Point(moved.x, y, weight / moved.s, moved.s), weight, length)
+        return Centring(feasible, decrement, centred), length

@@ -1,0 +1,129 @@
+"""The predictor-corrector step for a smooth program, with the safeguards that curvature calls for.
+
+The slacks are variables of their own, so an iterate need not be feasible. A step must lower the merit
+
+    f(x) - mu * sum(log s) + weights' |residuals of the constraints|
+
+for which the plain Newton step is a descent direction when the weights are the new duals. Mehrotra's correction is
+used only if it descends too, and a trust radius damps the directions in which the functions look flat.
+"""
+
+from typing import final
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._control import select
+from .._linalg import inner, largest, matmul
+from .._precision import precision_of
+from .._problem import Point, Program, Scalar
+from .._smooth.program import Smooth
+from .._smooth.scaling import sizes
+from .base import State
+from .line_search import backtrack
+from .newton import Newton, linearise, longest, next_boost
+
+_SUFFICIENT = 1e-4  # The share of the predicted fall that a step must achieve.
+_FIRST_RADIUS, _LEAST_RADIUS, _MOST_RADIUS = 10.0, 1e-2, 1e4
+_CLEARANCE = 1e-3  # A slack at x0 below this does not count as one.
+_LAG = 1e-2  # mu stays above this share of what the Newton step has yet to gain, or the iterate jams at a boundary.
+_SPREAD = 1e10  # The most by which a product `s * z` may differ from mu.
+
+
+@final
+class Guarded(State):
+    point: Point
+    boost: Scalar
+    radius: Scalar
+    length: Scalar  # Of the last step.
+
+
+def guard(point: Point) -> Guarded:
+    one = jnp.ones((), point.x.dtype)
+    return Guarded(point, boost=one, radius=_FIRST_RADIUS * one, length=one)
+
+
+def guarded_start(program: Smooth, warm: Point | None) -> Guarded:
+    slack = program.slack(program.x0)
+    s = jnp.where(slack > _CLEARANCE, slack, 1)
+    point = Point(program.x0, jnp.zeros_like(program.b), 1 / s, s)
+    if warm is not None:
+        # Its x and duals are kept, off the boundary by as much as they are wrong.
+        residual = program.residual(warm)
+        error = jnp.maximum(largest(residual.x, residual.y, residual.z), _CLEARANCE)
+        lifted = Point(warm.x, warm.y, jnp.maximum(warm.z, error), jnp.maximum(warm.s, error))
+        usable = (error < 1) & lifted.is_finite() & residual.is_finite() & jnp.isfinite(program.objective(warm.x))
+        point = select(usable, lifted, point)
+    return guard(point)
+
+
+def guarded_step(
+    program: Program, state: Guarded, fixed: bool, fraction: float = 0.99, target: Scalar | None = None
+) -> tuple[Guarded, Scalar]:
+    """Step towards the solution, or with `target` towards the central point where `s * z = target`."""
+    point = state.point
+    newton = linearise(program, point, state.boost, state.radius)
+    if target is None and len(point.s):
+        mu, step = _predict_and_correct(newton, point, state.length, fraction)
+    else:
+        mu = jnp.zeros_like(state.length) if target is None else target
+        step = newton.towards(mu)
+
+    row_weights, equality_weights = _weights(point, step)
+    slope = _slope(newton, point, step, mu)
+    x_terms = matmul(jnp.abs(program.A), jnp.abs(point.x))
+    eps = precision_of(mu.dtype).eps
+    noise = newton.value_noise + inner(row_weights, newton.slack_noise) + 4 * eps * inner(equality_weights, x_terms)
+    noise += 4 * eps * mu * len(point.s)
+    before = program.objective(point.x) + _penalty(newton.residual, row_weights, equality_weights)
+
+    def trial(length: Scalar) -> tuple[Point, Bool[Array, ""]]:
+        moved = point + step * length
+        slack, s = program.slack(moved.x), moved.s
+        # A row takes the slack it really has, if the merit prefers that.
+        s = jnp.where(mu * jnp.log(s / slack) < row_weights * (jnp.abs(s - slack) - newton.slack_noise), slack, s)
+        s = jnp.where(s > (1 - fraction) * moved.s, s, moved.s)
+        residual = Point(moved.x, matmul(program.A, moved.x) - program.b, s - slack, s)
+        after = program.objective(moved.x) + _penalty(residual, row_weights, equality_weights)
+        change = after - before - mu * jnp.log(s / point.s).sum()
+        return moved.with_s(s), jnp.isfinite(after) & (change <= _SUFFICIENT * length * slope + noise)
+
+    first = jnp.where(step.is_finite(), longest(point.s, step.s, fraction), 0)
+    moved, length = backtrack(trial, point, first, 0.5, fixed)
+
+    # The duals go their own length: when curvature cuts the step short, it is they that must grow to show it.
+    z = point.z + longest(point.z, step.z, fraction) * step.z
+    z = jnp.clip(z, mu / (_SPREAD * moved.s), None)
+    moved = select(length > 0, Point(moved.x, point.y + step.y, z, moved.s), point)
+    travelled = length * largest(step.x / sizes(point.x))
+    radius = jnp.where(length == first, 10 * state.radius, jnp.fmax(2 * travelled, state.radius / 100))
+    radius = jnp.clip(radius, _LEAST_RADIUS, _MOST_RADIUS)
+    return Guarded(moved, next_boost(state.boost, length > 0), radius, length), length
+
+
+def _predict_and_correct(newton: Newton, point: Point, last_length: Scalar, fraction: float) -> tuple[Scalar, Point]:
+    m, gap = len(point.s), inner(point.s, point.z)
+
+    def room(step: Point) -> Scalar:
+        return jnp.minimum(longest(point.s, step.s, fraction), longest(point.z, step.z, fraction))
+
+    affine = newton.towards(jnp.zeros_like(gap))
+    centring = (1 - jnp.minimum(room(affine), last_length)) ** 3
+    mu = jnp.clip(_LAG * newton.curvature(affine.x), jnp.maximum(centring, 1e-3) * gap, gap) / m
+    plain, corrected = newton.towards(mu), newton.towards(mu - affine.s * affine.z)
+    descends = _slope(newton, point, corrected, mu) <= _slope(newton, point, plain, mu) / 10
+    return mu, select(descends & (room(corrected) >= room(plain) / 2), corrected, plain)
+
+
+def _weights(point: Point, step: Point) -> tuple[Array, Array]:
+    return jnp.maximum(point.z, point.z + step.z), 1.5 * jnp.abs(point.y + step.y)
+
+
+def _penalty(residual: Point, row_weights: Array, equality_weights: Array) -> Scalar:
+    return inner(row_weights, jnp.abs(residual.z)) + inner(equality_weights, jnp.abs(residual.y))
+
+
+def _slope(newton: Newton, point: Point, step: Point, mu: Scalar) -> Scalar:
+    """Of the merit along `step`, which removes the constraints' residuals at unit length."""
+    barrier = inner(newton.gradient, step.x) - mu * jnp.sum(step.s / point.s)
+    return barrier - _penalty(newton.residual, *_weights(point, step))

@@ -1,0 +1,1 @@
+"""Smooth convex programs: what they need beyond the machinery for quadratic ones."""

@@ -1,0 +1,123 @@
+"""The solve of one smooth program: iterate, polish, smooth, and look for signs that it is not convex."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from .._assessment import Figures
+from .._control import repeat, select, vary
+from .._linalg import largest
+from .._loop import iterate
+from .._methods.guarded import Guarded, guard, guarded_step
+from .._options import Settings
+from .._pipeline import Outcome
+from .._polish import complementary, polish
+from .._precision import precision_of
+from .._problem import Point, Scalar
+from .._scaling import Scaled
+from .._solution import Status
+from .assessment import assess_smooth, violation
+from .convexity import visibly_nonconvex
+from .program import Smooth
+from .scaling import balance, initial_scaling, origin, rescale
+
+_CENTRING_STEPS = 100
+
+
+def prepare(program: Smooth) -> tuple[Scaled, Int[Array, ""]]:
+    """The scaled program, and `INVALID_DATA` unless everything is finite at `x0`; otherwise `MAX_ITER`."""
+    at_x0 = program.expand(origin(program))
+    valid = jnp.array([jnp.isfinite(array).all() for array in (*at_x0, program.x0, program.A, program.b)]).all()
+    status = jnp.where(valid, Status.MAX_ITER, Status.INVALID_DATA).astype(jnp.int32)
+    return rescale(program, initial_scaling(program, at_x0)), status
+
+
+def solve_smooth(program: Smooth, target: Scalar | None, warm: Point | None, settings: Settings) -> Outcome:
+    """`program`, `target`, `warm` and the outcome are in the user's units."""
+    tol, fixed = settings.tol, settings.fixed_iter
+    scaled, status = prepare(program)
+    scaling = scaled.scaling
+
+    def polished(point: Point, wanted: Bool[Array, ""]) -> tuple[Point, Scalar]:
+        """The polish works in the units that suit `point`, and its result is judged like any other."""
+        given = scaling.unscale(point)
+        given = given.with_s(jnp.where(program.present, given.s, 1))
+        near = rescale(program, balance(program, program.expand(given), given))
+        found = polish(near, near.scaling.scale(given), wanted, tol, fixed)
+        point = scaling.scale(near.scaling.unscale(found.point))
+        point = point.with_s(jnp.where(program.present, point.s, 1))
+        return point, jnp.where(jnp.isfinite(found.error), assess_smooth(scaled, point).error, jnp.inf)
+
+    shortcut = None
+    if warm is not None:
+        warm = complementary(program.cone, scaling.scale(warm.with_s(jnp.where(program.present, warm.s, 1))))
+        shortcut, error = polished(warm, warm.is_finite() & (status == Status.MAX_ITER))
+        status = jnp.where(error <= settings.exact_tol, Status.SOLVED, status).astype(jnp.int32)
+
+    run = iterate(scaled, settings.method.start(scaled, warm, fixed), status, settings, assess_smooth)
+    point, error = polished(
+        run.best, (status == Status.MAX_ITER) & ((run.status == Status.SOLVED) | (run.status == Status.STALLED))
+    )
+    point = select(error <= tol, point, run.best)
+    if shortcut is not None:
+        point = select(status == Status.SOLVED, shortcut, point)
+    status = jnp.where(error <= tol, Status.SOLVED, run.status)
+
+    last = run.state.point
+    visited = jnp.stack([program.x0, (program.x0 + point.x) / 2, point.x, last.x])
+    nonconvex = visibly_nonconvex(program, visited, scaling.unscale(last).z)
+    status = jnp.where(nonconvex & (status != Status.INVALID_DATA), Status.NONCONVEX, status)
+
+    anchor = None
+    if target is not None:
+        wanted = (status == Status.SOLVED) & (target > 0)
+        centred = _centre(scaled, point, scaling.cost * target, wanted, tol, fixed)
+        central = select(wanted & (centred.error <= tol), centred.state.point, point)
+        if settings.smooth_value:
+            point, status = central, jnp.where(wanted & (centred.error > tol), Status.STALLED, status)
+        else:
+            anchor = scaling.unscale(central)
+
+    point, figures = _report(scaled, point, last, status)
+    return Outcome(point, figures, status.astype(jnp.int32), run.iterations, anchor, run.history)
+
+
+class _Centred(NamedTuple):
+    state: Guarded
+    error: Scalar
+    unfinished: Bool[Array, ""]
+
+
+def _centre(
+    scaled: Scaled, solution: Point, target: Scalar, wanted: Bool[Array, ""], tol: float, fixed: bool
+) -> _Centred:
+    """Guarded steps to where `s * z = target`, from the pair that has that product and the solution's `z - s`."""
+    program, exact = scaled.program, min(tol, precision_of(target.dtype).exact)
+
+    def improve(old: _Centred) -> _Centred:
+        state, _ = guarded_step(program, old.state, fixed, target=target)
+        assessment = assess_smooth(scaled, state.point)
+        error = largest(assessment.infeasibility, state.point.s * state.point.z / target - 1)
+        error = jnp.where(jnp.isfinite(assessment.error), error, jnp.inf)
+        at_rounding = (old.error <= tol) & (error > old.error / 2)
+        return select(at_rounding, old._replace(unfinished=~at_rounding), _Centred(state, error, error > exact))
+
+    difference = solution.z - solution.s
+    larger = (jnp.abs(difference) + jnp.hypot(difference, 2 * jnp.sqrt(target))) / 2
+    z, s = jnp.where(difference > 0, larger, target / larger), jnp.where(difference > 0, target / larger, larger)
+    start = _Centred(guard(Point(solution.x, solution.y, z, s)), jnp.full_like(target, jnp.inf), wanted)
+    return repeat(lambda centred: centred.unfinished, improve, vary(start, scaled), _CENTRING_STEPS, fixed)
+
+
+def _report(scaled: Scaled, best: Point, last: Point, status: Int[Array, ""]) -> tuple[Point, Figures]:
+    """The contents that each status promises."""
+    assert isinstance(scaled.program, Smooth)
+    infeasible, weight = status == Status.PRIMAL_INFEASIBLE, scaled.scaling.cost / violation(scaled.program, last)
+    figures = assess_smooth(scaled, select(infeasible, last, best)).figures
+    point = scaled.scaling.unscale(select(infeasible, Point(last.x, weight * last.y, weight * last.z, last.s), best))
+    objective = jnp.where(infeasible, jnp.inf, figures.objective)
+    result = point, Figures(objective, figures.primal_residual, figures.dual_residual, figures.gap)
+    filler = jnp.where(status == Status.INVALID_DATA, jnp.nan, 0).astype(objective.dtype)
+    return jax.tree.map(lambda array: jnp.where(status >= Status.NONCONVEX, filler, array), result)
