@@ -84,7 +84,7 @@ def factor_interior(
     """Factor for a step from inside the cone. The regularisation acts as a proximal term, so it needs no refinement."""
     stiffness = jnp.sqrt((1 + largest(point.y, point.z)) / (1 + largest(point.x)))
     if not problem.cone.linear_rows().all():
-        return factor_conic(problem, frame, stiffness, boost, fixed)
+        return factor_conic(problem, frame, point, stiffness, boost, fixed)
     return factor(problem, frame, precision_of(point.x.dtype).interior, stiffness, boost)
 
 

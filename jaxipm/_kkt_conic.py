@@ -1,8 +1,8 @@
 """The Newton system of `_kkt`, for steps from inside second-order and semidefinite cones.
 
-There `Q + G' W^-2 G` is often too ill-conditioned to be formed, so the system is solved with an orthonormal basis of
-`W^-1 G`, as by a QR factorisation. The basis comes from one Cholesky factorisation, and from more of the basis
-itself if that one lost too much (shifted Cholesky QR).
+There `Q + G' W^-2 G` is often so ill-conditioned that its Cholesky factor gives steps that miss their equations. If a
+trial step does, the system is solved with an orthonormal basis of `W^-1 G` instead, as by a QR factorisation. The basis
+comes from factoring again and again (shifted Cholesky QR).
 """
 
 from typing import NamedTuple, final
@@ -14,96 +14,133 @@ from jaxtyping import Array, Bool, Float
 
 from ._cones.base import Frame, Vector
 from ._control import repeat, select, vary
-from ._linalg import add_diagonal, cholesky, inner, matmul, solve_lower
+from ._linalg import add_diagonal, cholesky, largest, matmul, solve_lower
 from ._precision import precision_of
 from ._problem import Point, Problem, Scalar
 
 Square = Float[Array, "n n"]
+Long, Short = Float[Array, " m"], Float[Array, " n"]
 
 _PASSES = 2  # After the first. Three in all reach the accuracy of Householder's QR.
+_MISS = 1e-3  # The share of a residual by which a step may miss its equation.
 
 
-class _Factors(NamedTuple):
-    """`matrix = lower @ basis`, and `lower @ lower' = matrix @ matrix' + extra`."""
+class _Gram(NamedTuple):
+    """The factor of `M M' + extra`, for a wide matrix M."""
 
     lower: Square
-    basis: Float[Array, "n m"]
-    rough: Bool[Array, ""]  # Whether the shift that made the factorisation safe has distorted it.
+    matrix: Float[Array, "n m"]  # M, or if `sharp` the basis `lower^-1 M`.
+    sharp: Bool[Array, ""]
+
+    def forward(self, rhs: Short, v: Long) -> Short:
+        """`lower^-1 (rhs - M v)`."""
+        image = matmul(self.matrix, v)
+        return solve_lower(self.lower, rhs - jnp.where(self.sharp, 0, image)) - jnp.where(self.sharp, image, 0)
+
+    def backward(self, u: Short) -> tuple[Short, Long]:
+        """`x = lower^-T u`, and `M'x`."""
+        x = solve_lower(self.lower, u, transpose=True)
+        return x, matmul(jnp.where(self.sharp, u, x), self.matrix)
+
+
+def _gram(matrix: Float[Array, "n m"], extra: Square, shift: Scalar, gain: Scalar) -> _Gram:
+    lower = cholesky(add_diagonal(matmul(matrix, matrix.T) + extra, shift[None], gain))
+    return _Gram(lower, matrix, jnp.array(False))
+
+
+def _sharpen(gram: _Gram, extra: Square, gain: Scalar) -> _Gram:
+    """Orthonormalise, with `extra` in place of all that the first factorisation added."""
+
+    def again(old: _Gram, _: None) -> tuple[_Gram, None]:
+        inside = solve_lower(old.lower, solve_lower(old.lower, extra).T)
+        lower = _gram(old.matrix, inside, jnp.zeros_like(gain), gain).lower
+        new = _Gram(matmul(old.lower, lower), solve_lower(lower, old.matrix), old.sharp)
+        return select(jnp.isfinite(lower).all(), new, old), None
+
+    first = _Gram(gram.lower, solve_lower(gram.lower, gram.matrix), jnp.array(True))
+    return jax.lax.scan(again, vary(first, (first, extra)), length=_PASSES)[0]
 
 
 @final
 class ConicSystem(eqx.Module):
     problem: Problem
     frame: Frame
+    weight: Vector  # The square root of `z / s`.
     softness: Vector  # The regularisation of the plain inequalities.
     augmentation: Scalar
-    primal: _Factors
-    dual: _Factors | None
+    primal: _Gram
+    dual: _Gram | None
 
     def solve(self, rhs: Point) -> Point:
-        problem, frame, primal, dual = self.problem, self.frame, self.primal, self.dual
-        weight = _weight(frame, self.softness)
-        free = weight * (rhs.s / frame.z - frame.slack_in(rhs.z))
-        force = rhs.x + self.augmentation * matmul(rhs.y, problem.A)
-        reduced, dy = solve_lower(primal.lower, force) - matmul(primal.basis, free), rhs.y
-        if dual is not None:
-            excess = matmul(dual.basis, reduced) - solve_lower(dual.lower, rhs.y)
-            reduced, dy = reduced - matmul(excess, dual.basis), solve_lower(dual.lower, excess, transpose=True)
-        dx = solve_lower(primal.lower, reduced, transpose=True)
+        problem, frame, dy = self.problem, self.frame, rhs.y
+        free = self.weight * (rhs.s / frame.z - frame.slack_in(rhs.z))
+        reduced = self.primal.forward(rhs.x + self.augmentation * matmul(rhs.y, problem.A), free)
+        if self.dual is not None:
+            dy, reaction = self.dual.backward(-self.dual.forward(rhs.y, reduced))
+            reduced = reduced - reaction
+        dx, image = self.primal.backward(reduced)
         # Each of dz and ds comes from the equation that it must meet, so that no residual grows by rounding.
-        dz = frame.dual_out(weight * (free + matmul(reduced, primal.basis)))
+        dz = frame.dual_out(self.weight * (free + image))
         return Point(dx, dy, dz, rhs.z - problem.rows.apply(dx) + self.softness * dz)
 
 
-def factor_conic(problem: Problem, frame: Frame, stiffness: Scalar, boost: Scalar | float, fixed: bool) -> ConicSystem:
-    """The arguments are those of `_kkt.factor`."""
-    A, dtype, n = problem.A, problem.c.dtype, len(problem.c)
+def factor_conic(
+    problem: Problem, frame: Frame, point: Point, stiffness: Scalar, boost: Scalar | float, fixed: bool
+) -> ConicSystem:
+    """The system at `point`. The other arguments are those of `_kkt.factor`."""
+    A, (p, n), dtype = problem.A, problem.A.shape, problem.c.dtype
     precision = precision_of(dtype)
-    regularisation, gain = precision.interior, boost * (4 + n**0.5) * precision.eps
+    regularisation, gain = precision.interior, jnp.asarray(boost * _rounding(problem), dtype)
     softness = jnp.where(problem.cone.linear_rows(), boost * regularisation.inequality / stiffness, 0)
-    augmentation, shift = regularisation.augmentation * stiffness, boost * regularisation.primal * stiffness
-    columns = jnp.where(problem.rows.present[None, :], problem.rows.G.T, 0)
-    scaled = jax.vmap(frame.slack_in)(columns) * _weight(frame, softness)[None, :]
+    augmentation = regularisation.augmentation * stiffness
+    shift, slack = boost * regularisation.primal * stiffness, boost * regularisation.equality / stiffness
+    weight = jnp.sqrt(frame.z) / jnp.sqrt(frame.s + softness * frame.z)
     curvature = jnp.zeros((n, n), dtype) if problem.Q is None else problem.Q
-    curvature = curvature + augmentation * matmul(A.T, A) if len(A) else curvature
+    curvature = curvature + augmentation * matmul(A.T, A) if p else curvature
 
-    def sharpen(rough: _Factors) -> _Factors:
-        # Only directions that no datum determines keep their regularisation: it would stop x from growing large.
-        data = cholesky(
-            add_diagonal(curvature + matmul(columns, columns.T), regularisation.primal * jnp.ones(1, dtype), gain)
-        )
-        free = solve_lower(data, jnp.eye(n, dtype=dtype)) * regularisation.primal**0.5
-        return _again(rough, add_diagonal(curvature + shift * matmul(free.T, free), jnp.zeros(1, dtype), gain), gain)
+    def schur(primal: _Gram) -> _Gram:
+        return _gram(solve_lower(primal.lower, A.T).T, jnp.zeros((p, p), dtype), slack, gain)
 
-    primal = _orthonormalise(scaled, curvature, shift, gain)
-    primal = repeat(lambda factors: factors.rough, sharpen, vary(primal, problem), _PASSES, fixed)
-    dual = None
-    if len(A):
-        slack, identity = boost * regularisation.equality / stiffness, jnp.eye(len(A), dtype=dtype)
-        dual = _orthonormalise(solve_lower(primal.lower, A.T).T, jnp.zeros_like(identity), slack, gain)
-        dual = repeat(
-            lambda factors: factors.rough, lambda rough: _again(rough, slack * identity, gain), dual, _PASSES, fixed
-        )
-    return ConicSystem(problem, frame, softness, augmentation, primal, dual)
+    def sharpen(state: tuple[_Gram, _Gram | None, Array]) -> tuple[_Gram, _Gram | None, Array]:
+        # The shift stays only where no datum determines x. Elsewhere it would stop x from growing large.
+        extra = add_diagonal(curvature + shift * _undetermined(problem), jnp.zeros(1, dtype), gain)
+        primal = _sharpen(state[0], extra, gain)
+        return primal, _sharpen(schur(primal), slack * jnp.eye(p, dtype=dtype), gain) if p else None, state[2]
+
+    primal = _gram(jax.vmap(frame.slack_in)(_columns(problem)) * weight[None, :], curvature, shift, gain)
+    dual = schur(primal) if p else None
+    misses = _misses(ConicSystem(problem, frame, weight, softness, augmentation, primal, dual), point)
+    # Unlike a `cond`, a loop is skipped under `vmap` if no member needs it.
+    primal, dual, _ = repeat(lambda state: state[2], sharpen, (primal, dual, misses), 1, fixed)
+    return ConicSystem(problem, frame, weight, softness, augmentation, primal, dual)
 
 
-def _weight(frame: Frame, softness: Vector) -> Vector:
-    return jnp.sqrt(frame.z) / jnp.sqrt(frame.s + softness * frame.z)
+def _misses(system: ConicSystem, point: Point) -> Bool[Array, ""]:
+    """Whether a step towards the solution misses its equations by enough to matter, in them or in the gap."""
+    problem, frame, tol = system.problem, system.frame, precision_of(point.x.dtype).tol
+    residual = problem.residual(point).with_s(frame.z * frame.slack_in(point.s))
+    step = system.solve(residual)
+    force = problem.curvature(step.x) + matmul(step.y, problem.A) + problem.rows.transpose(step.z)
+
+    def misses(found: Short, wanted: Short, multiplier: Short) -> Bool[Array, ""]:
+        return largest(found - wanted) > jnp.maximum(_MISS * largest(wanted), tol / 10 / (1 + largest(multiplier)))
+
+    return misses(force, residual.x, point.x) | misses(matmul(problem.A, step.x), residual.y, point.y)
 
 
-def _orthonormalise(matrix: Float[Array, "n m"], extra: Square, shift: Scalar, gain: Scalar | float) -> _Factors:
-    gram = matmul(matrix, matrix.T) + extra
-    lower = cholesky(add_diagonal(gram, shift[None], gain))
-    # The shift's size beside the matrix, estimated along an irregular vector.
-    probe = solve_lower(
-        lower, jnp.sqrt(shift + gain * jnp.diagonal(gram)) * jnp.cos(jnp.arange(len(gram), dtype=gram.dtype))
-    )
-    return _Factors(lower, solve_lower(lower, matrix), inner(probe, probe) > precision_of(gram.dtype).eps ** (1 / 3))
+def _columns(problem: Problem) -> Float[Array, "n m"]:
+    return jnp.where(problem.rows.present[None, :], problem.rows.G.T, 0)
 
 
-def _again(first: _Factors, extra: Square, gain: Scalar | float) -> _Factors:
-    """Orthonormalise the basis once more, with `extra` in place of all that the first pass added."""
-    extra = solve_lower(first.lower, solve_lower(first.lower, extra).T)
-    second = _orthonormalise(first.basis, extra, jnp.zeros((), extra.dtype), gain)
-    both = _Factors(matmul(first.lower, second.lower), second.basis, second.rough)
-    return select(jnp.isfinite(second.lower).all(), both, first._replace(rough=second.rough))
+def _rounding(problem: Problem) -> float:
+    """The share of a pivot that rounding may take."""
+    return (4 + len(problem.c) ** 0.5) * precision_of(problem.c.dtype).eps
+
+
+def _undetermined(problem: Problem) -> Square:
+    """Nearly the projection onto the directions that Q, A and G all ignore."""
+    data, dtype = jnp.concatenate([_columns(problem), problem.A.T], axis=1), problem.c.dtype
+    shift, identity = jnp.asarray(precision_of(dtype).interior.primal, dtype), jnp.eye(len(data), dtype=dtype)
+    gram = _gram(data, 0 * identity if problem.Q is None else problem.Q, shift, jnp.asarray(_rounding(problem), dtype))
+    inverse = solve_lower(gram.lower, identity)
+    return shift * matmul(inverse.T, inverse)

@@ -53,6 +53,10 @@ class InteriorFrame(Frame):
     def crowding(self, ds: Vector, dz: Vector) -> Float[Array, ""]:
         """The reciprocal of the longest step that stays in the cone, or zero if every step does."""
 
+    def affine_crowding(self, ds: Vector, dz: Vector) -> Float[Array, ""]:
+        """`crowding`, for a step that aims at `s ∘ z = 0`."""
+        return self.crowding(ds, dz)
+
 
 class Cone(eqx.Module):
     """The set in which the slacks `h - Gx` and their duals lie."""

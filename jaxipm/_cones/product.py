@@ -77,6 +77,10 @@ class ProductFrame(InteriorFrame):
     def crowding(self, ds: Vector, dz: Vector) -> Float[Array, ""]:
         return jnp.concatenate(self.layout.each(self.parts, lambda frame, ds, dz: frame.crowding(ds, dz), ds, dz)).max()
 
+    def affine_crowding(self, ds: Vector, dz: Vector) -> Float[Array, ""]:
+        parts = self.layout.each(self.parts, lambda frame, ds, dz: frame.affine_crowding(ds, dz), ds, dz)
+        return jnp.concatenate(parts).max()
+
 
 @final
 class Product(Cone):

@@ -4,20 +4,37 @@ from collections.abc import Callable
 from typing import final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._linalg import add_diagonal, cholesky, matmul, solve_lower
-from .base import Cone, InteriorFrame, Vector, checked_size, unit, without_rounding
+from .base import Cone, Frame, InteriorFrame, Vector, checked_size, unit, without_rounding
 from .eigen import eigh
 from .svec import smat, svec, triangle
 
 Matrix = Float[Array, "k k"]
 
+_TABULATED = 6  # Up to this side, one product with a table costs less than two with small matrices.
 
-def _sandwich(outer: Matrix, v: Vector) -> Matrix:
-    return matmul(matmul(outer, smat(v)), outer.T)
+
+def _congruence(outer: Matrix) -> Float[Array, "side side"]:
+    """The map from `svec(V)` to `svec(outer @ V @ outer')`, as `_apply` takes it. Transposing it transposes the map."""
+    if len(outer) > _TABULATED:
+        return outer
+    row, column = triangle(len(outer))
+    weight = np.where(row == column, 0.5**0.5, 1)
+    top, bottom = outer[row], outer[column]
+    return (top[:, row] * bottom[:, column] + top[:, column] * bottom[:, row]) * np.outer(weight, weight).astype(
+        outer.dtype
+    )
+
+
+def _apply(congruence: Float[Array, "side side"], v: Vector) -> Vector:
+    return (
+        matmul(congruence, v) if len(congruence) == len(v) else svec(matmul(matmul(congruence, smat(v)), congruence.T))
+    )
 
 
 def _spectrum(eigenvalues: Float[Array, " k"]) -> Vector:
@@ -27,37 +44,63 @@ def _spectrum(eigenvalues: Float[Array, " k"]) -> Vector:
 
 
 @final
+class Eigenbasis(Frame):
+    s: Vector
+    z: Vector
+    rotation: Float[Array, "side side"]
+
+    def slack_in(self, ds: Vector) -> Vector:
+        return _apply(self.rotation, ds)
+
+    def slack_out(self, ds: Vector) -> Vector:
+        return _apply(self.rotation.T, ds)
+
+    def dual_in(self, dz: Vector) -> Vector:
+        return self.slack_in(dz)
+
+    def dual_out(self, dz: Vector) -> Vector:
+        return self.slack_out(dz)
+
+
+@final
 class Congruence(InteriorFrame):
-    """Slacks enter as `inverse @ dS @ inverse'` and duals as `basis' @ dZ @ basis`, which makes S and Z diagonal."""
+    """The Nesterov-Todd scaling: a congruence of S, and the inverse one of Z, that make both `diag(eigenvalues)`."""
 
     s: Vector
     z: Vector
-    basis: Matrix
-    inverse: Matrix
+    eigenvalues: Float[Array, " k"]
+    of_slack: Float[Array, "side side"]
+    of_dual: Float[Array, "side side"]
 
     def slack_in(self, ds: Vector) -> Vector:
-        return svec(_sandwich(self.inverse, ds))
+        return _apply(self.of_slack, ds)
 
     def slack_out(self, ds: Vector) -> Vector:
-        return svec(_sandwich(self.basis, ds))
+        return _apply(self.of_dual.T, ds)
 
     def dual_in(self, dz: Vector) -> Vector:
-        return svec(_sandwich(self.basis.T, dz))
+        return _apply(self.of_dual, dz)
 
     def dual_out(self, dz: Vector) -> Vector:
-        return svec(_sandwich(self.inverse.T, dz))
+        return _apply(self.of_slack.T, dz)
 
     def identity(self) -> Vector:
-        return jnp.asarray(np.equal(*triangle(len(self.basis))), self.s.dtype)
+        return jnp.asarray(np.equal(*triangle(len(self.eigenvalues))), self.s.dtype)
 
     def pair(self, ds: Vector, dz: Vector) -> Vector:
-        return svec(matmul(_sandwich(self.inverse, ds), _sandwich(self.basis.T, dz)))
+        return svec(matmul(smat(self.slack_in(ds)), smat(self.dual_in(dz))))
 
     def crowding(self, ds: Vector, dz: Vector) -> Float[Array, ""]:
-        diagonal = np.flatnonzero(np.equal(*triangle(len(self.basis))))
-        by_slack = _sandwich(self.inverse / jnp.sqrt(self.s[diagonal, None]), ds)
-        by_dual = _sandwich(self.basis.T / jnp.sqrt(self.z[diagonal, None]), dz)
-        return jnp.maximum(-jnp.minimum(eigh(by_slack)[0][0], eigh(by_dual)[0][0]), 0)
+        return jnp.max(-jax.vmap(self._rates)(jnp.stack([self.slack_in(ds), self.dual_in(dz)])), initial=0)
+
+    def affine_crowding(self, ds: Vector, dz: Vector) -> Float[Array, ""]:
+        rates = self._rates(self.slack_in(ds))  # The dual's are `-1 - rates`.
+        return jnp.max(jnp.maximum(-rates, 1 + rates))
+
+    def _rates(self, step: Vector) -> Float[Array, " k"]:
+        """The eigenvalues of a step, relative to the point."""
+        root = jnp.sqrt(self.eigenvalues)
+        return eigh(smat(step) / (root[:, None] * root[None, :]))[0]
 
 
 @final
@@ -106,16 +149,16 @@ class PSD(Cone):
     def interior_frame(self, s: Vector, z: Vector) -> Congruence:
         # A point that rounding has put on the boundary counts as just inside.
         nothing, rounding = jnp.zeros(1, s.dtype), 4 * float(jnp.finfo(s.dtype).eps)
-        s_root, z_root = (cholesky(add_diagonal(smat(v), nothing, rounding)) for v in (s, z))
+        s_root, z_root = jax.vmap(lambda v: cholesky(add_diagonal(smat(v), nothing, rounding)))(jnp.stack([s, z]))
         # Near the central path the singular values of this product are close together, so squaring it loses little.
         product = matmul(z_root.T, s_root)
         squares, right = eigh(matmul(product.T, product))
-        root = squares[None, :] ** 0.25
-        basis, inverse = matmul(s_root, right) / root, solve_lower(s_root, right * root, transpose=True).T
-        spectrum = _spectrum(jnp.sqrt(squares))
-        return Congruence(spectrum, spectrum, basis, inverse)
+        eigenvalues = jnp.sqrt(squares)
+        root, spectrum = jnp.sqrt(eigenvalues)[None, :], _spectrum(eigenvalues)
+        of_slack, of_dual = solve_lower(s_root, right * root, transpose=True), matmul(s_root, right) / root
+        return Congruence(spectrum, spectrum, eigenvalues, _congruence(of_slack.T), _congruence(of_dual.T))
 
-    def eigenframe(self, s: Vector, z: Vector) -> Congruence:
+    def eigenframe(self, s: Vector, z: Vector) -> Eigenbasis:
         _, basis = eigh(smat(unit(z) - unit(s)))
         s, z = (_spectrum(without_rounding(jnp.sum(basis * matmul(smat(v), basis), axis=0))) for v in (s, z))
-        return Congruence(jnp.where(s + z > 0, s, 1), z, basis, basis.T)
+        return Eigenbasis(jnp.where(s + z > 0, s, 1), z, _congruence(basis.T))
