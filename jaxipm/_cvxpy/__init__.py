@@ -1,0 +1,1 @@
+"""The bridge to CVXPY. Only `jaxipm.cvxpy` imports it."""

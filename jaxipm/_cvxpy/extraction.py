@@ -1,0 +1,144 @@
+"""Canonicalise a DPP problem once, into affine maps from its parameters to the data and from `x` to its variables."""
+
+import dataclasses
+import hashlib
+from collections.abc import Sequence
+from typing import Any
+
+import cvxpy as cp
+import cvxpy.settings as keys
+import jax
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.lin_ops.lin_op import CONSTANT_ID
+from cvxpy.reductions.cvx_attr2constr import lower_value, recover_value_for_leaf
+from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ParamConeProg
+from jaxtyping import Int
+
+from .._inputs import check_size
+from .affine import AffineMap
+from .solver import JAXIPM
+from .standard_form import Cones, Layout, find_layout
+
+
+@dataclasses.dataclass(frozen=True)
+class Model:
+    """All that a layer keeps of a problem. Equal problems give equal models, and so share compiled code."""
+
+    names: tuple[str, ...] = dataclasses.field(compare=False, repr=False)
+    shapes: tuple[tuple[int, ...], ...]  # Of the parameters.
+    data: dict[str, AffineMap] = dataclasses.field(compare=False, repr=False)  # The solver's arguments, by name.
+    offset: AffineMap = dataclasses.field(compare=False, repr=False)  # The constant term of what is minimised.
+    variables: tuple[AffineMap, ...] = dataclasses.field(compare=False, repr=False)
+    cones: Cones | None
+    maximise: bool
+    digest: bytes = dataclasses.field(repr=False)  # Stands for the maps in comparisons.
+
+
+class _Extractor(JAXIPM):
+    """Stops short of putting in the parameters' values, which they need not have."""
+
+    def apply(self, problem: ParamConeProg) -> tuple[dict[str, Any], dict[str, Any]]:
+        return {keys.PARAM_PROB: self.format_constraints(problem, self.EXP_CONE_ORDER)}, {}
+
+
+def extract(problem: cp.Problem, parameters: Sequence[cp.Parameter], variables: Sequence[cp.Variable]) -> Model:
+    # A copy, so that the problem keeps what it has cached for its own solver.
+    canonical, chain, _ = cp.Problem(problem.objective, problem.constraints).get_problem_data(_Extractor())
+    assert isinstance(canonical, dict) and chain is not None
+    program: ParamConeProg = canonical[keys.PARAM_PROB]
+    lift = _lift(program, parameters, chain.compose_param_id_map())
+    sizes, n = [parameter.size for parameter in parameters], program.x.size
+
+    # Entry (i, j) of CVXPY's m by n + 1 matrix is row i + j * m of its tensor. The last column is the right side.
+    m = program.constr_size
+    tensor = sp.coo_array(program.A @ lift if m else (0, np.shape(lift)[1]))
+    layout = find_layout(_known_entries(tensor, m, n), program.cone_dims)
+    check_size(n, len(layout.equalities), len(layout.inequalities), np.dtype(np.float64))
+    data = _constraint_maps(tensor.tocsr(), layout, m, n, sizes)
+    objective = sp.csr_array(program.q @ lift)
+    data["c"], offset = (
+        AffineMap.from_matrix(objective[:n], (n,), sizes),
+        AffineMap.from_matrix(objective[n:], (), sizes),
+    )
+    if program.P is not None:  # Its order does not matter: only the symmetric part is used.
+        data["Q"] = AffineMap.from_matrix(sp.csr_array(program.P @ lift), (n, n), sizes)
+    renamed = chain.compose_var_id_map()
+    recoveries = tuple(_recovery(program, variable, renamed) for variable in variables)
+    return Model(
+        names=tuple(parameter.name() for parameter in parameters),
+        shapes=tuple(parameter.shape for parameter in parameters),
+        data=data,
+        offset=offset,
+        variables=recoveries,
+        cones=layout.cones,
+        maximise=isinstance(problem.objective, cp.Maximize),
+        digest=_digest((data, offset, recoveries)),
+    )
+
+
+def _lift(program: ParamConeProg, parameters: Sequence[cp.Parameter], renamed: dict[int, list[int]]) -> sp.csc_array:
+    """The matrix that picks CVXPY's parameter vector out of the row-major values, each with a 1 appended.
+
+    CVXPY's is column-major, and holds only the free entries of symmetric, diagonal and sparse parameters.
+    """
+    rows, columns, start = [], [], 0
+    for parameter in parameters:
+        (identifier,) = renamed.get(parameter.id, [parameter.id])
+        if identifier in program.param_id_to_col:
+            positions = np.arange(parameter.size).reshape(parameter.shape)
+            kept = np.ravel(lower_value(parameter, positions), order="F")
+            rows.append(program.param_id_to_col[identifier] + np.arange(len(kept)))
+            columns.append(start + kept)
+        start += parameter.size
+    rows, columns = np.hstack([*rows, program.param_id_to_col[CONSTANT_ID]]), np.hstack([*columns, start])
+    if len(rows) != program.total_param_size + 1:
+        raise ValueError("CVXPY's canonical form of this model has parameters of its own, so it cannot be a layer.")
+    return sp.csc_array(_picker(rows, columns, (len(rows), start + 1)))
+
+
+def _known_entries(tensor: sp.coo_array, m: int, n: int) -> sp.csr_array:
+    """The constraint matrix, with NaN wherever it depends on a parameter."""
+    kept = (tensor.row < m * n) & (tensor.data != 0)
+    values = np.where(tensor.col == np.shape(tensor)[1] - 1, -tensor.data, np.nan)
+    columns, rows = np.divmod(tensor.row[kept], m)
+    return sp.csr_array((values[kept], (rows, columns)), shape=(m, n))
+
+
+def _constraint_maps(tensor: Any, layout: Layout, m: int, n: int, sizes: Sequence[int]) -> dict[str, AffineMap]:
+    maps, rhs, constant = {}, tensor[m * n :], sum(sizes)
+    for matrix, vector, rows in (("A", "b", layout.equalities), ("G", "h", layout.inequalities)):
+        if len(rows):
+            entries = np.add.outer(rows, m * np.arange(n))
+            maps[matrix] = AffineMap.from_matrix(-tensor[entries.ravel()], entries.shape, sizes)
+            maps[vector] = AffineMap.from_matrix(rhs[rows], rows.shape, sizes)
+    for name, (sign, rows, columns) in layout.bounds.items():
+        free = np.setdiff1d(np.arange(n), columns)
+        absent = np.inf * _picker(free, np.full_like(free, constant), (n, constant + 1))
+        maps[name] = AffineMap.from_matrix(sign * (_picker(columns, rows, (n, m)) @ rhs + absent), (n,), sizes)
+    return maps
+
+
+def _recovery(program: ParamConeProg, variable: cp.Variable, renamed: dict[int, list[int]]) -> AffineMap:
+    """Find where each entry lies in `x` by having CVXPY recover a vector of positions. Zero marks a fixed zero."""
+    (identifier,) = renamed.get(variable.id, [variable.id])
+    positions = np.zeros(variable.size, int)
+    if identifier in program.var_id_to_col:
+        stored = program.id_to_var[identifier]
+        numbered = program.var_id_to_col[identifier] + 1 + np.arange(stored.size, dtype=float)
+        full: Any = recover_value_for_leaf(variable, numbered.reshape(stored.shape, order="F"), project=False)
+        positions = np.ravel(full.toarray() if sp.issparse(full) else full).astype(int)
+    entries, n = np.flatnonzero(positions), program.x.size
+    return AffineMap.from_matrix(_picker(entries, positions[entries] - 1, (variable.size, n + 1)), variable.shape, [n])
+
+
+def _picker(rows: Int[np.ndarray, " k"], columns: Int[np.ndarray, " k"], shape: tuple[int, int]) -> sp.csr_array:
+    return sp.csr_array((np.ones(len(rows)), (rows, columns)), shape=shape)
+
+
+def _digest(maps: Any) -> bytes:
+    leaves, structure = jax.tree.flatten(maps)
+    digest = hashlib.sha256(f"{structure}{[np.size(leaf) for leaf in leaves]}".encode())
+    for leaf in leaves:
+        digest.update(np.asarray(leaf).tobytes())
+    return digest.digest()

@@ -1,0 +1,155 @@
+"""A CVXPY model as a differentiable JAX function."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, Unpack
+
+import cvxpy as cp
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._inputs import Data, _common_dtype, _dense, _has_own_dtype, _inspect
+from .._layer import LayerOptions
+from .._options import Options
+from .._solution import Solution
+from .extraction import Model, extract
+from .refusals import why_no_layer
+from .standard_form import solve_standard_form
+
+
+class CvxpyLayer(eqx.Module):
+    """A DPP problem as a function from its parameters to its optimal variables, for `jit`, `vmap` and `grad`.
+
+    CVXPY is used only to build the layer. The layer has no leaves, so an optimiser leaves it alone.
+
+    Args:
+        problem: A DPP problem that CVXPY can reduce to an LP, QP, SOCP or SDP.
+        parameters: All of its parameters, in the order in which calls give their values.
+        variables: The variables to return, in order.
+        **options: See `Options`. Here `throw` defaults to `True`.
+
+    Raises:
+        ValueError: If the problem is not DPP, has integer variables or needs another cone, or the lists do not fit it.
+    """
+
+    _model: Model = eqx.field(static=True)
+    _options: LayerOptions = eqx.field(static=True)
+
+    def __init__(
+        self,
+        problem: cp.Problem,
+        parameters: Iterable[cp.Parameter],
+        variables: Iterable[cp.Variable],
+        **options: Unpack[Options],
+    ) -> None:
+        if not isinstance(problem, cp.Problem):
+            raise TypeError(f"`problem` must be a `cvxpy.Problem`, got {type(problem).__name__}.")
+        parameters = _read_leaves("parameters", parameters, cp.Parameter, problem.parameters())
+        variables = _read_leaves("variables", variables, cp.Variable, problem.variables())
+        listed = {parameter.id for parameter in parameters}
+        if missing := [parameter.name() for parameter in problem.parameters() if parameter.id not in listed]:
+            raise ValueError(f"`parameters` must list every parameter of the problem, but lacks {', '.join(missing)}.")
+        if not variables:
+            raise ValueError("`variables` must list at least one variable.")
+        if reason := why_no_layer(problem):
+            raise ValueError(reason)
+        self._options = LayerOptions.read(options)
+        self._model = extract(problem, parameters, variables)
+
+    def __call__(self, *values: Any, **options: Unpack[Options]) -> tuple[Float[Array, "..."], ...]:
+        """Solve the problem, and raise if a member is not solved.
+
+        Args:
+            *values: One for each parameter, of its shape. Leading axes are batch axes, and broadcast. Only the upper
+                triangle of a symmetric parameter is read, and only the diagonal of a diagonal one.
+            **options: These override the layer's own.
+
+        Returns:
+            The optimal value of each variable, with the batch axes in front.
+        """
+        return self.unpack(self._solve(values, self._options.for_call(options)))
+
+    def solve(self, *values: Any, **options: Unpack[Options]) -> Solution:
+        """Take the same arguments as a call, and return the `Solution` without raising.
+
+        Its `objective` is the model's own, with its constant term, and with its sign if it is maximised. The other
+        fields belong to CVXPY's canonical form; `unpack` gives the variables.
+        """
+        return self._solve(values, self._options.for_solve(options))
+
+    def unpack(self, solution: Solution) -> tuple[Float[Array, "..."], ...]:
+        """The layer's variables, from a `Solution` that `solve` returned."""
+        if not isinstance(solution, Solution) or solution.x.shape[-1:] != self._model.data["c"].shape:
+            raise ValueError("`solution` must be a `Solution` from this layer's `solve`.")
+        return _variables(self._model, solution.x)
+
+    def _solve(self, values: Sequence[Any], options: Options) -> Solution:
+        data, offset = _problem_data(self._model, *_read_values(self._model, values))
+        solution = solve_standard_form(data, self._model.cones, options)
+        objective = solution.objective + jnp.broadcast_to(offset, solution.objective.shape)
+        return dataclasses.replace(solution, objective=-objective if self._model.maximise else objective)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _problem_data(model: Model, dtype: np.dtype, values: list[Float[Array, "*#batch _"]]) -> tuple[Data, Array]:
+    data = {name: affine(values, dtype) for name, affine in model.data.items()}
+    # A parameter that reaches only the constant term still gives the solution its batch axes.
+    offset = model.offset(values, dtype)
+    data["c"] = jnp.broadcast_to(
+        data["c"], jnp.broadcast_shapes(data["c"].shape, *(v.shape[:-1] + (1,) for v in values))
+    )
+    return data, offset
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _variables(model: Model, x: Float[Array, "*batch n"]) -> tuple[Array, ...]:
+    return tuple(jnp.broadcast_to(affine([x], x.dtype), x.shape[:-1] + affine.shape) for affine in model.variables)
+
+
+def _read_leaves(name: str, given: Any, kind: type, present: Sequence[Any]) -> list[Any]:
+    expected = f"`{name}` must be a list of `cvxpy.{kind.__name__}`"
+    if isinstance(given, cp.Expression) or not isinstance(given, Iterable):
+        raise TypeError(f"{expected}, got one {type(given).__name__}.")
+    leaves, known, seen = list(given), {leaf.id for leaf in present}, set()
+    for leaf in leaves:
+        if not isinstance(leaf, kind):
+            raise TypeError(f"{expected}, but holds {leaf!r}.")
+        if leaf.id not in known:
+            raise ValueError(f"`{name}` lists {leaf.name()}, which is not in the problem.")
+        if leaf.id in seen:
+            raise ValueError(f"`{name}` lists {leaf.name()} twice.")
+        if leaf.is_complex():
+            raise ValueError(f"`{name}` must be real, but {leaf.name()} is complex: split it into two real parts.")
+        seen.add(leaf.id)
+    return leaves
+
+
+def _read_values(model: Model, given: Sequence[Any]) -> tuple[np.dtype, list[Float[Array, "*#batch _"]]]:
+    """The values' floating type, and the values in it, each with its own axes flattened."""
+    if len(given) != len(model.names):
+        raise TypeError(
+            f"The layer takes one value for each of its {len(model.names)} parameters ({', '.join(model.names)}), "
+            f"got {len(given)}."
+        )
+    values = [_inspect(name, value) for name, value in zip(model.names, given, strict=True)]
+    dtype = _common_dtype([value for value, original in zip(values, given, strict=True) if _has_own_dtype(original)])
+    batches, flattened = [], []
+    for position, (name, shape, value) in enumerate(zip(model.names, model.shapes, values, strict=True)):
+        batch = tuple(value.shape[: max(len(value.shape) - len(shape), 0)])
+        if batch + shape != tuple(value.shape):
+            raise ValueError(
+                f"Value {position}, for `{name}`, must have shape {shape} after any batch axes; got {value.shape}."
+            )
+        batches.append(batch)
+        flattened.append(jnp.asarray(_dense(value), dtype).reshape(*batch, math.prod(shape)))
+    try:
+        jnp.broadcast_shapes(*batches)
+    except ValueError:
+        listed = ", ".join(f"`{name}` has {batch}" for name, batch in zip(model.names, batches, strict=True) if batch)
+        raise ValueError(f"The batch axes must broadcast together, but {listed}.") from None
+    return dtype, flattened

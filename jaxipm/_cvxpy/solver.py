@@ -1,0 +1,180 @@
+"""jaxipm as a solver for `cvxpy.Problem.solve`."""
+
+import time
+import warnings
+from typing import Any, NamedTuple, Unpack
+
+import cvxpy.settings as keys
+import jax
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.constraints import SOC, SvecPSD
+from cvxpy.error import SolverError
+from cvxpy.problems.problem_form import ProblemForm
+from cvxpy.reductions.solution import Solution as CvxpySolution
+from cvxpy.reductions.solution import failure_solution
+from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
+from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
+from cvxpy.utilities.psd_utils import TriangleKind
+from jaxtyping import Float
+
+from .._failure import SolveWarning
+from .._layer import LayerOptions
+from .._options import Options
+from .._solution import Solution, Status
+from .refusals import why_unsolvable
+from .standard_form import Layout, find_layout, solve_standard_form
+
+_STATUSES = {
+    Status.SOLVED: keys.OPTIMAL,
+    Status.MAX_ITER: keys.USER_LIMIT,
+    Status.PRIMAL_INFEASIBLE: keys.INFEASIBLE,
+    Status.DUAL_INFEASIBLE: keys.UNBOUNDED,
+}
+_INACCURATE_TOL = 1e-4  # A stalled solve that meets this is `optimal_inaccurate`; any other is an error.
+
+
+class _Result(NamedTuple):
+    status: str
+    solution: Solution  # Of NumPy arrays, which stay float64 whatever mode JAX is in.
+    layout: Layout
+    seconds: float
+
+
+class JAXIPM(ConicSolver):
+    """A CVXPY solver for LPs, QPs, SOCPs and SDPs: `problem.solve(solver=JAXIPM(), tol=1e-9)`.
+
+    It works in float64, whatever mode JAX is in. `problem.solver_stats.extra_stats` is the `Solution`.
+
+    Args:
+        **options: See `Options`. Those given to `problem.solve` override them. `method` can only be given here, since
+            `problem.solve` has an argument of that name.
+    """
+
+    SUPPORTED_CONSTRAINTS = [*ConicSolver.SUPPORTED_CONSTRAINTS, SOC, SvecPSD]
+    PSD_TRIANGLE_KIND = TriangleKind.UPPER
+    PSD_SQRT2_SCALING = True
+
+    def __init__(self, **options: Unpack[Options]) -> None:
+        super().__init__()
+        self._options = LayerOptions.read(options)
+
+    # CVXPY keeps a problem's canonical form and warm start only for as long as the solver compares equal.
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, JAXIPM) and type(other) is type(self) and other._options == self._options
+
+    def __hash__(self) -> int:
+        return hash(self._options)
+
+    def name(self) -> str:
+        return "JAXIPM"
+
+    def import_solver(self) -> None:
+        """There is nothing more to import."""
+
+    def cite(self, data: dict[str, Any]) -> str:
+        return "@misc{jaxipm,\n  title = {jaxipm: differentiable interior-point solvers for {JAX}}\n}"
+
+    def supports_quad_obj(self) -> bool:
+        return True
+
+    def can_solve(self, problem_form: ProblemForm) -> bool:
+        # On `False`, CVXPY raises the same error, but gives no reason.
+        if reason := why_unsolvable(problem_form):
+            raise SolverError(reason)
+        return super().can_solve(problem_form)
+
+    def solve_via_data(
+        self,
+        data: dict[str, Any],
+        warm_start: bool,
+        verbose: bool,
+        solver_opts: Any,
+        solver_cache: dict[str, Any] | None = None,
+    ) -> _Result:
+        matrix = sp.csr_array(data[keys.A])
+        matrix.eliminate_zeros()
+        layout = find_layout(matrix, data[self.DIMS])
+        arguments = _arguments(data, matrix, layout)
+        cache = {} if solver_cache is None else solver_cache
+        overrides: Any = {name: value for name, value in (solver_opts or {}).items() if name != "use_quad_obj"}
+        overrides["warm_start"] = _start(cache.get(self.name()) if warm_start else None, arguments)
+        began = time.perf_counter()
+        with jax.enable_x64(True), warnings.catch_warnings():
+            warnings.simplefilter("ignore", SolveWarning)
+            solution = jax.device_get(solve_standard_form(arguments, layout.cones, self._options.for_solve(overrides)))
+        seconds = time.perf_counter() - began
+        cache[self.name()] = solution
+        if verbose:
+            print(_summary(solution))
+        return _Result(_cvxpy_status(solution, arguments), solution, layout, seconds)
+
+    def invert(self, solution: _Result, inverse_data: Any) -> CvxpySolution:
+        status, found, layout, seconds = solution
+        if status == keys.SOLVER_ERROR:
+            reason = Status(int(found.status))
+            raise SolverError(f"Solver '{self.name()}' failed with {reason.name}. {reason.message}")
+        stats = {keys.SOLVE_TIME: seconds, keys.NUM_ITERS: int(found.iterations), keys.EXTRA_STATS: found}
+        if status == keys.UNBOUNDED:
+            return failure_solution(status, stats)
+        stacked, p = _stacked_duals(found, layout), len(layout.equalities)
+        duals = get_dual_values(stacked[:p], extract_dual_value, inverse_data[self.EQ_CONSTR])
+        duals |= get_dual_values(stacked[p:], extract_dual_value, inverse_data[self.NEQ_CONSTR])
+        if status == keys.INFEASIBLE:
+            return failure_solution(status, stats, duals)
+        value = float(found.objective) + inverse_data[keys.OFFSET]
+        return CvxpySolution(status, value, {inverse_data[self.VAR_ID]: np.array(found.x)}, duals, stats)
+
+
+def _arguments(data: dict[str, Any], matrix: sp.csr_array, layout: Layout) -> dict[str, Any]:
+    rhs, equalities, inequalities = data[keys.B], layout.equalities, layout.inequalities
+    arguments = {"Q": data.get(keys.P), "c": data[keys.C]}
+    arguments |= {"A": matrix[equalities], "b": rhs[equalities], "G": matrix[inequalities], "h": rhs[inequalities]}
+    for name, (sign, rows, columns) in layout.bounds.items():
+        arguments[name] = np.full(len(data[keys.C]), sign * np.inf)
+        arguments[name][columns] = sign * rhs[rows]
+    return arguments
+
+
+def _start(previous: Solution | None, arguments: dict[str, Any]) -> Solution:
+    """The last solution if it fits, or else a failed one, which is ignored: one compilation then serves both."""
+    x, y, z = (np.zeros(len(arguments[name])) for name in "cbh")
+    if previous is not None and (previous.x.shape, previous.y.shape, previous.z.shape) == (x.shape, y.shape, z.shape):
+        return previous
+    fields: dict[str, Any] = dict(x=x, y=y, z=z, s=z, z_lb=x, z_ub=x, status=np.int32(Status.INVALID_DATA))
+    fields |= dict.fromkeys(("objective", "iterations", "primal_residual", "dual_residual", "gap"), 0)
+    return Solution(**fields)
+
+
+def _stacked_duals(solution: Solution, layout: Layout) -> Float[np.ndarray, " rows"]:
+    parts = [(layout.equalities, solution.y), (layout.inequalities, solution.z)]
+    parts += [(bound.rows, getattr(solution, f"z_{name}")[bound.columns]) for name, bound in layout.bounds.items()]
+    rows, duals = map(np.concatenate, zip(*parts, strict=True))
+    return duals[np.argsort(rows)]
+
+
+def _cvxpy_status(solution: Solution, arguments: dict[str, Any]) -> str:
+    status = Status(int(solution.status))
+    if status != Status.STALLED:
+        return _STATUSES.get(status, keys.SOLVER_ERROR)
+    x, Q = np.asarray(solution.x), arguments["Q"]
+    errors_and_scales = (
+        (solution.primal_residual, [arguments["A"] @ x, arguments["G"] @ x]),
+        (solution.dual_residual, [arguments["c"], 0 if Q is None else Q @ x]),
+        (solution.gap, [solution.objective]),
+    )
+    near = all(
+        abs(error) <= _INACCURATE_TOL * max(np.abs(term).max(initial=1) for term in terms)
+        for error, terms in errors_and_scales
+    )
+    return keys.OPTIMAL_INACCURATE if near else keys.SOLVER_ERROR
+
+
+def _summary(solution: Solution) -> str:
+    status = Status(int(solution.status))
+    return (
+        f"jaxipm: {len(solution.x)} variables, {len(solution.y)} equalities, {len(solution.z)} inequality rows\n"
+        f"{status.name} after {solution.iterations} iterations. {status.message}\n"
+        f"primal residual {solution.primal_residual:.1e}, dual residual {solution.dual_residual:.1e}, "
+        f"gap {solution.gap:.1e}"
+    )

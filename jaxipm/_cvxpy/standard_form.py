@@ -1,0 +1,59 @@
+"""From CVXPY's standard form, `rhs - matrix @ x` in a product of cones, to the arguments of our solvers."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ConeDims
+from jaxtyping import Int
+
+from .._cones.nonnegative import NonNegative
+from .._cones.psd import PSD
+from .._cones.second_order import SecondOrder
+from .._conic import solve_conic
+from .._options import Options
+from .._solution import Solution
+from .._solve import solve_qp
+
+Cones = tuple[NonNegative | SecondOrder | PSD, ...]
+
+
+class Bound(NamedTuple):
+    """The rows that read `sign * x[column] <= rhs[row]`, at most one for each column."""
+
+    sign: int
+    rows: Int[np.ndarray, " k"]
+    columns: Int[np.ndarray, " k"]
+
+
+class Layout(NamedTuple):
+    """Where each row of the standard form goes."""
+
+    equalities: Int[np.ndarray, " p"]
+    inequalities: Int[np.ndarray, " m"]
+    bounds: dict[str, Bound]  # Under "lb" and "ub", if there are any.
+    cones: Cones | None  # `None` for an LP or QP.
+
+
+def find_layout(matrix: sp.csr_array, dims: ConeDims) -> Layout:
+    """Sort the rows of `matrix`, which holds NaN wherever an entry is not known yet."""
+    height, _ = np.shape(matrix)
+    equalities, rows = np.arange(dims.zero), np.arange(dims.zero, height)
+    if dims.soc or dims.psd:
+        linear = [NonNegative(dims.nonneg)] if dims.nonneg else []
+        return Layout(equalities, rows, {}, (*linear, *map(SecondOrder, dims.soc), *map(PSD, dims.psd)))
+    singletons, bounds = rows[np.diff(matrix.indptr)[rows] == 1], {}
+    for name, sign in (("lb", -1), ("ub", 1)):
+        candidates = singletons[matrix.data[matrix.indptr[singletons]] == sign]
+        columns, first = np.unique(matrix.indices[matrix.indptr[candidates]], return_index=True)
+        if len(columns):
+            bounds[name] = Bound(sign, candidates[first], columns)
+            rows = np.setdiff1d(rows, candidates[first])
+    return Layout(equalities, rows, bounds, None)
+
+
+def solve_standard_form(data: Mapping[str, Any], cones: Cones | None, options: Options) -> Solution:
+    """An LP or QP goes to `solve_qp`, where the CPU kernel can take it."""
+    arguments: dict[str, Any] = {"Q": None, **data, **options}
+    return solve_qp(**arguments) if cones is None else solve_conic(**arguments, cones=cones)
