@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from ._inputs import _inspect, check_size, read_arrays
+from ._constant import Constant
+from ._inputs import _dense, _inspect, check_size, read_arrays
 from ._layer import LayerOptions
 from ._options import Options
 from ._solution import Solution
@@ -19,9 +20,8 @@ from ._solve import MatrixLike, VectorLike, solve_qp
 
 __all__ = ["Projection", "QPLayer"]
 
-# Saved layers depend on these constants, and on the order, shapes and meaning of both layers' fields.
-_MARGIN = 1e-3
 _CONSTRAINTS = ("A", "b", "G", "h", "lb", "ub")
+_MARGIN = 1e-3  # Saved layers depend on this, and on the order, shapes and meaning of QPLayer's fields.
 
 
 class QPLayer(eqx.Module):
@@ -107,11 +107,11 @@ class QPLayer(eqx.Module):
 class Projection(eqx.Module):
     """`layer(v)` is the nearest point to `v` that has `Ax = b`, `Gx <= h` and `lb <= x <= ub`.
 
-    The constraints are not parameters. They are held as integers, bit for bit, so that an optimiser leaves them alone
-    even if it decays weights, and a checkpoint still saves them. `constraints` gives them back as numbers.
+    The constraints are part of the architecture, like a network's sizes, and are not leaves. No optimiser changes them,
+    even if it decays weights.
     """
 
-    _bits: tuple[UInt32[Array, "... words"] | None, ...]
+    _constraints: tuple[Constant | None, ...]
     _options: LayerOptions = eqx.field(static=True)
 
     def __init__(
@@ -126,14 +126,15 @@ class Projection(eqx.Module):
     ) -> None:
         """The arguments are those of `solve_qp`. `throw` defaults to `True`."""
         given = dict(zip(_CONSTRAINTS, (A, b, G, h, lb, ub), strict=True))
-        data = read_arrays(given, {}, {"n": _variables(given) or 1})
+        arrays = {name: _inspect(name, value) for name, value in given.items() if value is not None}
+        read_arrays(given, {}, {"n": _variables(arrays) or 1})
         self._options = LayerOptions.read(options)
-        self._bits = tuple(_to_bits(data[name]) if name in data else None for name in _CONSTRAINTS)
+        self._constraints = tuple(Constant(_dense(arrays[name])) if name in arrays else None for name in given)
 
     @property
     def constraints(self) -> dict[str, Float[Array, "..."]]:
         """Whichever of `A`, `b`, `G`, `h`, `lb` and `ub` were given, by name."""
-        return {name: _from_bits(bits) for name, bits in zip(_CONSTRAINTS, self._bits, strict=True) if bits is not None}
+        return {name: constant.astype(float) for name, constant in self._given().items()}
 
     def __call__(self, v: VectorLike, *, key: PRNGKeyArray | None = None, **options: Unpack[Options]) -> Array:
         """The nearest point. `options` override the layer's own; `key` is ignored, and is for `eqx.nn.Sequential`."""
@@ -144,30 +145,20 @@ class Projection(eqx.Module):
         return self._solve(v, self._options.for_solve(options))
 
     def _solve(self, v: VectorLike, options: Options) -> Solution:
-        constraints = self.constraints
-        _check_vector("v", v, _variables(constraints))
+        _check_vector("v", v, _variables(self._given()))
         v = jnp.asarray(v)
         dtype = jnp.promote_types(v.dtype, jnp.float32) if jnp.issubdtype(v.dtype, jnp.floating) else float
-        A, b, G, h, lb, ub = (constraints[name].astype(dtype) if name in constraints else None for name in _CONSTRAINTS)
-        Q, c = jnp.eye(v.shape[-1], dtype=dtype), -v.astype(dtype)
-        return solve_qp(Q, c, A, b, G, h, lb, ub, **options)
+        A, b, G, h, lb, ub = (None if constant is None else constant.astype(dtype) for constant in self._constraints)
+        return solve_qp(jnp.eye(v.shape[-1], dtype=dtype), -v.astype(dtype), A, b, G, h, lb, ub, **options)
 
-
-def _to_bits(array: Float[Array, "..."]) -> UInt32[Array, "... words"]:
-    # Not uint64: without 64-bit mode JAX would truncate it on loading, silently, and to the right shape.
-    return jax.lax.bitcast_convert_type(array[..., None], jnp.uint32).reshape(*array.shape, array.dtype.itemsize // 4)
-
-
-def _from_bits(bits: UInt32[Array, "... words"]) -> Float[Array, "..."]:
-    if bits.shape[-1] == 1:
-        return jax.lax.bitcast_convert_type(bits[..., 0], jnp.float32)
-    return jax.lax.bitcast_convert_type(bits, jnp.float64)
+    def _given(self) -> dict[str, Constant]:
+        return {name: value for name, value in zip(_CONSTRAINTS, self._constraints, strict=True) if value is not None}
 
 
 def _variables(constraints: dict[str, Any]) -> int | None:
     """The number of variables, unless scalar bounds are all that there is."""
     for name in ("A", "G", "lb", "ub"):
-        shape = _inspect(name, constraints[name]).shape if constraints.get(name) is not None else ()
+        shape = constraints[name].shape if name in constraints else ()
         if shape and shape[-1] > (1 if name in ("lb", "ub") else 0):
             return shape[-1]
     return None

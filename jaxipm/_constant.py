@@ -1,0 +1,36 @@
+"""An array in a module that training cannot change."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Float, UInt32
+
+
+class Constant(eqx.Module):
+    """Known values are static. As a leaf, a float would suffer weight decay and an integer would upset `jax.grad`.
+
+    Traced values have to be a leaf, and are held as their bits, in case the module outlives the trace.
+    """
+
+    shape: tuple[int, ...] = eqx.field(static=True)
+    known: bytes = eqx.field(static=True, repr=False)
+    traced: UInt32[Array, "*shape words"] | None
+
+    def __init__(self, value: ArrayLike) -> None:
+        self.shape = np.shape(value)
+        if isinstance(value, jax.core.Tracer):
+            floats = jnp.asarray(value, jnp.result_type(value, jnp.float32))
+            bits = jax.lax.bitcast_convert_type(floats, jnp.uint32)
+            self.known, self.traced = b"", bits.reshape(*self.shape, floats.dtype.itemsize // 4)
+        else:
+            self.known, self.traced = np.asarray(value, "<f8").tobytes(), None
+
+    def astype(self, dtype: DTypeLike) -> Float[Array, "*shape"]:
+        if self.traced is None:
+            with np.errstate(over="ignore"):  # A bound too large for float32 is as good as infinite.
+                return jnp.asarray(np.frombuffer(self.known, "<f8").reshape(self.shape), dtype)
+        if self.traced.shape[-1] == 1:
+            return jax.lax.bitcast_convert_type(self.traced[..., 0], jnp.float32).astype(dtype)
+        return jax.lax.bitcast_convert_type(self.traced, jnp.float64).astype(dtype)
