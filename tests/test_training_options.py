@@ -28,14 +28,13 @@ DATA = KNOWN.data
 K = 1e-2
 
 
-def _check_gradient(data, backend, function=solve_qp, names=None, **options):
-    """Compare reverse mode with finite differences, for the outputs `names` in all data."""
+def _check_gradient(data, backend, function=solve_qp, **options):
+    """Compare reverse mode with finite differences, for all outputs in all data."""
 
     def values(data):
-        found = outputs(solve_and_pull_back(data, {}, backend, function, **options)[0])
-        return {name: found[name] for name in names or found}
+        return outputs(solve_and_pull_back(data, {}, backend, function, **options)[0])
 
-    direction = random_like(data)
+    direction = random_like({name: value for name, value in data.items() if value.any()})  # Keep an LP's Q at zero.
     slopes = central_difference(values, data, direction, step=1e-5)
     cotangent = random_like(slopes, seed=1)
     gradient = solve_and_pull_back(data, cotangent, backend, function, **options)[1]
