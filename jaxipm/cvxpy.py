@@ -1,17 +1,17 @@
 """CVXPY models: solved by jaxipm, or turned into differentiable JAX functions."""
 
 try:
-    import cvxpy as _cvxpy
+    from cvxpy.version import version as _version
 except ModuleNotFoundError as error:
-    if error.name != "cvxpy":
+    if error.name not in ("cvxpy", "cvxpy.version"):
         raise
     raise ModuleNotFoundError(
         '`jaxipm.cvxpy` needs CVXPY. Install the `cvxpy` extra: in the checkout, run `pip install ".[cvxpy]"`.',
         name="cvxpy",
     ) from None
 
-if tuple(map(int, _cvxpy.__version__.split(".")[:2])) < (1, 9):
-    raise ImportError(f"`jaxipm.cvxpy` needs CVXPY 1.9 or later, found {_cvxpy.__version__}.")
+if tuple(map(int, _version.split(".")[:2])) < (1, 9):
+    raise ImportError(f"`jaxipm.cvxpy` needs CVXPY 1.9 or later, found {_version}.")
 
 from ._cvxpy.layer import CvxpyLayer
 from ._cvxpy.solver import JAXIPM

@@ -32,7 +32,8 @@ class AffineMap(NamedTuple):
         terms = []
         for start, stop in itertools.pairwise(np.cumsum([0, *sizes, 1])):
             kept = (start <= entries.col) & (entries.col < stop) & (entries.data != 0)
-            terms.append(Terms(np.int32(entries.row[kept]), np.int32(entries.col[kept] - start), entries.data[kept]))
+            targets, sources = np.array([entries.row[kept], entries.col[kept] - start], np.int32)
+            terms.append(Terms(targets, sources, entries.data[kept]))
         return cls(shape, tuple(terms[:-1]), terms[-1])
 
     def __call__(self, inputs: Sequence[Float[Array, "*#batch _"]], dtype: DTypeLike) -> Float[Array, "..."]:

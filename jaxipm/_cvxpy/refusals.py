@@ -1,9 +1,10 @@
 """Why a CVXPY model cannot be solved, or cannot be a layer."""
 
+from typing import Any
+
 import cvxpy as cp
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.quad_form import QuadForm
-from cvxpy.constraints import ExpCone, PowCone3D, PowConeND
 from cvxpy.problems.problem_form import ProblemForm
 
 _USE_FUNCTIONS = "If its objective and constraints are smooth, write them as JAX functions for `jaxipm.solve_convex`."
@@ -18,9 +19,9 @@ def why_unsolvable(form: ProblemForm) -> str | None:
     if form.is_mixed_integer():
         return "The model has integer or boolean variables, and jaxipm solves only continuous convex problems."
     cones = form.cones(quad_obj=True)
-    if ExpCone in cones:
+    if cp.ExpCone in cones:
         needed = "the exponential cone (as exp, log, entr, logistic, log_det and geometric programs do)"
-    elif cones & {PowCone3D, PowConeND}:
+    elif cones & {cp.PowCone3D, cp.PowConeND}:
         needed = "a power cone (with `approx=True`, power, pnorm and geo_mean use second-order cones instead)"
     else:
         return None
@@ -32,12 +33,13 @@ def why_no_layer(problem: cp.Problem) -> str | None:
         return reason
     if not problem.is_dcp():
         return f"The model is not DCP: CVXPY cannot show that it is convex. {_USE_FUNCTIONS}"
-    if not problem.is_dpp(quad_form_dpp="qp") or _hides_quad_form(problem.objective.expr):
+    is_dpp = problem.is_dpp(quad_form_dpp="qp")  # pyright: ignore[reportCallIssue]
+    if not is_dpp or _hides_quad_form(problem.objective.expr):
         return f"The model is not DPP, so its data are not affine in its parameters: {_DPP_RULES}. {_USE_FUNCTIONS}"
     return None
 
 
-def _hides_quad_form(expression: cp.Expression, nested: bool = False) -> bool:
+def _hides_quad_form(expression: Any, nested: bool = False) -> bool:
     """Whether a parametrised `quad_form` is inside a nonlinear atom, where CVXPY would freeze its present value."""
     if nested and isinstance(expression, QuadForm) and expression.args[1].parameters():
         return True

@@ -8,7 +8,8 @@ import cvxpy.settings as keys
 import jax
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.constraints import SOC, SvecPSD
+from cvxpy.constraints.psd import SvecPSD
+from cvxpy.constraints.second_order import SOC
 from cvxpy.error import SolverError
 from cvxpy.problems.problem_form import ProblemForm
 from cvxpy.reductions.solution import Solution as CvxpySolution
@@ -98,7 +99,8 @@ class JAXIPM(ConicSolver):
         arguments = _arguments(data, matrix, layout)
         cache = {} if solver_cache is None else solver_cache
         overrides: Any = {name: value for name, value in (solver_opts or {}).items() if name != "use_quad_obj"}
-        overrides["warm_start"] = _start(cache.get(self.name()) if warm_start else None, arguments)
+        if layout.cones is None:  # For a cone program, a warm start costs more to compile than it saves.
+            overrides["warm_start"] = _start(cache.get(self.name()) if warm_start else None, arguments)
         began = time.perf_counter()
         with jax.enable_x64(True), warnings.catch_warnings():
             warnings.simplefilter("ignore", SolveWarning)
