@@ -15,7 +15,7 @@ from .._smooth.program import Smooth
 from .._solution import Status
 from .base import State
 from .newton import linearise, longest, next_boost
-from .phase_one import inner_settings, phase_one
+from .phase_one import as_certificate, inner_settings, phase_one
 from .start import cold_start
 
 _CLEARANCE = 1e-3  # Phase I goes on until the slacks are this large, if they can be.
@@ -75,7 +75,7 @@ def primal_start(scaled: Scaled, fixed: bool) -> Feasible:
     stuck = ~jnp.all(found.s > 10 * precision_of(x.dtype).tol * (0 if smooth else 1))
     force = program.stationarity(Point(found.x, 0 * found.y, 0 * found.z, found.s))
     mu = jnp.maximum(largest(force * jnp.maximum(jnp.abs(found.x), 1)), 1)
-    point = select(stuck, found, Point(found.x, jnp.zeros_like(found.y), mu / found.s, found.s))
+    point = select(stuck, as_certificate(found), Point(found.x, jnp.zeros_like(found.y), mu / found.s, found.s))
     return _feasible(scaled, point, mu, stuck, fixed)
 
 

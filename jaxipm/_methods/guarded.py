@@ -6,12 +6,16 @@ The slacks are variables of their own, so an iterate need not be feasible. A ste
 
 for which the plain Newton step is a descent direction when the weights are the new duals. Mehrotra's correction is
 used only if it descends too, and a trust radius damps the directions in which the functions look flat.
+
+A variable that cannot change sign, as in `x log x`, approaches zero along a curve. On a straight line the smallest such
+variable would hold back all the others.
 """
 
 from typing import final
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from .._control import select
 from .._linalg import inner, largest, matmul
@@ -27,6 +31,7 @@ _SUFFICIENT = 1e-4  # The share of the predicted fall that a step must achieve.
 _FIRST_RADIUS, _LEAST_RADIUS, _MOST_RADIUS = 10.0, 1e-2, 1e4
 _CLEARANCE = 1e-3  # A slack at x0 below this does not count as one.
 _LAG = 1e-2  # mu stays above this share of what the Newton step has yet to gain, or the iterate jams at a boundary.
+_MOST_FOLDS = 8.0  # The most by which one step lowers the logarithm of a variable that cannot change sign.
 _SPREAD = 1e10  # The most by which a product `s * z` may differ from mu.
 
 
@@ -36,11 +41,16 @@ class Guarded(State):
     boost: Scalar
     radius: Scalar
     length: Scalar  # Of the last step.
+    signed: Bool[Array, " n"]  # The variables that cannot change sign.
 
 
-def guard(point: Point) -> Guarded:
+def guard(program: Smooth, point: Point) -> Guarded:
+    def leaves_domain(index: Array) -> Bool[Array, ""]:
+        value, slack = program.evaluate(program.x0.at[index].multiply(-_CLEARANCE))
+        return ~jnp.isfinite(value + slack.sum())
+
     one = jnp.ones((), point.x.dtype)
-    return Guarded(point, boost=one, radius=_FIRST_RADIUS * one, length=one)
+    return Guarded(point, one, _FIRST_RADIUS * one, one, signed=jax.vmap(leaves_domain)(jnp.arange(len(point.x))))
 
 
 def guarded_start(program: Smooth, warm: Point | None) -> Guarded:
@@ -54,7 +64,7 @@ def guarded_start(program: Smooth, warm: Point | None) -> Guarded:
         lifted = Point(warm.x, warm.y, jnp.maximum(warm.z, error), jnp.maximum(warm.s, error))
         usable = (error < 1) & lifted.is_finite() & residual.is_finite() & jnp.isfinite(program.objective(warm.x))
         point = select(usable, lifted, point)
-    return guard(point)
+    return guard(program, point)
 
 
 def guarded_step(
@@ -79,6 +89,7 @@ def guarded_step(
 
     def trial(length: Scalar) -> tuple[Point, Bool[Array, ""]]:
         moved = point + step * length
+        moved = Point(jnp.where(state.signed, _short_of_zero(point.x, moved.x), moved.x), moved.y, moved.z, moved.s)
         slack, s = program.slack(moved.x), moved.s
         # A row takes the slack it really has, if the merit prefers that.
         s = jnp.where(mu * jnp.log(s / slack) < row_weights * (jnp.abs(s - slack) - newton.slack_noise), slack, s)
@@ -91,14 +102,20 @@ def guarded_step(
     first = jnp.where(step.is_finite(), longest(point.s, step.s, fraction), 0)
     moved, length = backtrack(trial, point, first, 0.5, fixed)
 
-    # The duals go their own length: when curvature cuts the step short, it is they that must grow to show it.
-    z = point.z + longest(point.z, step.z, fraction) * step.z
-    z = jnp.clip(z, mu / (_SPREAD * moved.s), None)
-    moved = select(length > 0, Point(moved.x, point.y + step.y, z, moved.s), point)
+    # The duals go their own length, unless the search has shown that the model is not to be trusted so far.
+    dual_length = jnp.minimum(longest(point.z, step.z, fraction), jnp.where(length == first, 1, length))
+    z = jnp.maximum(point.z + dual_length * step.z, mu / (_SPREAD * moved.s))
+    moved = select(length > 0, Point(moved.x, point.y + dual_length * step.y, z, moved.s), point)
     travelled = length * largest(step.x / sizes(point.x))
     radius = jnp.where(length == first, 10 * state.radius, jnp.fmax(2 * travelled, state.radius / 100))
     radius = jnp.clip(radius, _LEAST_RADIUS, _MOST_RADIUS)
-    return Guarded(moved, next_boost(state.boost, length > 0), radius, length), length
+    return Guarded(moved, next_boost(state.boost, length > 0), radius, length, state.signed), length
+
+
+def _short_of_zero(old: Float[Array, " n"], new: Float[Array, " n"]) -> Float[Array, " n"]:
+    """`new`, unless it is over half way to zero: the rest of the way is then taken in the logarithm."""
+    ratio = new / old
+    return jnp.where(ratio < 0.5, old * jnp.exp(jnp.maximum(ratio - 0.5, -_MOST_FOLDS)) / 2, new)
 
 
 def _predict_and_correct(newton: Newton, point: Point, last_length: Scalar, fraction: float) -> tuple[Scalar, Point]:

@@ -16,8 +16,9 @@ from .._precision import precision_of
 from .._problem import Point, Program, Scalar
 from .._scaling import Scaled
 from .._smooth.assessment import assess_smooth
-from .._smooth.pipeline import prepare
 from .._smooth.program import Functions, Smooth
+from .._smooth.scaling import prepare
+from .._solution import Status
 
 
 @final
@@ -49,6 +50,7 @@ def phase_one(
     each_row: bool = False,
     clearance: float = 0.0,
     keep_domain: bool = False,
+    wanted: Bool[Array, ""] | bool = True,
 ) -> tuple[Point, Run]:
     """Minimise the largest violation, or with `each_row` their sum. Return the original's point, and the run.
 
@@ -75,6 +77,7 @@ def phase_one(
         return jnp.all((program.slack(x) > clearance) | ~present) & meets_equalities(program, x, settings.tol)
 
     scaled, status = prepare(relaxed)
+    status = jnp.where(wanted, status, jnp.int32(Status.STALLED))
     start = settings.method.start(scaled, None, settings.fixed_iter)
     run = iterate(scaled, start, status, settings, assess_smooth, enough)
     found = scaled.scaling.unscale(run.state.point)
@@ -86,8 +89,15 @@ def meets_equalities(program: Program, x: Float[Array, " n"], tol: float) -> Boo
     return jnp.all(jnp.abs(matmul(program.A, x) - program.b) <= tol * terms)
 
 
-def inner_settings(scaled: Scaled, fixed: bool) -> Settings:
-    """For a run inside a method's start. It is tighter than usual, so that its duals pass as a certificate."""
+def as_certificate(point: Point) -> Point:
+    """Phase I's point, with duals so large that the objective counts for nothing beside them."""
+    weight = 1 / precision_of(point.x.dtype).eps
+    return Point(point.x, weight * point.y, weight * point.z, jnp.maximum(point.s, 0))
+
+
+def inner_settings(scaled: Scaled, fixed: bool, max_iter: int | None = None) -> Settings:
+    """For a run on the side. It is tighter than usual, so that its duals pass as a certificate."""
     dtype = scaled.program.b.dtype
     precision = precision_of(dtype)
-    return read_options({"tol": max(precision.tol / 100, precision.exact), "fixed_iter": fixed}, dtype)
+    tol = max(precision.tol / 100, precision.exact)
+    return read_options({"tol": tol, "fixed_iter": fixed, "max_iter": max_iter}, dtype)

@@ -11,6 +11,7 @@ from .._control import repeat, select, vary
 from .._linalg import largest
 from .._loop import iterate
 from .._methods.guarded import Guarded, guard, guarded_step
+from .._methods.phase_one import as_certificate, inner_settings, phase_one
 from .._options import Settings
 from .._pipeline import Outcome
 from .._polish import complementary, polish
@@ -21,17 +22,9 @@ from .._solution import Status
 from .assessment import assess_smooth, violation
 from .convexity import visibly_nonconvex
 from .program import Smooth
-from .scaling import balance, initial_scaling, origin, rescale
+from .scaling import balance, prepare, rescale
 
 _CENTRING_STEPS = 100
-
-
-def prepare(program: Smooth) -> tuple[Scaled, Int[Array, ""]]:
-    """The scaled program, and `INVALID_DATA` unless everything is finite at `x0`; otherwise `MAX_ITER`."""
-    at_x0 = program.expand(origin(program))
-    valid = jnp.array([jnp.isfinite(array).all() for array in (*at_x0, program.x0, program.A, program.b)]).all()
-    status = jnp.where(valid, Status.MAX_ITER, Status.INVALID_DATA).astype(jnp.int32)
-    return rescale(program, initial_scaling(program, at_x0)), status
 
 
 def solve_smooth(program: Smooth, target: Scalar | None, warm: Point | None, settings: Settings) -> Outcome:
@@ -68,6 +61,12 @@ def solve_smooth(program: Smooth, target: Scalar | None, warm: Point | None, set
     last = run.state.point
     visited = jnp.stack([program.x0, (program.x0 + point.x) / 2, point.x, last.x])
     nonconvex = visibly_nonconvex(program, visited, scaling.unscale(last).z)
+    if isinstance(run.state, Guarded) and len(program.present):  # The other methods have begun with phase I.
+        failed = ((status == Status.MAX_ITER) | (status == Status.STALLED)) & ~nonconvex
+        inner = inner_settings(scaled, fixed, settings.max_iter)
+        proof = as_certificate(phase_one(scaled.program, program.present, program.x0, inner, wanted=failed)[0])
+        proved = failed & assess_smooth(scaled, proof).proves_infeasible
+        last, status = select(proved, proof, last), jnp.where(proved, Status.PRIMAL_INFEASIBLE, status)
     status = jnp.where(nonconvex & (status != Status.INVALID_DATA), Status.NONCONVEX, status)
 
     anchor = None
@@ -95,6 +94,7 @@ def _centre(
 ) -> _Centred:
     """Guarded steps to where `s * z = target`, from the pair that has that product and the solution's `z - s`."""
     program, exact = scaled.program, min(tol, precision_of(target.dtype).exact)
+    assert isinstance(program, Smooth)
 
     def improve(old: _Centred) -> _Centred:
         state, _ = guarded_step(program, old.state, fixed, target=target)
@@ -107,7 +107,7 @@ def _centre(
     difference = solution.z - solution.s
     larger = (jnp.abs(difference) + jnp.hypot(difference, 2 * jnp.sqrt(target))) / 2
     z, s = jnp.where(difference > 0, larger, target / larger), jnp.where(difference > 0, target / larger, larger)
-    start = _Centred(guard(Point(solution.x, solution.y, z, s)), jnp.full_like(target, jnp.inf), wanted)
+    start = _Centred(guard(program, Point(solution.x, solution.y, z, s)), jnp.full_like(target, jnp.inf), wanted)
     return repeat(lambda centred: centred.unfinished, improve, vary(start, scaled), _CENTRING_STEPS, fixed)
 
 

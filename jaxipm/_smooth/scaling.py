@@ -8,12 +8,13 @@ from typing import final
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._cones.base import Vector
 from .._linalg import largest, matmul
 from .._problem import Point, Scalar
 from .._scaling import Scaled, Scaling
+from .._solution import Status
 from .program import Expansion, Functions, Smooth
 
 
@@ -27,6 +28,14 @@ class _Rescaled(Functions):
         return self.scaling.cost * value, self.scaling.inequality * constraints
 
 
+def prepare(program: Smooth) -> tuple[Scaled, Int[Array, ""]]:
+    """The scaled program, and `INVALID_DATA` unless everything is finite at `x0`; otherwise `MAX_ITER`."""
+    at_x0 = program.expand(_origin(program))
+    valid = jnp.array([jnp.isfinite(array).all() for array in (*at_x0, program.x0, program.A, program.b)]).all()
+    status = jnp.where(valid, Status.MAX_ITER, Status.INVALID_DATA).astype(jnp.int32)
+    return rescale(program, _initial_scaling(program, at_x0)), status
+
+
 def rescale(program: Smooth, scaling: Scaling) -> Scaled:
     A, b = scaling.equality[:, None] * program.A * scaling.column[None, :], scaling.equality * program.b
     functions = _Rescaled(program.functions, scaling)
@@ -38,13 +47,13 @@ def sizes(x: Float[Array, " n"]) -> Float[Array, " n"]:
     return jnp.maximum(jnp.abs(x), 1)
 
 
-def origin(program: Smooth) -> Point:
+def _origin(program: Smooth) -> Point:
     """`x0`, with no duals."""
     nothing = jnp.zeros_like(program.present, program.x0.dtype)
     return Point(program.x0, jnp.zeros_like(program.b), nothing, nothing)
 
 
-def initial_scaling(program: Smooth, at_x0: Expansion) -> Scaling:
+def _initial_scaling(program: Smooth, at_x0: Expansion) -> Scaling:
     """Units in which the objective and each row change by about one near `x0`. The variables keep theirs."""
     x0, size = program.x0, sizes(program.x0)
     bend = jnp.diagonal(at_x0.hessian) * jnp.where(x0 == 0, 1, x0) ** 2
