@@ -25,7 +25,7 @@ set(CMAKE_VISIBILITY_INLINES_HIDDEN ON)
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 
 # No -ffast-math: the kernel relies on NaN and infinity.
-add_compile_options(-fno-math-errno -fno-trapping-math -ffp-contract=fast -fopenmp-simd)
+add_compile_options(-fno-math-errno -fno-trapping-math -ffp-contract=fast)
 if(JAXIPM_SANITIZE)
   add_compile_options(-O1 -g1 -fno-omit-frame-pointer -fsanitize=address,undefined -fno-sanitize-recover=all)
   add_link_options(-fsanitize=address,undefined)

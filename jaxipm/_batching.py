@@ -31,7 +31,7 @@ def map_members(member: Callable[[Data], Result], data: Data) -> Result:
 @functools.partial(jax.jit, static_argnums=0)
 def _compiled(static: tuple[tuple[Any, ...], Any], shared: Any, data: Data) -> Any:
     leaves, structure = static
-    shared, data = vary((shared, data), (shared, data))
+    data = vary(data, (shared, data))
     function = eqx.combine(shared, jax.tree.unflatten(structure, leaves))
     batch, shapes = batch_shape(data), batch_shapes(data)
     # An argument that is broadcast along an axis is not mapped over it, and so is not copied.

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
+from jax.sharding import PartitionSpec
 from jaxtyping import Array, Int
 
 from ._control import vary
@@ -19,7 +20,7 @@ class SolveWarning(RuntimeWarning):
 
 
 class SolveError(RuntimeError):
-    """A member was not solved, and `throw=True`. Under `jit`, JAX raises its own `RuntimeError` with this message."""
+    """A member was not solved, and `throw=True`. Under `jit`, JAX raises an error of its own with this message."""
 
 
 def report(status: Int[Array, "*batch"], throw: bool) -> None:
@@ -41,18 +42,28 @@ def checked(status: Int[Array, "*batch"]) -> Int[Array, "*batch"]:
     """`status`, or a run-time error if a member failed. Only then is the host called."""
     members = status.reshape(-1, 1)
     counts = jnp.sum(members == jnp.arange(len(Status), dtype=status.dtype)[None], axis=0, dtype=jnp.int32)
-    zero = jnp.zeros_like(counts[0])
-    token = jax.lax.cond(
-        counts[Status.SOLVED] < status.size,
-        lambda: vary(jax.pure_callback(_raise, jax.ShapeDtypeStruct((), jnp.int32), counts), zero),
-        lambda: zero,
-    )
-    return status + token
+    # Every device must raise, or the others wait for it in their next collective until XLA aborts the process.
+    mesh, varying = jax.typeof(counts).sharding.mesh, jax.typeof(counts).manual_axis_type.varying
+    if mesh.manual_axes:
+        counts = jax.lax.psum(counts, tuple(axis for axis in mesh.manual_axes if axis in varying or not varying))
+    check = _raise_if_failed
+    if others := set(mesh.axis_names) - set(mesh.manual_axes):
+        check = jax.shard_map(check, mesh=mesh, in_specs=PartitionSpec(), out_specs=PartitionSpec(), axis_names=others)
+    return status + check(counts)
 
 
 @checked.def_vmap
 def _(size: int, batched: list[bool], status: Int[Array, "size *batch"]) -> tuple[Int[Array, "size *batch"], bool]:
     return checked(status), batched[0]  # One check of the whole batch, so that the message can count.
+
+
+def _raise_if_failed(counts: Int[Array, " statuses"]) -> Int[Array, ""]:
+    zero = jnp.zeros_like(counts[0])
+    return jax.lax.cond(
+        counts[Status.SOLVED] < counts.sum(),
+        lambda: vary(jax.pure_callback(_raise, jax.ShapeDtypeStruct((), jnp.int32), counts), zero),
+        lambda: zero,
+    )
 
 
 def _raise(counts: Int[Array, " statuses"]) -> None:

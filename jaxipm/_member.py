@@ -63,7 +63,7 @@ def warm_point(data: Data) -> Point | None:
     x, bounds = data["warm_start.x"], [name for name in _BOUND_SIGNS if name in data]
     z = jnp.concatenate([data["warm_start.z"], *(data[f"warm_start.z_{name}"] for name in bounds)])
     room = (jnp.where(data[f"warm_start.z_{name}"] > 0, 0, _BOUND_SIGNS[name] * (data[name] - x)) for name in bounds)
-    s = jnp.clip(jnp.concatenate([data["warm_start.s"], *room]), 0, INFINITY)
+    s = jnp.minimum(jnp.concatenate([data["warm_start.s"], *room]), INFINITY)
     return Point(jnp.where(data["warm_start.status"] <= Status.STALLED, x, jnp.nan), data["warm_start.y"], z, s)
 
 

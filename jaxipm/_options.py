@@ -24,7 +24,7 @@ class Options(TypedDict, total=False):
 
     Attributes:
         method: The algorithm. The default is `PredictorCorrector()`.
-        tol: The relative tolerance on the residuals and the gap: by default 1e-8 in float64 and 1e-5 in float32.
+        tol: The relative tolerance on the residuals and the gap: by default 1e-8 in float64 and 1e-4 in float32.
         max_iter: The cap on interior-point steps. The default depends on the method.
         fixed_iter: Compile loops with a fixed number of trips, so that an accelerator never waits on the host.
         smoothing: If `k > 0`, return the central-path point with `s * z = k`, and its derivative. May be traced.

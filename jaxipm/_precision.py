@@ -43,7 +43,7 @@ _PRECISIONS = {
     ),
     np.dtype("float32"): Precision(
         eps=2.0**-23,
-        tol=1e-5,
+        tol=1e-4,
         exact=1e-6,
         resolution=0.1,
         certificate=1e-5,

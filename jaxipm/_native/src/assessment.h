@@ -1,0 +1,181 @@
+// The tests of optimality and of certificates, as in `jaxipm/_assessment.py`, which gives the reasons for them.
+#pragma once
+
+#include "precision.h"
+#include "scaling.h"
+
+namespace jaxipm::JAXIPM_ISA {
+
+template <class L>
+struct Assessment {
+  JAXIPM_LAYOUT_TYPES(L);
+  void copy(const Assessment& other, Mask where) {
+    for (Pack Assessment::* field : {&Assessment::objective, &Assessment::primal_residual, &Assessment::dual_residual,
+                                     &Assessment::gap, &Assessment::error}) {
+      this->*field = where ? other.*field : this->*field;
+    }
+  }
+
+  Pack objective, primal_residual, dual_residual, gap;  // In the user's units.
+  Pack error;
+  Pack infeasibility, complementarity, dual_scale;
+  Pack margin;  // -(b'y + h'z)
+  Mask proves_infeasible, proves_unbounded;
+};
+
+// The best point so far.
+template <class L>
+struct Record {
+  JAXIPM_LAYOUT_TYPES(L);
+  explicit Record(const Shape<L>& shape) : point(shape) {}
+
+  void clear() {
+    point.all.clear();
+    assessment = Assessment<L>();
+    assessment.error = splat<Pack>(INFINITY);
+  }
+
+  void copy(const Point<L>& other, const Assessment<L>& its_assessment, Mask where) {
+    if (!any(where)) return;
+    point.copy(other, where);
+    assessment.copy(its_assessment, where);
+  }
+
+  Point<L> point;
+  Assessment<L> assessment;
+};
+
+template <class L>
+class Judge {
+ public:
+  JAXIPM_LAYOUT_TYPES(L);
+  Judge(const Problem<L>& problem, const Scaling<L>& scaling)
+      : residual(problem.shape),
+        problem_(problem),
+        scaling_(scaling),
+        image_(problem.shape),
+        reaction_(problem.shape.n) {}
+
+  // Also leaves the point's first three residuals in `residual`.
+  Assessment<L> assess(const Point<L>& point) {
+    const Shape<L> shape = problem_.shape;
+    const T resolution = kPrecision<T>.resolution;
+    const Pack one = splat<Pack>(1), *const Qx = image_.x;
+    problem_.apply(point.x, image_);
+    for (Index j = 0; j < shape.n; ++j) reaction_[j] = Pack{};
+    problem_.add_reaction(point.y, point.z, reaction_);
+
+    Pack size = {}, given_size = {}, force = {}, given_force = {}, terms = {}, xQx = {}, cx = {}, x_terms = {};
+    for (Index j = 0; j < shape.n; ++j) {
+      const Pack x = point.x[j], c = problem_.c[j], strongest = max(abs(Qx[j]), abs(reaction_[j]));
+      size = max(size, abs(x));
+      given_size = max(given_size, abs(x) * scaling_.column[j]);
+      force = max(force, strongest);
+      given_force = max(given_force, strongest * scaling_.inverse_column[j]);
+      terms = max(terms, abs(x * problem_.diagonal[j]));
+      xQx += x * Qx[j];
+      cx += x * c;
+      x_terms += abs(x) * (abs(Qx[j]) + abs(c));
+    }
+    size = L::greatest(size), given_size = L::greatest(given_size), xQx = L::sum(xQx), cx = L::sum(cx);
+    problem_.add_bound_reaction(point.z, reaction_);
+
+    Pack primal = {}, primal_residual = {}, support = {}, support_terms = {}, sz = {}, blocked = {}, poison = {};
+    const Pack reach = max(one, size), given_reach = max(one, given_size);
+    const auto assess_row = [&](Index i, Pack right_side, Pack difference) __attribute__((always_inline)) {
+      residual.y[i] = difference;
+      poison += difference;
+      primal = max(primal, abs(difference) / max(abs(right_side), min(reach, scaling_.row_norm[i] * given_reach)));
+      primal_residual = max(primal_residual, abs(difference) * scaling_.inverse_row[i]);
+      support += right_side * point.y[i];
+      support_terms += abs(right_side * point.y[i]);
+    };
+    for (Index i = 0; i < shape.p; ++i) {
+      assess_row(i, problem_.b[i], image_.y[i] - problem_.b[i]);
+      blocked = max(blocked, abs(image_.y[i]));
+    }
+    for (Index i = 0; i < shape.rows; ++i) {
+      assess_row(shape.p + i, problem_.h[i], (image_.z[i] + point.s[i] - problem_.h[i]) * problem_.present[i]);
+      blocked = max(blocked, image_.z[i]);
+      sz += point.s[i] * point.z[i];
+    }
+    support = L::sum(support), support_terms = L::sum(support_terms), sz = L::sum(sz);
+
+    const Pack floor = min(max(scaling_.cost, splat<Pack>(resolution)), one);
+    const Pack noise = max(floor, resolution * max(L::greatest(terms), largest<L>(point.y, shape.p + shape.m)));
+    const Pack dual_scale = max(L::greatest(force), noise);
+    given_force = L::greatest(given_force);
+    Pack dual = {}, dual_residual = {};
+    for (Index j = 0; j < shape.n; ++j) {
+      const Pack r = residual.x[j] = Qx[j] + problem_.c[j] + reaction_[j];
+      const Pack scale = max(min(dual_scale, scaling_.column[j] * given_force), noise);
+      poison += r;
+      dual = max(dual, abs(r) / max(abs(problem_.c[j]), scale));
+      dual_residual = max(dual_residual, abs(r) * scaling_.inverse_column[j]);
+    }
+
+    Assessment<L> result;
+    const Pack objective = T(0.5) * xQx + cx, objective_scale = max(abs(objective), floor),
+               to_given = 1 / scaling_.cost;
+    const Pack gap = abs(xQx + cx + support) / max(objective_scale, resolution * (support_terms + L::sum(x_terms)));
+    result.objective = objective * to_given;
+    result.primal_residual = L::greatest(primal_residual);
+    result.dual_residual = L::greatest(dual_residual) * to_given / scaling_.unit;
+    result.gap = sz * to_given;
+    result.infeasibility = L::greatest(max(primal, dual));
+    result.complementarity = abs(sz) / objective_scale;
+    result.error = max(result.infeasibility, max(gap, result.complementarity));
+    result.error = is_finite(L::sum(poison) + gap + sz) ? result.error : splat<Pack>(INFINITY);
+    result.dual_scale = dual_scale;
+    result.margin = -support;
+    result.proves_infeasible = is_farkas(point, -support, support_terms);
+    result.proves_unbounded = is_ray(point, size, given_size, -cx, L::greatest(blocked));
+    return result;
+  }
+
+  Point<L> residual;
+
+ private:
+  Mask is_farkas(const Point<L>& point, Pack margin, Pack terms) const {
+    const Shape<L> shape = problem_.shape;
+    const T rounding = 16 * kPrecision<T>.eps, tolerance = kPrecision<T>.certificate;
+    const Pack leftover = largest<L>(reaction_, shape.n);
+    const Mask likely =
+        (margin > rounding * terms) & (leftover * problem_.forced_size <= T(kPrecision<T>.margin) * margin);
+    if (!any(likely)) return likely;
+    Pack as_given = {};
+    for (Index j = 0; j < shape.n; ++j) as_given = max(as_given, abs(reaction_[j]) * scaling_.inverse_column[j]);
+    const Pack size = largest<L>(point.y, shape.p + shape.rows);
+    return likely & (leftover <= tolerance * size) &
+           ((L::greatest(as_given) <= tolerance * margin) | (leftover <= rounding * size));
+  }
+
+  Mask is_ray(const Point<L>& point, Pack size, Pack given_size, Pack descent, Pack leftover) const {
+    const Shape<L> shape = problem_.shape;
+    const T eps = kPrecision<T>.eps, tolerance = kPrecision<T>.certificate;
+    const Mask likely = (descent > 0) & (leftover <= tolerance * size);
+    if (!any(likely)) return likely;
+    const Pack *const Qx = image_.x, Q_norm = largest<L>(problem_.diagonal, shape.n);
+    Pack as_given = {}, terms = {}, excess = {}, curvature = {}, length = {};
+    for (Index i = 0; i < shape.p + shape.rows; ++i) {
+      as_given = max(as_given, (i < shape.p ? abs(image_.y[i]) : image_.y[i]) / scaling_.row_norm[i]);
+    }
+    for (Index j = 0; j < shape.n; ++j) {
+      const Pack direction = point.x[j] / size;
+      terms += abs(problem_.c[j] * point.x[j]);
+      excess = max(excess, abs(Qx[j]) - T(kPrecision<T>.flat) * scaling_.curvature_norm[j] * size);
+      curvature += direction * (Qx[j] / size);
+      length += direction * direction;
+    }
+    return likely & (descent > 16 * eps * L::sum(terms)) & (L::greatest(as_given) <= tolerance * given_size) &
+           (max(leftover, largest<L>(Qx, shape.n)) <= T(kPrecision<T>.margin) * descent) & (L::greatest(excess) == 0) &
+           (L::sum(curvature) <= 4 * eps * Q_norm * L::sum(length));
+  }
+
+  const Problem<L>& problem_;
+  const Scaling<L>& scaling_;
+  Point<L> image_;  // Qx, Ax and rows(x).
+  Vector<L> reaction_;
+};
+
+}  // namespace jaxipm::JAXIPM_ISA

@@ -1,0 +1,275 @@
+// The XLA handlers: they check the shapes they are given, then share the batch among XLA's threads.
+#include <algorithm>
+#include <atomic>
+#include <cstdlib>
+#include <limits>
+#include <memory>
+#include <new>
+#include <stdexcept>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "job.h"
+#include "xla/ffi/api/ffi.h"
+
+namespace jaxipm {
+namespace {
+
+namespace ffi = xla::ffi;
+
+constexpr Index kMaxEntries = Index{1} << 31;  // In one dimension, so that no product of two overflows.
+constexpr double kWorthAThread = 2e4;          // Roughly, multiplications in one factorisation of every member.
+
+// The widest instruction set that this processor has. JAXIPM_SIMD_BITS caps it, to test the others.
+const Kernel& choose_kernel() {
+#ifdef JAXIPM_X86
+  const char* cap = std::getenv("JAXIPM_SIMD_BITS");
+  const int bits = cap ? std::atoi(cap) : 512;
+  const bool has_avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+  const bool has_avx512 = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+                          __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw");
+  if (bits >= 512 && has_avx512) return avx512::kKernel;
+  if (bits >= 256 && has_avx2) return avx2::kKernel;
+#endif
+  return baseline::kKernel;
+}
+
+const Kernel& kernel() {
+  static const Kernel& chosen = choose_kernel();
+  return chosen;
+}
+
+ffi::Error out_of_memory() {
+  return ffi::Error(ffi::ErrorCode::kResourceExhausted, "jaxipm: the kernel could not allocate its working memory");
+}
+
+// A job in progress. The last thread to leave reports, so that no thread ever blocks on the pool.
+class Work final : public Queue {
+ public:
+  Index next() override {
+    const Index first = next_.fetch_add(group_size);
+    return first < job.members ? first : -1;
+  }
+
+  void help() {
+    ++helpers_;
+    if (const Index first = next(); first >= 0) {
+      try {
+        kernel().run(job, first, *this);
+      } catch (const std::bad_alloc&) {
+        failed_ = true;
+        next_ = job.members;
+      }
+    }
+    // A thread leaves only once the queue is empty, so one that arrives later touches no buffer.
+    if (--helpers_ == 0 && !reported_.exchange(true))
+      failed_ ? promise.SetError(out_of_memory()) : promise.SetAvailable();
+  }
+
+  Job job = {};
+  Index group_size = 1;
+  std::vector<Index> shapes;  // What the job's pointers to batch shapes point into.
+  ffi::Promise promise;
+
+ private:
+  std::atomic<Index> next_{0};
+  std::atomic<int> helpers_{0};
+  std::atomic<bool> failed_{false}, reported_{false};
+};
+
+// Takes the operands and the results in order, and throws unless each has the type and shape it should.
+class Reader {
+ public:
+  Reader(Work& work, ffi::RemainingArgs operands, ffi::RemainingRets results, size_t operand_count, size_t result_count)
+      : work_(work), job_(work.job), operands_(operands), results_(results) {
+    require(operands.size() == operand_count && results.size() == result_count, "the number of arrays");
+    const ffi::AnyBuffer x = result_buffer(0);
+    type_ = x.element_type();
+    require((type_ == ffi::F32 || type_ == ffi::F64) && x.dimensions().size() > 0, "the result x");
+    job_.is_double = type_ == ffi::F64;
+    job_.rank = x.dimensions().size() - 1;
+    work.shapes.reserve((1 + operand_count + result_count) * job_.rank);
+    job_.batch = keep_batch_shape(x);
+    job_.members = 1;
+    for (int axis = 0; axis < job_.rank; ++axis) job_.members *= job_.batch[axis];
+  }
+
+  void read_problem(bool lower, bool upper) {
+    const Index n = job_.n = length(operand_buffer(1)), p = job_.p = length(operand_buffer(3));
+    job_.lower = lower, job_.upper = upper;
+    rows_ = length(operand_buffer(5));
+    require(n > 0 && n < kMaxEntries && p < kMaxEntries && rows_ < kMaxEntries, "the problem's size");
+    job_.m = rows_ - (lower + upper) * n;
+    const Index order = length(operand_buffer(0)) == 0 ? 0 : n;
+    job_.Q = operand("Q", {order, order});
+    job_.c = operand("c", {n});
+    job_.A = operand("A", {p, n});
+    job_.b = operand("b", {p});
+    job_.G = operand("G", {job_.m, n});
+    job_.h = rows_operand("h");
+  }
+
+  Array operand(const char* name, std::initializer_list<Index> shape) {
+    return check(name, operand_buffer(next_operand_++), shape, type_);
+  }
+  Array rows_operand(const char* name) { return operand(name, {rows_}); }
+  bool next_operand_is_empty() const { return length(operand_buffer(next_operand_)) == 0; }
+  bool next_result_is_empty() const { return length(result_buffer(next_result_)) == 0; }
+
+  Array result(const char* name, std::initializer_list<Index> shape, bool integer = false) {
+    const Array array = check(name, result_buffer(next_result_++), shape, integer ? ffi::S32 : type_);
+    require(array.complete, name);
+    return array;
+  }
+
+  PointArrays point_operand(const char* name, bool used = true) {
+    return {operand(name, {used * job_.n}), operand(name, {used * job_.p}), operand(name, {used * rows_}),
+            operand(name, {used * rows_})};
+  }
+
+  PointArrays point_result(const char* name, bool used = true) {
+    return {result(name, {used * job_.n}), result(name, {used * job_.p}), result(name, {used * rows_}),
+            result(name, {used * rows_})};
+  }
+
+ private:
+  static void require(bool condition, const char* name) {
+    if (!condition)
+      throw std::invalid_argument(std::string("jaxipm: the kernel got a wrong shape or type for ") + name);
+  }
+
+  static Index length(const ffi::AnyBuffer& buffer) {
+    require(buffer.dimensions().size() > 0, "a vector");
+    return buffer.dimensions().back();
+  }
+
+  ffi::AnyBuffer operand_buffer(size_t index) const {
+    auto buffer = operands_.get<ffi::AnyBuffer>(index);
+    require(buffer.has_value(), "an operand");
+    return *buffer;
+  }
+
+  ffi::AnyBuffer result_buffer(size_t index) const {
+    auto buffer = results_.get<ffi::AnyBuffer>(index);
+    require(buffer.has_value(), "a result");
+    return **buffer;
+  }
+
+  const Index* keep_batch_shape(const ffi::AnyBuffer& buffer) {
+    const Index* kept = work_.shapes.data() + work_.shapes.size();
+    for (int axis = 0; axis < job_.rank; ++axis) work_.shapes.push_back(buffer.dimensions()[axis]);
+    return kept;
+  }
+
+  Array check(const char* name, const ffi::AnyBuffer& buffer, std::initializer_list<Index> shape, ffi::DataType type) {
+    const auto dimensions = buffer.dimensions();
+    require(buffer.element_type() == type && dimensions.size() == job_.rank + shape.size(), name);
+    require(std::equal(shape.begin(), shape.end(), dimensions.begin() + job_.rank), name);
+    Array array = {buffer.untyped_data(), 1, true, keep_batch_shape(buffer)};
+    for (const Index size : shape) array.size *= size;
+    for (int axis = 0; axis < job_.rank; ++axis) {
+      require(dimensions[axis] == job_.batch[axis] || dimensions[axis] == 1, name);
+      array.complete &= dimensions[axis] == job_.batch[axis];
+    }
+    return array;
+  }
+
+  Work& work_;
+  Job& job_;
+  ffi::RemainingArgs operands_;
+  ffi::RemainingRets results_;
+  ffi::DataType type_;
+  size_t next_operand_ = 0, next_result_ = 0;
+  Index rows_ = 0;
+};
+
+ffi::Future failure(ffi::Error error) {
+  ffi::Promise promise;
+  ffi::Future future(promise);
+  promise.SetError(std::move(error));
+  return future;
+}
+
+// Fills a job with `describe`, and runs it on this thread and the pool's others.
+template <class Describe>
+ffi::Future launch(ffi::ThreadPool pool, Describe describe) {
+  std::shared_ptr<Work> work;
+  try {
+    work = std::make_shared<Work>();
+    describe(*work);
+  } catch (const std::invalid_argument& error) {
+    return failure(ffi::Error::InvalidArgument(error.what()));
+  } catch (const std::bad_alloc&) {
+    return failure(out_of_memory());
+  }
+  const Job& job = work->job;
+  ffi::Future future(work->promise);
+  work->group_size = kernel().group_size(job);
+  const Index groups = (job.members + work->group_size - 1) / work->group_size;
+  const double effort = 1.0 * job.members * job.n * job.n * (job.n + job.m + job.p);
+  const Index threads = effort < kWorthAThread ? 1 : std::min<Index>(groups, pool.num_threads());
+  try {
+    for (Index i = 1; i < threads; ++i) pool.Schedule([work] { work->help(); });
+  } catch (const std::bad_alloc&) {  // Fewer threads will do.
+  }
+  work->help();
+  return future;
+}
+
+ffi::Future solve(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::RemainingRets results, bool lower, bool upper,
+                  double tol, double step_fraction, std::int64_t max_iter) {
+  return launch(pool, [&](Work& work) {
+    Job& job = work.job;
+    Reader reader(work, operands, results, 11, 14);
+    job.kind = Job::kSolve;
+    job.tol = tol, job.step_fraction = step_fraction;
+    job.max_iter = std::clamp<Index>(max_iter, 0, std::numeric_limits<std::int32_t>::max() - 1);
+    reader.read_problem(lower, upper);
+    job.target = reader.operand("the smoothing", {!reader.next_operand_is_empty()});
+    job.warm = reader.point_operand("the warm start", !reader.next_operand_is_empty());
+    job.out = reader.point_result("the solution");
+    job.anchor = reader.point_result("the smoothed solution", job.target.size > 0 && !reader.next_result_is_empty());
+    for (Array* figure : {&job.objective, &job.primal_residual, &job.dual_residual, &job.gap}) {
+      *figure = reader.result("a figure", {});
+    }
+    job.status = reader.result("the status", {}, true);
+    job.iterations = reader.result("the iterations", {}, true);
+  });
+}
+
+ffi::Future solve_newton(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::RemainingRets results, bool lower,
+                         bool upper) {
+  return launch(pool, [&](Work& work) {
+    Job& job = work.job;
+    Reader reader(work, operands, results, 12, 4);
+    job.kind = Job::kNewton;
+    reader.read_problem(lower, upper);
+    job.z = reader.rows_operand("z");
+    job.s = reader.rows_operand("s");
+    job.rhs = reader.point_operand("the right side");
+    job.out = reader.point_result("the step");
+  });
+}
+
+ffi::Error probe(ffi::ResultBufferR0<ffi::S32> bits) {
+  *bits->typed_data() = kernel().bits;
+  return ffi::Error::Success();
+}
+
+auto binding() {
+  return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().RemainingArgs().RemainingRets().Attr<bool>("lower").Attr<bool>(
+      "upper");
+}
+
+}  // namespace
+}  // namespace jaxipm
+
+#pragma GCC visibility push(default)
+XLA_FFI_DEFINE_HANDLER_SYMBOL(
+    JaxipmSolve, jaxipm::solve,
+    jaxipm::binding().Attr<double>("tol").Attr<double>("step_fraction").Attr<std::int64_t>("max_iter"));
+XLA_FFI_DEFINE_HANDLER_SYMBOL(JaxipmKkt, jaxipm::solve_newton, jaxipm::binding());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(JaxipmProbe, jaxipm::probe,
+                              xla::ffi::Ffi::Bind().Ret<xla::ffi::BufferR0<xla::ffi::S32>>());
+#pragma GCC visibility pop

@@ -1,0 +1,168 @@
+// Steps inside the cone, as in `jaxipm/_methods/start.py`, `_methods/predictor_corrector.py` and `_smoothing.py`.
+#pragma once
+
+#include "assessment.h"
+#include "newton.h"
+
+namespace jaxipm::JAXIPM_ISA {
+
+template <class L>
+class Interior {
+ public:
+  JAXIPM_LAYOUT_TYPES(L);
+  Interior(const Problem<L>& problem, NewtonSystem<L>& system, Judge<L>& judge)
+      : point(problem.shape),
+        trend(problem.shape.rows),
+        problem_(problem),
+        shape_(problem.shape),
+        system_(system),
+        judge_(judge),
+        step_(shape_),
+        per_tau_(shape_),
+        target_(shape_.rows),
+        inverse_products_(shape_.rows) {}
+
+  void start_cold(Mask wanted) {
+    const Pack one = splat<Pack>(1), near = 1 / (kFar * problem_.forced_size);
+    for (Index i = 0; i < shape_.rows; ++i) {
+      per_tau_.s[i] = max(problem_.h[i] * near, one);
+      per_tau_.z[i] = problem_.present[i] / per_tau_.s[i];
+      step_.z[i] = problem_.h[i];
+      target_[i] = Pack{};
+    }
+    for (Index j = 0; j < shape_.n; ++j) step_.x[j] = -problem_.c[j];
+    for (Index i = 0; i < shape_.p; ++i) step_.y[i] = problem_.b[i];
+    system_.factor(per_tau_.s, per_tau_.z, kPrecision<T>.interior, one, wanted, 100);
+    system_.solve(step_, one, target_, point);
+
+    Pack clearance = splat<Pack>(kClearance);
+    for (Index i = 0; i < shape_.rows; ++i) clearance = max(clearance, -point.s[i]);
+    clearance = L::greatest(clearance);
+    Pack typical = {};
+    for (Index i = 0; i < shape_.rows; ++i)
+      typical += problem_.present[i] * abs(point.s[i]) * per_tau_.z[i] * per_tau_.z[i];
+    clearance = max(clearance, T(0.5) * L::sum(typical) / problem_.degree);
+    for (Index j = 0; j < shape_.n; ++j) step_.x[j] = problem_.c[j];
+    if (problem_.quadratic) add_transposed(problem_.QA, 0, shape_.n, point.x, step_.x);
+    kappa_ = T(0.5) * clearance * max(splat<Pack>(kClearance), largest<L>(step_.x, shape_.n));
+    for (Index i = 0; i < shape_.rows; ++i) {
+      point.s[i] = problem_.present[i] > 0 ? max(clearance, point.s[i]) : one;
+      point.z[i] = problem_.present[i] * kappa_ / point.s[i];
+      trend[i] = point.z[i] - point.s[i];
+    }
+  }
+
+  // Moves the cold start towards a warm point, as far as that is right.
+  void blend(const Point<L>& warm) {
+    const Pack error = judge_.assess(warm).error, share = max(error, splat<Pack>(kLeastCold));
+    const Mask usable = error < kMostCold;
+    for (Index i = 0; i < point.all.size; ++i) {
+      point.x[i] = usable ? (1 - share) * warm.x[i] + share * point.x[i] : point.x[i];
+    }
+    kappa_ = usable & (problem_.degree > 0) ? inner<L>(point.s, point.z, shape_.rows) / problem_.degree : kappa_;
+  }
+
+  // One predictor-corrector step from the point last assessed. Returns its length.
+  Pack predict_and_correct(Mask moving) {
+    const Index rows = shape_.rows, all = point.all.size;
+    const Point<L>& residual = judge_.residual;
+    const Pack one = splat<Pack>(1), kappa = kappa_, total = prepare(moving) + kappa;
+    const auto work = [&](const Point<L>& step) {
+      return inner<L>(residual.x, step.x, shape_.n) - inner<L>(residual.y, step.y, shape_.p + rows);
+    };
+    for (Index i = 0; i < rows; ++i) target_[i] = -2 * point.s[i] * point.z[i];
+    system_.solve(residual, -one, target_, per_tau_);
+    const Pack inverse_slope = 1 / (total - work(per_tau_));
+    for (Index i = 0; i < all; ++i) per_tau_.x[i] += point.x[i];
+
+    Pack dtau, dkappa;
+    // Leaves the direction in `step_`, and returns the reciprocal of the longest step along it.
+    const auto direction = [&](Pack reduction, Pack kappa_target, Pack excess) {
+      system_.solve(residual, -reduction, target_, step_);
+      dtau = (excess + work(step_)) * inverse_slope;
+      dkappa = kappa_target - kappa * dtau;
+      const Pack weight = dtau;
+      for (Index i = 0; i < all; ++i) step_.x[i] += weight * per_tau_.x[i];
+      return max(crowding(), max(-dtau, -dkappa / kappa));
+    };
+
+    for (Index i = 0; i < rows; ++i) target_[i] *= T(0.5);
+    const Pack fit = 1 / max(one, direction(one, -kappa, Pack{})), centring = (1 - fit) * (1 - fit) * (1 - fit);
+    const Pack mu = centring * total / (problem_.degree + 1), trust = min(one, kTrust * fit);
+    const Pack second_order = trust * dtau * dkappa, excess = -trust * inner<L>(step_.s, step_.z, rows) - second_order;
+    for (Index i = 0; i < rows; ++i) target_[i] += mu * problem_.present[i] - trust * step_.s[i] * step_.z[i];
+    const Pack fraction = T(problem_.job.step_fraction) * (1 - kCaution * (1 - fit));
+    const Pack length = fraction / max(fraction, direction(1 - centring, mu - kappa - second_order, excess));
+
+    const Pack inverse_tau = 1 / (1 + length * dtau);
+    for (Index i = 0; i < rows; ++i) {
+      trend[i] = moving ? step_.z[i] * point.s[i] - step_.s[i] * point.z[i] : trend[i];
+    }
+    for (Index i = 0; i < all; ++i) point.x[i] = moving ? (point.x[i] + length * step_.x[i]) * inverse_tau : point.x[i];
+    kappa_ = moving ? (kappa + length * dkappa) * inverse_tau : kappa;
+    return length;
+  }
+
+  // Moves `record` from a solution to the central path, where s * z = target. Returns where that succeeded.
+  Mask centre(Record<L>& record, Pack target, Mask wanted) {
+    const T tol = problem_.job.tol, exact = min<T>(tol, kPrecision<T>.exact);
+    point.copy(record.point);
+    for (Index i = 0; i < shape_.rows; ++i) {
+      // The pair with this difference and product. The root is arranged not to overflow.
+      const Pack difference = point.z[i] - point.s[i], half = T(0.5) * abs(difference), scale = max(half, sqrt(target));
+      const Pack larger = half + scale * sqrt((half / scale) * (half / scale) + target / scale / scale);
+      const Mask present = problem_.present[i] > 0, active = difference > 0;
+      point.z[i] = present ? (active ? larger : target / larger) : Pack{};
+      point.s[i] = present ? (active ? target / larger : larger) : splat<Pack>(1);
+    }
+    Pack error = splat<Pack>(INFINITY);
+    for (int k = 0;; ++k) {
+      const Assessment<L> assessment = judge_.assess(point);
+      for (Index i = 0; i < shape_.rows; ++i) target_[i] = target * problem_.present[i] - point.s[i] * point.z[i];
+      const Pack new_error = max(assessment.infeasibility, largest<L>(target_, shape_.rows) / target);
+      wanted &= is_finite(assessment.error) & ~((error <= tol) & (new_error > T(0.5) * error));
+      error = wanted ? new_error : error;
+      record.copy(point, assessment, wanted & (error <= tol));
+      wanted &= error > exact;
+      if (k == kCentringSteps || !any(wanted)) return error <= tol;
+      prepare(wanted);
+      system_.solve(judge_.residual, splat<Pack>(-1), target_, step_);
+      const Pack length = kCentringFraction / max(splat<Pack>(kCentringFraction), crowding());
+      for (Index i = 0; i < point.all.size; ++i) point.x[i] += length * step_.x[i];
+    }
+  }
+
+  Point<L> point;
+  Vector<L> trend;  // Positive where the last step shrank s faster than z, as it does in an active row.
+
+ private:
+  static constexpr T kFar = 1e3, kClearance = 1e-2, kLeastCold = 1e-4, kMostCold = 0.5, kCentringFraction = 0.95;
+  static constexpr T kTrust = 2, kCaution = 0.1;
+  static constexpr int kCentringSteps = 50;
+
+  // Factors at the point, and returns s'z.
+  Pack prepare(Mask wanted) {
+    system_.factor_interior(point, judge_.residual, wanted);
+    for (Index i = 0; i < shape_.rows; ++i) inverse_products_[i] = -1 / (point.s[i] * point.z[i]);
+    return inner<L>(point.s, point.z, shape_.rows);
+  }
+
+  // The reciprocal of the longest step along `step_` that stays in the cone. Absent rows give NaN, which `max` skips.
+  Pack crowding() const {
+    Pack most = {};
+    for (Index i = 0; i < shape_.rows; ++i) {
+      most = max(most, min(step_.s[i] * point.z[i], step_.z[i] * point.s[i]) * inverse_products_[i]);
+    }
+    return L::greatest(most);
+  }
+
+  const Problem<L>& problem_;
+  const Shape<L> shape_;
+  NewtonSystem<L>& system_;
+  Judge<L>& judge_;
+  Point<L> step_, per_tau_;
+  Vector<L> target_, inverse_products_;
+  Pack kappa_;
+};
+
+}  // namespace jaxipm::JAXIPM_ISA

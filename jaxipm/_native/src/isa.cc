@@ -1,0 +1,40 @@
+// The solver, compiled once for each instruction set, in the namespace JAXIPM_ISA.
+#include "solver.h"
+
+namespace jaxipm::JAXIPM_ISA {
+namespace {
+
+constexpr Index kCacheBytes = 600 << 10;
+
+// One problem to a lane, as long as there are problems to fill the lanes and their matrices stay in the cache.
+Index group_size(const Job& job) {
+  const Index lanes = job.is_double ? Across<double>::kProblems : Across<float>::kProblems;
+  const Index entries = (2 * job.n + job.m + 2 * job.p) * (job.n + job.p);
+  return entries * kBytes <= kCacheBytes && (2 * job.members >= lanes || job.n <= lanes) ? lanes : 1;
+}
+
+template <template <class> class Task, class L>
+void run_groups(const Job& job, Index first, Queue& queue) {
+  Task<L> task(job);
+  for (; first >= 0; first = queue.next()) task.run(Group<L>(job, first));
+}
+
+template <class L>
+void run_task(const Job& job, Index first, Queue& queue) {
+  (job.kind == Job::kSolve ? run_groups<Solver, L> : run_groups<NewtonSolver, L>)(job, first, queue);
+}
+
+template <class T>
+void run_layout(const Job& job, Index first, Queue& queue) {
+  (group_size(job) > 1 ? run_task<Across<T>> : run_task<Along<T>>)(job, first, queue);
+}
+
+void run(const Job& job, Index first, Queue& queue) {
+  (job.is_double ? run_layout<double> : run_layout<float>)(job, first, queue);
+}
+
+}  // namespace
+
+const Kernel kKernel = {8 * kBytes, group_size, run};
+
+}  // namespace jaxipm::JAXIPM_ISA

@@ -1,0 +1,73 @@
+// What the FFI handlers hand to the code compiled for each instruction set.
+#pragma once
+
+#include <cstdint>
+
+namespace jaxipm {
+
+using Index = std::int64_t;
+
+enum Status { kSolved, kMaxIter, kStalled, kPrimalInfeasible, kDualInfeasible, kNonconvex, kInvalidData };
+
+// An operand or a result. A member's entries are contiguous.
+struct Array {
+  void* data = nullptr;
+  Index size = 0;        // Entries for each member.
+  bool complete = true;  // Whether it has every batch axis in full. If not, members share entries.
+  const Index* batch = nullptr;
+};
+
+struct PointArrays {
+  Array x, y, z, s;
+};
+
+struct Job {
+  enum Kind { kSolve, kNewton } kind;
+  bool is_double;
+  int rank;
+  const Index* batch;
+  Index members;
+
+  Index n, p, m;  // Variables, equalities and rows of G. `h` goes on to hold -lb and ub, where they are given.
+  bool lower, upper;
+  Array Q, c, A, b, G, h;
+  PointArrays out;
+
+  // For kSolve. Arrays of size zero are not in use.
+  double tol, step_fraction;
+  Index max_iter;
+  Array target;
+  PointArrays warm, anchor;
+  Array objective, primal_residual, dual_residual, gap, status, iterations;
+
+  // For kNewton.
+  Array z, s;
+  PointArrays rhs;
+};
+
+// Hands out a job's groups of members to the threads that work on it.
+class Queue {
+ public:
+  virtual Index next() = 0;  // The first member of a group, or -1 if none is left.
+
+ protected:
+  ~Queue() = default;
+};
+
+struct Kernel {
+  int bits;
+  Index (*group_size)(const Job&);
+  void (*run)(const Job&, Index first, Queue&);  // Works from `first` until the queue is empty. May throw bad_alloc.
+};
+
+namespace baseline {
+extern const Kernel kKernel;
+}
+namespace avx2 {
+extern const Kernel kKernel;
+}
+namespace avx512 {
+extern const Kernel kKernel;
+}
+
+}  // namespace jaxipm

@@ -1,0 +1,81 @@
+// The active-set polish, as in `jaxipm/_polish.py`.
+#pragma once
+
+#include "assessment.h"
+#include "refinement.h"
+
+namespace jaxipm::JAXIPM_ISA {
+
+// Moves to the nearest point with s, z >= 0 and s * z = 0. Duals up to `negligible` become zero.
+template <class L>
+void make_complementary(const Shape<L>& shape, Point<L>& point, typename L::Pack negligible) {
+  for (Index i = 0; i < shape.rows; ++i) {
+    const typename L::Pack difference = point.z[i] - point.s[i], zero = {};
+    point.z[i] = difference > negligible ? difference : zero;
+    point.s[i] = max(zero, -difference);
+  }
+}
+
+template <class L>
+class Polisher {
+ public:
+  JAXIPM_LAYOUT_TYPES(L);
+  Polisher(const Problem<L>& problem, NewtonSystem<L>& system, Judge<L>& judge)
+      : problem_(problem), judge_(judge), refiner_(problem, system), point_(problem.shape) {}
+
+  // Polishes `start` into `record`, with the rows of positive `trend` as the first active set. Returns where it found
+  // the solution.
+  Mask polish(const Point<L>& start, const Pack* trend, Record<L>& record, Mask wanted) {
+    Mask found = {};
+    if (!any(wanted)) return found;
+    const Shape<L> shape = problem_.shape;
+    const T tol = problem_.job.tol, exact = kPrecision<T>.exact, eps = kPrecision<T>.eps;
+    const Point<L>& step = refiner_.solution;
+    point_.copy(start);
+    for (Index i = 0; i < shape.rows; ++i) {
+      point_.z[i] = trend[i] > 0 ? point_.z[i] : Pack{};
+      point_.s[i] = trend[i] > 0 ? Pack{} : point_.s[i];
+    }
+    Pack dual_scale = judge_.assess(point_).dual_scale, last_error = splat<Pack>(INFINITY);
+    for (int round = 0; round < kRounds && any(wanted); ++round) {
+      COUNT(1);
+      for (Index i = 0; i < shape.rows; ++i) judge_.residual.s[i] = Pack{};
+      // A step that plainly changes the active set is not worth refining.
+      const auto promising = [&] { return violation(step, dual_scale) < kPlainViolation; };
+      refiner_.solve(point_, judge_.residual, wanted, eps * min(dual_scale, splat<Pack>(1)), promising);
+      const Mask settled = violation(step, dual_scale) <= exact;
+      for (Index i = 0; i < point_.all.size; ++i) point_.x[i] -= step.x[i];
+      make_complementary(shape, point_, exact / 4 * dual_scale);
+      const Assessment<L> assessment = judge_.assess(point_);
+      const Pack error = assessment.error;
+      const Mask done = wanted & settled & ((error <= min(tol, exact)) | (error > T(0.5) * last_error));
+      record.copy(point_, assessment, done & (error <= tol));
+      found |= done & (error <= tol);
+      wanted &= ~done & is_finite(error);
+      last_error = settled ? error : splat<Pack>(INFINITY);
+      dual_scale = assessment.dual_scale;
+    }
+    return found;
+  }
+
+ private:
+  static inline CONST int kRounds = K("ROUNDS", 6);
+  static constexpr T kPlainViolation = sizeof(T) == 8 ? 1e-6 : 1e-3;
+
+  // How far `step`, taken backwards, leaves the cone, relative to the sizes of x and of the duals.
+  Pack violation(const Point<L>& step, Pack dual_scale) const {
+    Pack primal = {}, dual = {};
+    for (Index i = 0; i < problem_.shape.rows; ++i) {
+      primal = max(primal, step.s[i] - point_.s[i]);
+      dual = max(dual, step.z[i] - point_.z[i]);
+    }
+    return L::greatest(max(primal / max(splat<Pack>(1), largest<L>(point_.x, problem_.shape.n)), dual / dual_scale));
+  }
+
+  const Problem<L>& problem_;
+  Judge<L>& judge_;
+  Refiner<L> refiner_;
+  Point<L> point_;
+};
+
+}  // namespace jaxipm::JAXIPM_ISA

@@ -1,0 +1,143 @@
+// A group's problems and points, as in `jaxipm/_problem.py`.
+#pragma once
+
+#include "dense.h"
+
+namespace jaxipm::JAXIPM_ISA {
+
+// The lengths of a problem's vectors, in packs.
+template <class L>
+struct Shape {
+  explicit Shape(const Job& job)
+      : n(packs<L>(job.n)), p(packs<L>(job.p)), m(packs<L>(job.m)), rows(m + (job.lower + job.upper) * n) {}
+  const Index n, p, m, rows;  // `rows` counts those of G, then the bounds.
+};
+
+// x, y, z and s, end to end. A residual has each equation in the place of the variable of its size.
+template <class L>
+struct Point {
+  JAXIPM_LAYOUT_TYPES(L);
+  explicit Point(const Shape<L>& shape)
+      : all(shape.n + shape.p + 2 * shape.rows), x(all), y(x + shape.n), z(y + shape.p), s(z + shape.rows) {}
+
+  void copy(const Point& other, Mask where = ~Mask{}) {
+    for (Index i = 0, size = all.size; i < size; ++i) x[i] = where ? other.x[i] : x[i];
+  }
+
+  Vector<L> all;
+  Pack *const x, *const y, *const z, *const s;
+};
+
+template <class L>
+JAXIPM_INLINE typename L::Pack largest(const typename L::Pack* v, Index size) {
+  typename L::Pack most = {};
+  for (Index i = 0; i < size; ++i) most = max(most, abs(v[i]));
+  return L::greatest(most);
+}
+
+template <class L>
+JAXIPM_INLINE typename L::Pack inner(const typename L::Pack* u, const typename L::Pack* v, Index size) {
+  typename L::Pack total = {};
+  for (Index i = 0; i < size; ++i) total += u[i] * v[i];
+  return L::sum(total);
+}
+
+// Minimise 0.5 x'Qx + c'x subject to Ax = b and rows(x) + s = h. An absent or padding row reads 0 <= 1, and is held
+// at s = 1 and z = 0.
+template <class L>
+struct Problem {
+  JAXIPM_LAYOUT_TYPES(L);
+  explicit Problem(const Job& job)
+      : job(job),
+        shape(job),
+        quadratic(job.Q.size > 0),
+        QA(job.n, shape.n + shape.p),
+        A(job.p, shape.n),
+        G(job.m, shape.n),
+        c(shape.n),
+        b(shape.p),
+        h(shape.rows),
+        present(shape.rows),
+        diagonal(shape.n) {}
+
+  // Reads the data as given, with Q made symmetric.
+  void load(const Group<L>& group) {
+    if (quadratic) group.load(job.Q, 0, job.n, QA.data, 0, job.n, QA.width);
+    for (Index i = 0; quadratic && i < job.n; ++i) {
+      for (Index j = 0; j < i; ++j) QA.at(i, j) = QA.at(j, i) = T(0.5) * (QA.at(i, j) + QA.at(j, i));
+    }
+    group.load(job.A, 0, job.n, A.data, 0, job.p, A.width);
+    group.load(job.G, 0, job.n, G.data, 0, job.m, G.width);
+    group.load(job.c, 0, job.n, c);
+    group.load(job.b, 0, job.p, b);
+    load_rows(group, job.h, h, INFINITY);
+  }
+
+  void load_rows(const Group<L>& group, const Array& array, Pack* out, T padding = 0) const {
+    group.load(array, 0, job.m, out, padding);
+    for (Index k = 0; k < bounds(); ++k) group.load(array, job.m + k * job.n, job.n, out + bound(k), padding);
+  }
+
+  void load_point(const Group<L>& group, const PointArrays& arrays, Point<L>& out) const {
+    group.load(arrays.x, 0, job.n, out.x);
+    group.load(arrays.y, 0, job.p, out.y);
+    load_rows(group, arrays.z, out.z);
+    load_rows(group, arrays.s, out.s);
+  }
+
+  void store_point(const Group<L>& group, const PointArrays& arrays, const Point<L>& point) const {
+    const auto store_rows = [&](const Array& array, const Pack* values) {
+      group.store(array, 0, job.m, values);
+      for (Index k = 0; k < bounds(); ++k) group.store(array, job.m + k * job.n, job.n, values + bound(k));
+    };
+    group.store(arrays.x, 0, job.n, point.x);
+    group.store(arrays.y, 0, job.p, point.y);
+    store_rows(arrays.z, point.z);
+    store_rows(arrays.s, point.s);
+  }
+
+  Index bounds() const { return job.lower + job.upper; }
+  Index bound(Index k) const { return shape.m + k * shape.n; }  // Where the rows of the k-th kind of bound begin.
+  T bound_sign(Index k) const { return k == 0 && job.lower ? -1 : 1; }
+
+  // out.x = Qx, out.y = Ax and out.z = rows(x).
+  void apply(const Pack* x, Point<L>& out) const {
+    for (Index j = 0; j < QA.width; ++j) out.x[j] = Pack{};
+    add_transposed(QA, quadratic ? 0 : shape.n, QA.width, x, out.x);
+    apply_rows(x, out.z);
+  }
+
+  void apply_rows(const Pack* x, Pack* out) const {
+    multiply(G, x, out);
+    for (Index k = 0; k < bounds(); ++k) {
+      const Index first = bound(k);
+      for (Index j = 0; j < shape.n; ++j) out[first + j] = bound_sign(k) * present[first + j] * x[j];
+    }
+  }
+
+  // out += A'y + G'z
+  void add_reaction(const Pack* y, const Pack* z, Pack* out) const {
+    add_transposed(A, 0, shape.n, y, out);
+    add_transposed(G, 0, shape.n, z, out);
+  }
+
+  // out += the bounds' share of rows'z
+  void add_bound_reaction(const Pack* z, Pack* out) const {
+    for (Index k = 0; k < bounds(); ++k) {
+      const Index first = bound(k);
+      for (Index j = 0; j < shape.n; ++j) out[j] += bound_sign(k) * present[first + j] * z[first + j];
+    }
+  }
+
+  const Job& job;
+  const Shape<L> shape;
+  const bool quadratic;
+  Matrix<L> QA, A, G;  // QA is [Q A'].
+  Vector<L> c, b, h;
+  Vector<L> present;   // One or zero.
+  Vector<L> diagonal;  // Of Q.
+  Pack degree;         // The number of rows present.
+  Pack forced_size;    // The most by which the origin violates a row, and at least one.
+};
+
+}  // namespace jaxipm::JAXIPM_ISA

@@ -1,0 +1,131 @@
+// The unregularised Newton system at a solution, as in `solve_exactly` of `jaxipm/_kkt.py`.
+#pragma once
+
+#include "newton.h"
+
+namespace jaxipm::JAXIPM_ISA {
+
+template <class L>
+class Refiner {
+ public:
+  JAXIPM_LAYOUT_TYPES(L);
+  Refiner(const Problem<L>& problem, NewtonSystem<L>& system)
+      : solution(problem.shape),
+        problem_(problem),
+        shape_(problem.shape),
+        system_(system),
+        s_(shape_.rows),
+        directions_{Point<L>(shape_), Point<L>(shape_)},
+        images_{Point<L>(shape_), Point<L>(shape_)} {}
+
+  // Solves at `point` into `solution`, and overwrites `rhs`. It refines where the first solution is `promising()`,
+  // until the residual is `enough` or, if that is zero, negligible beside the right side.
+  template <class Promising>
+  void solve(const Point<L>& point, Point<L>& rhs, Mask wanted, Pack enough, Promising promising) {
+    const Pack stiffness = measure_stiffness(point), compliance = 1 / stiffness, one = splat<Pack>(1);
+    Pack size = {};
+    for (Index i = 0; i < shape_.rows; ++i) size = max(size, abs(rhs.s[i]) / (s_[i] * stiffness + point.z[i]));
+    size = max(max(L::greatest(size), largest<L>(rhs.x, shape_.n) * compliance),
+               largest<L>(rhs.y, shape_.p + shape_.rows));
+    size = size > 0 ? size : one;
+    const Pack inverse_size = 1 / size;
+    const Pack goal = enough > 0 ? max(splat<Pack>(kPrecision<T>.eps), enough * min(compliance, one) * inverse_size)
+                                 : splat<Pack>(10 * kPrecision<T>.exact);
+    for (Index i = 0; i < rhs.all.size; ++i) rhs.x[i] *= inverse_size;
+    solution.all.clear();
+    system_.factor(s_, point.z, kPrecision<T>.boundary, stiffness, wanted);
+    wanted &= correct(rhs, compliance, size, wanted) > goal * goal;
+    if (any(wanted)) wanted &= promising();
+    wanted &= refine(rhs, compliance, size, goal, wanted);
+
+    // What is left in the stationarity rows is weak curvature, lost in the rounding of the active rows' weights.
+    wanted &= 2 * inner<L>(rhs.y, rhs.y, shape_.p + shape_.rows) < dot(rhs, rhs, compliance);
+    if (!any(wanted)) return;
+    COUNT(3);
+    system_.factor(s_, point.z, kPrecision<T>.yielding, stiffness, wanted);
+    refine(rhs, compliance, size, goal, wanted & (correct(rhs, compliance, size, wanted) > goal * goal));
+  }
+
+  Point<L> solution;
+
+ private:
+  static constexpr int kRefinements = 10;
+
+  // At a kink, where s and z are both zero, the row counts as inactive.
+  Pack measure_stiffness(const Point<L>& point) {
+    Pack barrier = {};
+    for (Index i = 0; i < shape_.rows; ++i) {
+      s_[i] = point.s[i] + point.z[i] > 0 ? point.s[i] : splat<Pack>(1);
+      barrier = max(barrier, min(s_[i], point.z[i]) / max(s_[i], point.z[i]));
+    }
+    const Pack stiffness = max(L::greatest(barrier), largest<L>(problem_.diagonal, shape_.n));
+    return stiffness > 0 ? max(stiffness, splat<Pack>(kPrecision<T>.eps)) : splat<Pack>(1);
+  }
+
+  Pack dot(const Point<L>& u, const Point<L>& v, Pack compliance) const {
+    Pack dual = {};
+    for (Index j = 0; j < shape_.n; ++j) dual += (u.x[j] * compliance) * (v.x[j] * compliance);
+    return L::sum(dual) + inner<L>(u.y, v.y, shape_.p + shape_.rows);
+  }
+
+  // One plain solve, added to `solution`. Returns the squared norm of what is left.
+  Pack correct(Point<L>& residual, Pack compliance, Pack size, Mask wanted) {
+    COUNT(4);
+    system_.solve(residual, splat<Pack>(1), residual.s, directions_[0]);
+    apply(directions_[0], images_[0]);
+    for (Index i = 0; i < shape_.rows; ++i) images_[0].s[i] = residual.s[i];  // A solve meets these rows exactly.
+    advance(residual, 0, splat<Pack>(1), size, wanted & is_finite(dot(images_[0], images_[0], compliance)));
+    return dot(residual, residual, compliance);
+  }
+
+  // Conjugate residuals. Returns where they stopped short of `goal`.
+  Mask refine(Point<L>& residual, Pack compliance, Pack size, Pack goal, Mask wanted) {
+    if (!any(wanted)) return wanted;
+    Pack norm = dot(residual, residual, compliance), image_norm = {};
+    for (int k = 0; k < kRefinements && any(wanted); ++k) {
+      COUNT(4);
+      Point<L>&direction = directions_[k % 2], &image = images_[k % 2];
+      system_.solve(residual, splat<Pack>(1), residual.s, direction);
+      apply(direction, image);
+      for (Index i = 0; i < shape_.rows; ++i) image.s[i] = Pack{};
+      if (k > 0) {
+        const Point<L>&old_direction = directions_[1 - k % 2], &old_image = images_[1 - k % 2];
+        const Pack overlap = dot(image, old_image, compliance) / image_norm;
+        for (Index i = 0; i < direction.all.size; ++i) {
+          direction.x[i] -= overlap * old_direction.x[i];
+          image.x[i] -= overlap * old_image.x[i];
+        }
+      }
+      image_norm = dot(image, image, compliance);
+      const Pack alignment = dot(residual, image, compliance), length = alignment / image_norm;
+      wanted &= length * alignment > T(0.1) * norm;  // The fall in the norm.
+      advance(residual, k % 2, length, size, wanted);
+      norm = dot(residual, residual, compliance);
+      wanted &= norm > goal * goal;
+    }
+    return norm > goal * goal;
+  }
+
+  void advance(Point<L>& residual, int k, Pack length, Pack size, Mask where) {
+    const Pack *const direction = directions_[k].x, *const image = images_[k].x, gain = length * size;
+    for (Index i = 0, all = residual.all.size; i < all; ++i) {
+      residual.x[i] = where ? residual.x[i] - length * image[i] : residual.x[i];
+      solution.x[i] = where ? solution.x[i] + gain * direction[i] : solution.x[i];
+    }
+  }
+
+  void apply(const Point<L>& step, Point<L>& image) const {
+    problem_.apply(step.x, image);
+    problem_.add_reaction(step.y, step.z, image.x);
+    problem_.add_bound_reaction(step.z, image.x);
+    for (Index i = 0; i < shape_.rows; ++i) image.z[i] += step.s[i];
+  }
+
+  const Problem<L>& problem_;
+  const Shape<L> shape_;
+  NewtonSystem<L>& system_;
+  Vector<L> s_;
+  Point<L> directions_[2], images_[2];
+};
+
+}  // namespace jaxipm::JAXIPM_ISA

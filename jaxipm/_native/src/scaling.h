@@ -1,0 +1,184 @@
+// Equilibration by powers of two, as in `jaxipm/_scaling.py`.
+#pragma once
+
+#include "precision.h"
+#include "problem.h"
+
+namespace jaxipm::JAXIPM_ISA {
+
+template <class L>
+class Scaling {
+ public:
+  JAXIPM_LAYOUT_TYPES(L);
+  explicit Scaling(const Shape<L>& shape)
+      : column(shape.n),
+        inverse_column(shape.n),
+        row(shape.p + shape.rows),
+        inverse_row(row.size),
+        row_norm(row.size),
+        curvature_norm(shape.n),
+        shape_(shape),
+        norms_(shape.n) {}
+
+  // Scales the loaded problem in place. Returns where its data are valid.
+  Mask equilibrate(Problem<L>& problem) {
+    const Index n = shape_.n, p = shape_.p, general = p + shape_.m;
+    column.fill(1);
+    measure_rows(problem);
+    for (Index i = 0; i < shape_.rows; ++i) {
+      const Mask padding = i < shape_.m ? (row[p + i] == 0) & (problem.h[i] == 0) : Mask{};
+      problem.present[i] = (problem.h[i] == splat<Pack>(INFINITY)) | padding ? Pack{} : splat<Pack>(1);
+    }
+    for (Index i = 0; i < general; ++i) row_norm[i] = row[i] = normaliser(row[i]);
+    const Pack Q_norm = balance_columns(problem);
+    for (Index j = 0; j < n; ++j) inverse_column[j] = 1 / column[j];
+    for (Index i = 0; i < general; ++i) row_norm[i] = row[i] / row_norm[i];
+    for (Index i = general; i < row.size; ++i) row_norm[i] = row[i] = inverse_column[(i - general) % n];
+
+    for (Index j = 0; j < n; ++j) problem.c[j] *= column[j];
+    for (Index i = 0; i < p; ++i) problem.b[i] *= row[i];
+    for (Index i = 0; i < shape_.rows; ++i)
+      problem.h[i] = problem.present[i] > 0 ? min(problem.h[i] * row[p + i], splat<Pack>(1e30)) : Pack{};
+    const Pack c_norm = largest<L>(problem.c, n);
+    const Pack extent = max(largest<L>(problem.b, p), largest<L>(problem.h, shape_.rows));
+    Pack zoom = max(splat<Pack>(1), normaliser(max(extent, Q_norm > 0 ? c_norm / Q_norm : Pack{})));
+    Pack least = largest<L>(problem.b, p);
+    for (Index i = 0; i < shape_.rows; ++i) least = max(least, -problem.h[i]);
+    static const T room = K("ROOM", 100);
+    zoom *= min(splat<Pack>(1), normaliser(L::greatest(least) / room));
+    const Pack gain = normaliser(max(Q_norm, c_norm * zoom));
+    unit = 1 / zoom;
+    cost = gain * zoom * zoom;
+
+    Pack poison = scale_matrices(problem, gain), degree = {}, forced = splat<Pack>(1);
+    for (Index j = 0; j < n; ++j) curvature_norm[j] *= gain;
+    for (Index j = 0; j < n; ++j) poison += 0 * (problem.c[j] *= gain * zoom);
+    for (Index i = 0; i < p; ++i) {
+      poison += 0 * (problem.b[i] *= zoom);
+      forced = max(forced, abs(problem.b[i]));
+    }
+    for (Index i = 0; i < shape_.rows; ++i) {
+      poison += 0 * (problem.h[i] = problem.h[i] * zoom + (1 - problem.present[i]));
+      forced = max(forced, -problem.h[i]);
+      degree += problem.present[i];
+    }
+    for (Index i = 0; i < row.size; ++i) inverse_row[i] = 1 / (row[i] *= zoom);
+    problem.degree = L::sum(degree);
+    problem.forced_size = L::greatest(forced);
+    return L::sum(poison) == 0;
+  }
+
+  void scale(const Problem<L>& problem, Point<L>& point) const {
+    for (Index j = 0; j < shape_.n; ++j) point.x[j] *= inverse_column[j] / unit;
+    for (Index i = 0; i < row.size; ++i) point.y[i] *= cost * inverse_row[i];
+    for (Index i = 0; i < shape_.rows; ++i) {
+      point.z[i] = problem.present[i] > 0 ? point.z[i] : Pack{};
+      point.s[i] = problem.present[i] > 0 ? point.s[i] * row[shape_.p + i] : splat<Pack>(1);
+    }
+  }
+
+  // Leaves zeros in the absent rows.
+  void unscale(const Problem<L>& problem, Point<L>& point) const {
+    const Pack inverse_cost = 1 / cost;
+    for (Index j = 0; j < shape_.n; ++j) point.x[j] *= unit * column[j];
+    for (Index i = 0; i < row.size; ++i) point.y[i] *= row[i] * inverse_cost;
+    for (Index i = 0; i < shape_.rows; ++i) {
+      point.z[i] *= problem.present[i];
+      point.s[i] *= problem.present[i] * inverse_row[shape_.p + i];
+    }
+  }
+
+  void scale_residual(Point<L>& residual) const {
+    for (Index j = 0; j < shape_.n; ++j) residual.x[j] *= cost * unit * column[j];
+    for (Index i = 0; i < row.size; ++i) residual.y[i] *= row[i];
+    for (Index i = 0; i < shape_.rows; ++i) residual.s[i] *= cost;
+  }
+
+  Vector<L> column, inverse_column;
+  Vector<L> row, inverse_row, row_norm;  // For the equalities, then the inequalities.
+  Vector<L> curvature_norm;              // Of the rows of the scaled Q.
+  Pack cost, unit;
+
+ private:
+  static constexpr int kRuizPasses = 4;
+
+  // Writes the norms of the rows of A and G, with the columns scaled, to `row`.
+  void measure_rows(const Problem<L>& problem) {
+    const auto measure = [&](const Matrix<L>& M, Pack* out) {
+      if (M.rows > 0) out[packs<L>(M.rows) - 1] = Pack{};
+      for (Index i = 0; i < M.rows; ++i) {
+        Pack most = {};
+        for (Index j = 0; j < shape_.n; ++j) most = max(most, abs(M.row(i)[j]) * column[j]);
+        elements<L>(out)[i] = L::element(L::greatest(most));
+      }
+    };
+    measure(problem.A, row);
+    measure(problem.G, row + shape_.p);
+  }
+
+  // Raises `norms_` to the norms of the columns, with the rows scaled by `factors`.
+  void measure_columns(const Matrix<L>& M, const Pack* factors) {
+    Pack* const norms = norms_;
+    for (Index i = 0; i < M.rows; ++i) {
+      const Element factor = elements<L>(factors)[i];
+      const Pack* const entries = M.row(i);
+      for (Index j = 0, n = shape_.n; j < n; ++j) norms[j] = max(norms[j], abs(entries[j]) * factor);
+    }
+  }
+
+  // Ruiz's iteration. Returns the norm of Q with its rows and columns scaled.
+  Pack balance_columns(const Problem<L>& problem) {
+    Pack curvature = {};
+    for (int pass = 0;; ++pass) {
+      norms_.clear();
+      if (problem.quadratic) measure_columns(problem.QA, column);
+      Pack Q_norm = {};
+      for (Index j = 0; j < shape_.n; ++j) Q_norm = max(Q_norm, curvature_norm[j] = norms_[j] * column[j]);
+      Q_norm = L::greatest(Q_norm);
+      if (pass == 0) curvature = normaliser(Q_norm);
+      if (pass == kRuizPasses) return Q_norm;
+      for (Index j = 0; j < shape_.n; ++j) norms_[j] *= curvature;
+      measure_columns(problem.A, row);
+      measure_columns(problem.G, row + shape_.p);
+      Mask changed = {};
+      for (Index j = 0; j < shape_.n; ++j) {
+        norms_[j] *= column[j];
+        changed |= (norms_[j] > 0) & (norms_[j] < T(0.25));
+      }
+      if (!any(changed)) return Q_norm;
+      for (Index j = 0; j < shape_.n; ++j)
+        column[j] *= norms_[j] < T(0.25) ? normaliser(sqrt(norms_[j])) : splat<Pack>(1);
+      measure_rows(problem);
+      for (Index i = 0; i < shape_.p + shape_.m; ++i) row[i] = normaliser(row[i]);
+    }
+  }
+
+  // Returns NaN in some lane if an entry is not finite, and otherwise zero.
+  Pack scale_matrices(Problem<L>& problem, Pack gain) {
+    const Job& job = problem.job;
+    const Pack* const columns = column;
+    Pack poison = {};
+    const auto scale_row = [&](Pack* entries, Element factor) {
+      Pack total = {};
+      for (Index j = 0, n = shape_.n; j < n; ++j) total += entries[j] *= factor * columns[j];
+      poison += 0 * total;
+    };
+    for (Index i = 0; problem.quadratic && i < job.n; ++i) {
+      scale_row(problem.QA.row(i), L::element(gain) * elements<L>(column)[i]);
+      elements<L>(problem.diagonal)[i] = problem.QA.at(i, i);
+    }
+    for (Index i = 0; i < job.p; ++i) {
+      scale_row(problem.A.row(i), elements<L>(row)[i]);
+      for (Index j = 0; j < job.n; ++j) problem.QA.at(j, shape_.n * L::kElements + i) = problem.A.at(i, j);
+    }
+    for (Index i = 0; i < job.m; ++i) {
+      scale_row(problem.G.row(i), elements<L>(row + shape_.p)[i] * elements<L>(problem.present)[i]);
+    }
+    return poison;
+  }
+
+  const Shape<L> shape_;
+  Vector<L> norms_;
+};
+
+}  // namespace jaxipm::JAXIPM_ISA

@@ -1,0 +1,174 @@
+// SIMD registers, by the vector extensions of GCC and Clang, and the two ways in which problems are laid out in them.
+#pragma once
+
+#include <cmath>
+#include <cstring>
+#include <type_traits>
+#include <utility>
+
+#include "job.h"
+
+#define JAXIPM_INLINE inline __attribute__((always_inline))
+#define JAXIPM_UNROLL _Pragma("GCC unroll 16")
+
+namespace jaxipm::JAXIPM_ISA {
+
+#if defined(__AVX512F__)
+constexpr int kBytes = 64;
+#elif defined(__AVX2__)
+constexpr int kBytes = 32;
+#else
+constexpr int kBytes = 16;
+#endif
+
+template <class T, int Bytes = kBytes>
+struct Simd {
+  using Bits = std::conditional_t<sizeof(T) == 8, std::int64_t, std::int32_t>;
+  typedef T Pack __attribute__((vector_size(Bytes)));
+  typedef Bits Mask __attribute__((vector_size(Bytes)));
+};
+
+template <class P>
+using Entry = std::decay_t<decltype(P{}[0])>;
+template <class P>
+using MaskOf = typename Simd<Entry<P>, sizeof(P)>::Mask;
+
+template <class P>
+JAXIPM_INLINE P splat(double value) {
+  return static_cast<Entry<P>>(value) - P{};
+}
+
+// If `b` is NaN, these return `a`: a running maximum skips NaN, which is then found by a sum.
+template <class P>
+JAXIPM_INLINE P max(P a, P b) {
+  return b > a ? b : a;
+}
+template <class P>
+JAXIPM_INLINE P min(P a, P b) {
+  return b < a ? b : a;
+}
+
+template <class P>
+JAXIPM_INLINE P abs(P a) {
+  return (P)((MaskOf<P>)a & ~(MaskOf<P>)splat<P>(-0.0));
+}
+
+template <class P>
+JAXIPM_INLINE P sqrt(P a) {
+  for (unsigned i = 0; i < sizeof(P) / sizeof(a[0]); ++i) {
+    a[i] = sizeof(a[0]) == 8 ? __builtin_sqrt(a[i]) : __builtin_sqrtf(a[i]);
+  }
+  return a;
+}
+
+template <class P>
+JAXIPM_INLINE MaskOf<P> is_finite(P a) {
+  return abs(a) < splat<P>(INFINITY);
+}
+
+// The power of two that takes a positive value into [1, 2). Zero is left alone.
+template <class P>
+JAXIPM_INLINE P normaliser(P value) {
+  const P power = (P)((MaskOf<P>)value & (MaskOf<P>)splat<P>(INFINITY));
+  return (power > 0) & is_finite(power) ? 1 / power : splat<P>(1);
+}
+
+// Combines the lanes, halving the register each time.
+template <class P, class Operation>
+JAXIPM_INLINE Entry<P> fold(P a, Operation operation) {
+  if constexpr (sizeof(P) == 2 * sizeof(a[0])) {
+    return operation(a[0], a[1]);
+  } else {
+    typedef Entry<P> Half __attribute__((vector_size(sizeof(P) / 2)));
+    union {
+      P whole;
+      Half half[2];
+    } parts = {a};
+    return fold<Half>(operation(parts.half[0], parts.half[1]), operation);
+  }
+}
+
+template <class M>
+JAXIPM_INLINE bool any(M mask) {
+  return fold(mask, [](auto a, auto b) { return a | b; }) != 0;
+}
+
+template <int Start, class P, int... I>
+JAXIPM_INLINE P interleave(P a, P b, std::integer_sequence<int, I...>) {
+#ifdef __clang__
+  return __builtin_shufflevector(a, b, Start + I / 2 + I % 2 * sizeof...(I)...);
+#else
+  return __builtin_shuffle(a, b, MaskOf<P>{Start + I / 2 + I % 2 * sizeof...(I)...});
+#endif
+}
+
+// Transposes a square of lanes, by one perfect shuffle for each bit of an index.
+template <class P, int Size>
+JAXIPM_INLINE void transpose(P (&square)[Size]) {
+  JAXIPM_UNROLL
+  for (int stage = 0; stage < __builtin_ctz(Size); ++stage) {
+    P next[Size];
+    JAXIPM_UNROLL
+    for (int i = 0; i < Size / 2; ++i) {
+      next[2 * i] = interleave<0>(square[i], square[i + Size / 2], std::make_integer_sequence<int, Size>{});
+      next[2 * i + 1] = interleave<Size / 2>(square[i], square[i + Size / 2], std::make_integer_sequence<int, Size>{});
+    }
+    JAXIPM_UNROLL
+    for (int i = 0; i < Size; ++i) square[i] = next[i];
+  }
+}
+
+// The solver is written once, on arrays of `Pack`. A per-problem scalar is a `Pack` too; an entry of a vector is an
+// `Element`. The layout says what the lanes are.
+
+// Each lane is a problem. Nothing crosses lanes, so small problems waste none.
+template <class Real>
+struct Across {
+  using T = Real;
+  using Pack = typename Simd<T>::Pack;
+  using Element = Pack;
+  static constexpr Index kProblems = kBytes / sizeof(T), kElements = 1;
+  static JAXIPM_INLINE Element add_up(Pack a) { return a; }
+  static JAXIPM_INLINE Element element(Pack scalar) { return scalar; }
+  static JAXIPM_INLINE Pack sum(Pack a) { return a; }
+  static JAXIPM_INLINE Pack greatest(Pack a) { return a; }
+};
+
+// The lanes are neighbouring entries of one problem, whose vectors are padded with zeros. It needs far less cache.
+template <class Real>
+struct Along {
+  using T = Real;
+  using Pack = typename Simd<T>::Pack;
+  using Element = T;
+  static constexpr Index kProblems = 1, kElements = kBytes / sizeof(T);
+  static JAXIPM_INLINE Element add_up(Pack a) {
+    return fold(a, [](auto u, auto v) { return u + v; });
+  }
+  static JAXIPM_INLINE Element element(Pack scalar) { return scalar[0]; }
+  static JAXIPM_INLINE Pack sum(Pack a) { return add_up(a) - Pack{}; }
+  static JAXIPM_INLINE Pack greatest(Pack a) {
+    return fold(a, [](auto u, auto v) { return max(u, v); }) - Pack{};
+  }
+};
+
+#define JAXIPM_LAYOUT_TYPES(L)                          \
+  using T [[maybe_unused]] = typename L::T;             \
+  using Pack [[maybe_unused]] = typename L::Pack;       \
+  using Element [[maybe_unused]] = typename L::Element; \
+  using Mask [[maybe_unused]] = typename Simd<typename L::T>::Mask
+
+template <class L>
+constexpr Index packs(Index elements) {
+  return (elements + L::kElements - 1) / L::kElements;
+}
+
+template <class L>
+JAXIPM_INLINE typename L::Element* elements(typename L::Pack* v) {
+  return reinterpret_cast<typename L::Element*>(v);
+}
+template <class L>
+JAXIPM_INLINE const typename L::Element* elements(const typename L::Pack* v) {
+  return reinterpret_cast<const typename L::Element*>(v);
+}
+
+}  // namespace jaxipm::JAXIPM_ISA

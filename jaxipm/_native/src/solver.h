@@ -1,0 +1,204 @@
+// The kernel's two tasks, as in `jaxipm/_pipeline.py` and `_loop.py`, with one difference: the polish is tried early.
+//
+// Every decision is made lane by lane, and a lane that waits for the others is left exactly as it is. So a member's
+// result does not depend on its neighbours.
+#pragma once
+
+#include "interior.h"
+#include "polish.h"
+
+namespace jaxipm::JAXIPM_ISA {
+
+template <class L>
+class Solver {
+ public:
+  JAXIPM_LAYOUT_TYPES(L);
+  explicit Solver(const Job& job)
+      : job_(job),
+        problem_(job),
+        scaling_(problem_.shape),
+        system_(problem_),
+        judge_(problem_, scaling_),
+        interior_(problem_, system_, judge_),
+        polisher_(problem_, system_, judge_),
+        best_(problem_.shape),
+        central_(problem_.shape),
+        warm_(problem_.shape) {}
+
+  void run(const Group<L>& group) {
+    COUNT(2);
+    problem_.load(group);
+    const Mask convex = system_.is_convex(), valid = scaling_.equilibrate(problem_);
+    status_ = valid ? (convex ? constant(kMaxIter) : constant(kNonconvex)) : constant(kInvalidData);
+    iterations_ = idle_ = Mask{};
+    best_.clear();
+
+    const bool warm = job_.warm.x.size > 0;
+    if (warm) {
+      problem_.load_point(group, job_.warm, warm_);
+      scaling_.scale(problem_, warm_);
+      make_complementary(problem_.shape, warm_, Pack{});
+      conclude(polisher_.polish(warm_, warm_.z, best_, has(kMaxIter)), kSolved);
+    }
+    if (any(has(kMaxIter))) {
+      interior_.start_cold(has(kMaxIter));
+      if (warm) interior_.blend(warm_);
+      iterate_and_polish();
+      take_certificates();
+    }
+    if (job_.target.size > 0) smooth(group);
+    store(group);
+  }
+
+ private:
+  static constexpr int kPatience = 5;
+  static constexpr T kShortStep = 1e-6, kOvershoot = 1e-4;
+  static inline CONST T kFirstPolish = K("FIRST", 1e-3),
+                        kNextPolish = K("NEXT", 1e-3);  // The error that prompts a polish, and its fall before another.
+
+  static Mask constant(Index value) { return Mask{} + static_cast<Entry<Mask>>(value); }
+  Mask has(Status status) const { return status_ == constant(status); }
+  void conclude(Mask where, Status status) { status_ = where ? constant(status) : status_; }
+  Mask may_step() const { return has(kMaxIter) & (iterations_ < constant(job_.max_iter)); }
+
+  // A polish that fails is tried again from closer, and once more from beyond the tolerance.
+  void iterate_and_polish() {
+    const Pack tol = splat<Pack>(job_.tol), last_goal = kOvershoot * tol;
+    Pack goal = max(splat<Pack>(kFirstPolish), tol);
+    for (Mask running = has(kMaxIter); any(running);) {
+      iterate(running, goal);
+      const Pack error = best_.assessment.error;
+      const Mask wanted = running & ((error <= tol) | has(kStalled) | may_step());
+      conclude(polisher_.polish(best_.point, interior_.trend, best_, wanted), kSolved);
+      goal = error > tol ? max(kNextPolish * error, tol) : last_goal;
+      running &= may_step() & (error > last_goal);
+    }
+    conclude(best_.assessment.error <= tol, kSolved);
+  }
+
+  // Steps until each lane has a verdict, or an error below `goal`.
+  void iterate(Mask moving, Pack goal) {
+    const T tol = job_.tol;
+    Mask stepped = {};
+    Pack length = {};
+    while (true) {
+      const Assessment<L> assessment = judge_.assess(interior_.point);
+      const Mask improved = moving & (assessment.error < best_.assessment.error), finite = is_finite(assessment.error);
+      const Mask wasted = ~(length > kShortStep) | (~improved & (assessment.complementarity < tol));
+      best_.copy(interior_.point, assessment, improved);
+      idle_ = stepped ? (wasted ? idle_ + 1 : Mask{}) : idle_;
+      conclude(moving & ((idle_ >= kPatience) | ~finite), kStalled);
+      conclude(moving & finite & assessment.proves_unbounded, kDualInfeasible);
+      conclude(moving & finite & assessment.proves_infeasible, kPrimalInfeasible);
+      margin_ = assessment.margin;
+#ifdef TUNE
+      static const bool on = getenv("TRACEON");
+      if (on && getenv("TRACE"))
+        printf("%d obj %.8e err %.1e inf %.1e comp %.1e pr %.1e du %.1e len %.2f x %.1e z %.1e\n", (int)iterations_[0],
+               assessment.objective[0], assessment.error[0], assessment.infeasibility[0], assessment.complementarity[0],
+               assessment.primal_residual[0], assessment.dual_residual[0], length[0],
+               largest<L>(interior_.point.x, problem_.shape.n)[0],
+               largest<L>(interior_.point.y, problem_.shape.p + problem_.shape.rows)[0]);
+#endif
+      stepped = moving &= may_step() & (assessment.error > goal);
+      if (!any(moving)) return;
+      COUNT(0);
+      length = interior_.predict_and_correct(moving);
+      iterations_ = moving ? iterations_ + 1 : iterations_;
+    }
+  }
+
+  // Normalises each certificate so that, in the user's units, b'y + h'z = -1 or the ray's largest entry is one.
+  void take_certificates() {
+    const Mask infeasible = has(kPrimalInfeasible), unbounded = has(kDualInfeasible);
+    if (!any(infeasible | unbounded)) return;
+    const Shape<L> shape = problem_.shape;
+    const Point<L>&last = interior_.point, &out = best_.point;
+    Pack size = {};
+    for (Index j = 0; j < shape.n; ++j) size = max(size, abs(last.x[j]) * scaling_.column[j]);
+    size = L::greatest(size) * scaling_.unit;
+    for (Index i = 0; i < out.all.size; ++i)
+      out.x[i] = unbounded ? (i < shape.n ? last.x[i] / size : Pack{}) : out.x[i];
+    for (Index i = 0; i < shape.p + shape.rows; ++i)
+      out.y[i] = infeasible ? last.y[i] / margin_ * scaling_.cost : out.y[i];
+    Pack& objective = best_.assessment.objective;
+    objective = infeasible ? splat<Pack>(INFINITY) : unbounded ? splat<Pack>(-INFINITY) : objective;
+  }
+
+  void smooth(const Group<L>& group) {
+    const Pack target = scaling_.cost * group.load_scalar(job_.target);
+    const Mask wanted = has(kSolved) & (target > 0);
+    if (job_.anchor.x.size == 0) return conclude(wanted & ~interior_.centre(best_, target, wanted), kStalled);
+    central_.point.copy(best_.point);
+    interior_.centre(central_, target, wanted);
+    scaling_.unscale(problem_, central_.point);
+    problem_.store_point(group, job_.anchor, central_.point);
+  }
+
+  void store(const Group<L>& group) {
+    const Mask screened = status_ >= constant(kNonconvex);
+    const Pack filler = has(kInvalidData) ? splat<Pack>(NAN) : Pack{};
+    Point<L>& point = best_.point;
+    scaling_.unscale(problem_, point);
+    for (Index i = 0; i < point.all.size; ++i) point.x[i] = screened ? filler : point.x[i];
+    problem_.store_point(group, job_.out, point);
+    const auto store_figure = [&](const Array& array, Pack value) {
+      group.template store_scalar<T>(array, screened ? filler : value);
+    };
+    store_figure(job_.objective, best_.assessment.objective);
+    store_figure(job_.primal_residual, best_.assessment.primal_residual);
+    store_figure(job_.dual_residual, best_.assessment.dual_residual);
+    store_figure(job_.gap, best_.assessment.gap);
+    group.template store_scalar<std::int32_t>(job_.status, status_);
+    group.template store_scalar<std::int32_t>(job_.iterations, iterations_);
+  }
+
+  const Job& job_;
+  Problem<L> problem_;
+  Scaling<L> scaling_;
+  NewtonSystem<L> system_;
+  Judge<L> judge_;
+  Interior<L> interior_;
+  Polisher<L> polisher_;
+  Record<L> best_, central_;
+  Point<L> warm_;
+  Mask status_, iterations_, idle_;
+  Pack margin_;
+};
+
+// Solves the Newton system at a solution, in the user's units, for the derivative.
+template <class L>
+class NewtonSolver {
+ public:
+  explicit NewtonSolver(const Job& job)
+      : job_(job),
+        problem_(job),
+        scaling_(problem_.shape),
+        system_(problem_),
+        refiner_(problem_, system_),
+        point_(problem_.shape),
+        rhs_(problem_.shape) {}
+
+  void run(const Group<L>& group) {
+    problem_.load(group);
+    const auto valid = scaling_.equilibrate(problem_);
+    problem_.load_rows(group, job_.z, point_.z);
+    problem_.load_rows(group, job_.s, point_.s);
+    problem_.load_point(group, job_.rhs, rhs_);
+    scaling_.scale(problem_, point_);
+    scaling_.scale_residual(rhs_);
+    refiner_.solve(point_, rhs_, valid, typename L::Pack{}, [&] { return valid; });
+    scaling_.unscale(problem_, refiner_.solution);
+    problem_.store_point(group, job_.out, refiner_.solution);
+  }
+
+ private:
+  const Job& job_;
+  Problem<L> problem_;
+  Scaling<L> scaling_;
+  NewtonSystem<L> system_;
+  Refiner<L> refiner_;
+  Point<L> point_, rhs_;
+};
+
+}  // namespace jaxipm::JAXIPM_ISA

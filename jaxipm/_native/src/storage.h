@@ -1,0 +1,128 @@
+// Working memory, and the moves between it and XLA's arrays.
+#pragma once
+
+#include <new>
+
+#include "simd.h"
+
+namespace jaxipm::JAXIPM_ISA {
+
+template <class L>
+class Vector {
+ public:
+  JAXIPM_LAYOUT_TYPES(L);
+  explicit Vector(Index size)
+      : size(size), data_(static_cast<Pack*>(::operator new(size * sizeof(Pack), std::align_val_t{kBytes}))) {
+    clear();
+  }
+  Vector(const Vector&) = delete;
+  ~Vector() { ::operator delete(data_, std::align_val_t{kBytes}); }
+
+  JAXIPM_INLINE operator Pack*() const { return data_; }
+  void clear() { std::memset(data_, 0, size * sizeof(Pack)); }
+  void fill(double value) {
+    for (Index i = 0; i < size; ++i) data_[i] = splat<Pack>(value);
+  }
+
+  const Index size;
+
+ private:
+  Pack* const data_;
+};
+
+template <class L>
+struct Matrix {
+  JAXIPM_LAYOUT_TYPES(L);
+  Matrix(Index rows, Index width) : rows(rows), width(width), data(rows * width) {}
+  JAXIPM_INLINE Pack* row(Index i) const { return data + i * width; }
+  JAXIPM_INLINE Element& at(Index i, Index j) const { return elements<L>(row(i))[j]; }
+
+  const Index rows, width;  // The width is in packs.
+  Vector<L> data;
+};
+
+// The members that are solved together. A short last group repeats its last member in the spare lanes.
+template <class L>
+class Group {
+ public:
+  JAXIPM_LAYOUT_TYPES(L);
+  Group(const Job& job, Index first) : job_(job), first_(first), count_(min(L::kProblems, job.members - first)) {}
+
+  // Reads `rows` rows of `length` entries, starting `skip` entries in, and pads each with `padding`.
+  __attribute__((noinline)) void load(const Array& array, Index skip, Index length, Pack* out, T padding = 0,
+                                      Index rows = 1, Index stride = 0) const {
+    if (length * rows == 0) return;
+    const T* source[L::kProblems];
+    for (Index lane = 0; lane < L::kProblems; ++lane) {
+      source[lane] = static_cast<const T*>(array.data) + offset(array, first_ + min(lane, count_ - 1)) + skip;
+    }
+    if constexpr (L::kProblems == 1) {
+      for (Index i = 0; i < rows; ++i, out += stride) {
+        out[packs<L>(length) - 1] = padding - Pack{};
+        std::memcpy(out, source[0] + i * length, length * sizeof(T));
+      }
+    } else {
+      Index column = 0;
+      const auto put = [&](Pack entry) {
+        out[column] = entry;
+        if (++column == length) column = 0, out += stride;
+      };
+      // A square that runs past a member's entries reads the next member's, so long as the array has that many.
+      const T* const end = static_cast<const T*>(array.data) + offset(array, job_.members - 1) + array.size;
+      const T* furthest = source[0];
+      for (const T* start : source) furthest = max(furthest, start);
+      const Index total = rows * length;
+      Index k = 0;
+      for (; k < total && end - furthest >= k + L::kProblems; k += L::kProblems) {
+        Pack square[L::kProblems];
+        JAXIPM_UNROLL
+        for (Index lane = 0; lane < L::kProblems; ++lane) {
+          std::memcpy(&square[lane], source[lane] + k, sizeof(Pack));
+          __builtin_prefetch(source[lane] + min(k + 4 * L::kProblems, total));
+        }
+        transpose(square);
+        for (Index j = 0; j < min(L::kProblems, total - k); ++j) put(square[j]);
+      }
+      for (; k < total; ++k) {
+        Pack gathered = {};
+        for (Index lane = 0; lane < L::kProblems; ++lane) gathered[lane] = source[lane][k];
+        put(gathered);
+      }
+    }
+  }
+
+  Pack load_scalar(const Array& array) const {
+    Pack value;
+    load(array, 0, 1, &value);
+    return L::sum(value);
+  }
+
+  __attribute__((noinline)) void store(const Array& array, Index skip, Index length, const Pack* values) const {
+    const T* source = reinterpret_cast<const T*>(values);
+    for (Index lane = 0; lane < count_; ++lane) {
+      T* out = static_cast<T*>(array.data) + (first_ + lane) * array.size + skip;
+      _Pragma("GCC unroll 4") for (Index j = 0; j < length; ++j) out[j] = source[j * L::kProblems + lane];
+    }
+  }
+
+  template <class Stored, class P>
+  void store_scalar(const Array& array, P value) const {
+    for (Index lane = 0; lane < count_; ++lane) static_cast<Stored*>(array.data)[first_ + lane] = value[lane];
+  }
+
+ private:
+  Index offset(const Array& array, Index member) const {
+    if (array.complete) return member * array.size;
+    Index offset = 0, stride = array.size;
+    for (int axis = job_.rank - 1; axis >= 0; member /= job_.batch[axis--]) {
+      if (array.batch[axis] > 1) offset += member % job_.batch[axis] * stride;
+      stride *= array.batch[axis];
+    }
+    return offset;
+  }
+
+  const Job& job_;
+  const Index first_, count_;
+};
+
+}  // namespace jaxipm::JAXIPM_ISA
