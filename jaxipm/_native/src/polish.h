@@ -38,7 +38,6 @@ class Polisher {
     }
     Pack dual_scale = judge_.assess(point_).dual_scale, last_error = splat<Pack>(INFINITY);
     for (int round = 0; round < kRounds && any(wanted); ++round) {
-      COUNT(1);
       for (Index i = 0; i < shape.rows; ++i) judge_.residual.s[i] = Pack{};
       // A step that plainly changes the active set is not worth refining.
       const auto promising = [&] { return violation(step, dual_scale) < kPlainViolation; };
@@ -59,7 +58,7 @@ class Polisher {
   }
 
  private:
-  static inline CONST int kRounds = K("ROUNDS", 6);
+  static constexpr int kRounds = 6;
   static constexpr T kPlainViolation = sizeof(T) == 8 ? 1e-6 : 1e-3;
 
   // How far `step`, taken backwards, leaves the cone, relative to the sizes of x and of the duals.

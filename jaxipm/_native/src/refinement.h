@@ -41,7 +41,6 @@ class Refiner {
     // What is left in the stationarity rows is weak curvature, lost in the rounding of the active rows' weights.
     wanted &= 2 * inner<L>(rhs.y, rhs.y, shape_.p + shape_.rows) < dot(rhs, rhs, compliance);
     if (!any(wanted)) return;
-    COUNT(3);
     system_.factor(s_, point.z, kPrecision<T>.yielding, stiffness, wanted);
     refine(rhs, compliance, size, goal, wanted & (correct(rhs, compliance, size, wanted) > goal * goal));
   }
@@ -70,7 +69,6 @@ class Refiner {
 
   // One plain solve, added to `solution`. Returns the squared norm of what is left.
   Pack correct(Point<L>& residual, Pack compliance, Pack size, Mask wanted) {
-    COUNT(4);
     system_.solve(residual, splat<Pack>(1), residual.s, directions_[0]);
     apply(directions_[0], images_[0]);
     for (Index i = 0; i < shape_.rows; ++i) images_[0].s[i] = residual.s[i];  // A solve meets these rows exactly.
@@ -83,7 +81,6 @@ class Refiner {
     if (!any(wanted)) return wanted;
     Pack norm = dot(residual, residual, compliance), image_norm = {};
     for (int k = 0; k < kRefinements && any(wanted); ++k) {
-      COUNT(4);
       Point<L>&direction = directions_[k % 2], &image = images_[k % 2];
       system_.solve(residual, splat<Pack>(1), residual.s, direction);
       apply(direction, image);

@@ -1,7 +1,6 @@
 // Equilibration by powers of two, as in `jaxipm/_scaling.py`.
 #pragma once
 
-#include "precision.h"
 #include "problem.h"
 
 namespace jaxipm::JAXIPM_ISA {
@@ -44,8 +43,7 @@ class Scaling {
     Pack zoom = max(splat<Pack>(1), normaliser(max(extent, Q_norm > 0 ? c_norm / Q_norm : Pack{})));
     Pack least = largest<L>(problem.b, p);
     for (Index i = 0; i < shape_.rows; ++i) least = max(least, -problem.h[i]);
-    static const T room = K("ROOM", 100);
-    zoom *= min(splat<Pack>(1), normaliser(L::greatest(least) / room));
+    zoom *= min(splat<Pack>(1), normaliser(L::greatest(least) / kRoom));
     const Pack gain = normaliser(max(Q_norm, c_norm * zoom));
     unit = 1 / zoom;
     cost = gain * zoom * zoom;
@@ -101,6 +99,7 @@ class Scaling {
 
  private:
   static constexpr int kRuizPasses = 4;
+  static constexpr T kRoom = 100;
 
   // Writes the norms of the rows of A and G, with the columns scaled, to `row`.
   void measure_rows(const Problem<L>& problem) {

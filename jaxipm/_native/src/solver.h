@@ -26,7 +26,6 @@ class Solver {
         warm_(problem_.shape) {}
 
   void run(const Group<L>& group) {
-    COUNT(2);
     problem_.load(group);
     const Mask convex = system_.is_convex(), valid = scaling_.equilibrate(problem_);
     status_ = valid ? (convex ? constant(kMaxIter) : constant(kNonconvex)) : constant(kInvalidData);
@@ -53,8 +52,8 @@ class Solver {
  private:
   static constexpr int kPatience = 5;
   static constexpr T kShortStep = 1e-6, kOvershoot = 1e-4;
-  static inline CONST T kFirstPolish = K("FIRST", 1e-3),
-                        kNextPolish = K("NEXT", 1e-3);  // The error that prompts a polish, and its fall before another.
+  // The error that prompts a polish, and its fall before another.
+  static constexpr T kFirstPolish = 2e-4, kNextPolish = 1e-3;
 
   static Mask constant(Index value) { return Mask{} + static_cast<Entry<Mask>>(value); }
   Mask has(Status status) const { return status_ == constant(status); }
@@ -91,18 +90,8 @@ class Solver {
       conclude(moving & finite & assessment.proves_unbounded, kDualInfeasible);
       conclude(moving & finite & assessment.proves_infeasible, kPrimalInfeasible);
       margin_ = assessment.margin;
-#ifdef TUNE
-      static const bool on = getenv("TRACEON");
-      if (on && getenv("TRACE"))
-        printf("%d obj %.8e err %.1e inf %.1e comp %.1e pr %.1e du %.1e len %.2f x %.1e z %.1e\n", (int)iterations_[0],
-               assessment.objective[0], assessment.error[0], assessment.infeasibility[0], assessment.complementarity[0],
-               assessment.primal_residual[0], assessment.dual_residual[0], length[0],
-               largest<L>(interior_.point.x, problem_.shape.n)[0],
-               largest<L>(interior_.point.y, problem_.shape.p + problem_.shape.rows)[0]);
-#endif
       stepped = moving &= may_step() & (assessment.error > goal);
       if (!any(moving)) return;
-      COUNT(0);
       length = interior_.predict_and_correct(moving);
       iterations_ = moving ? iterations_ + 1 : iterations_;
     }

@@ -101,7 +101,7 @@ class Group {
     const T* source = reinterpret_cast<const T*>(values);
     for (Index lane = 0; lane < count_; ++lane) {
       T* out = static_cast<T*>(array.data) + (first_ + lane) * array.size + skip;
-      _Pragma("GCC unroll 4") for (Index j = 0; j < length; ++j) out[j] = source[j * L::kProblems + lane];
+      for (Index j = 0; j < length; ++j) out[j] = source[j * L::kProblems + lane];
     }
   }
 
