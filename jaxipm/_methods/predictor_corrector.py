@@ -10,6 +10,7 @@ residuals: none holds b, c or h, whose rounding would swamp the last steps.
 A smooth program has no such embedding, and takes the step in `guarded`.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, final
 
 import equinox as eqx
@@ -90,12 +91,12 @@ class PredictorCorrector(Method[Embedded | Guarded]):
             dtau = (excess + work(step)) / (total - work(per_tau))
             return _Direction(step + (point + per_tau) * dtau, dtau, kappa_target - kappa * dtau)
 
-        def crowding(d: _Direction) -> Scalar:
-            return jnp.maximum(frame.crowding(d.point.s, d.point.z), jnp.maximum(-d.tau, -d.kappa / kappa))
+        def crowding(d: _Direction, of_cone: Callable[[Vector, Vector], Scalar] = frame.crowding) -> Scalar:
+            return jnp.maximum(of_cone(d.point.s, d.point.z), jnp.maximum(-d.tau, -d.kappa / kappa))
 
         # Predict by aiming at the solution; centre the more, the less of that step fits; correct for its curvature.
         affine = direction(1.0, -products, -kappa)
-        centring = (1 - 1 / jnp.maximum(crowding(affine), 1)) ** 3
+        centring = (1 - 1 / jnp.maximum(crowding(affine, frame.affine_crowding), 1)) ** 3
         mu = centring * total / (cone.degree + 1)
         target = mu * frame.identity() - products - frame.pair(affine.point.s, affine.point.z)
         d = direction(1 - centring, target, mu - kappa - affine.tau * affine.kappa)
