@@ -1,10 +1,12 @@
 """An array that is a sparse affine function of several others."""
 
+import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
@@ -13,7 +15,7 @@ from jaxtyping import Array, Float, Int
 
 
 class Terms(NamedTuple):
-    """`output[targets] += weights * input[sources]`, on flattened arrays."""
+    """`output[targets] += weights * input[sources]`, on flattened arrays. `targets` is sorted."""
 
     targets: Int[np.ndarray, " k"]
     sources: Int[np.ndarray, " k"]
@@ -41,13 +43,36 @@ class AffineMap(NamedTuple):
         constant = np.zeros(math.prod(self.shape), dtype)
         with np.errstate(over="ignore"):  # A huge bound is infinite in float32, and absent either way.
             constant[self.constant.targets] = self.constant.weights
-        output = jnp.asarray(constant)
+        output = jnp.asarray(constant.reshape(self.shape))
         used = [(terms, value) for terms, value in zip(self.linear, inputs, strict=True) if len(terms.targets)]
-        # Shared inputs come first, so that their work is done once.
-        for (targets, sources, weights), value in sorted(used, key=lambda pair: pair[1].ndim):
-            picked = value.at[..., sources].get(mode="promise_in_bounds")
-            update = picked * jnp.broadcast_to(weights.astype(dtype), picked.shape)
-            batch = jnp.broadcast_shapes(output.shape[:-1], update.shape[:-1])
-            output = jnp.broadcast_to(output, (*batch, constant.size))
-            output = output.at[..., targets].add(update, indices_are_sorted=True, mode="promise_in_bounds")
-        return output.reshape(output.shape[:-1] + self.shape)
+        with jax.numpy_rank_promotion("allow"):
+            for terms, value in used:
+                output = output + _keeping_batch_sharding(functools.partial(_apply, terms, self.shape), value)
+        return output
+
+
+def _apply(terms: Terms, shape: tuple[int, ...], value: Float[Array, "*batch _"]) -> Float[Array, "..."]:
+    """Most parameters are copied whole into a block of the data, and slices and pads cost far less than indexing."""
+    (targets, sources, weights), batch = terms, value.shape[:-1]
+    if (np.diff(sources) == 1).all():
+        picked = value[..., sources[0] : sources[-1] + 1]
+    else:
+        picked = value.at[..., sources].get(mode="promise_in_bounds")
+    update = picked * weights.astype(value.dtype)
+    spans = [(int(index.min()), int(index.max()) + 1) for index in np.unravel_index(targets, shape)] if shape else []
+    block = tuple(stop - start for start, stop in spans)
+    if len(targets) == math.prod(block) and (np.diff(targets) > 0).all():
+        margins = [(start, size - stop, 0) for (start, stop), size in zip(spans, shape, strict=True)]
+        return jax.lax.pad(update.reshape(batch + block), np.zeros((), value.dtype), [(0, 0, 0)] * len(batch) + margins)
+    zeros = jnp.zeros((*batch, math.prod(shape)), value.dtype)
+    return zeros.at[..., targets].add(update, indices_are_sorted=True, mode="promise_in_bounds").reshape(batch + shape)
+
+
+def _keeping_batch_sharding(function: Callable[[Array], Array], value: Float[Array, "*batch _"]) -> Array:
+    """On a mesh with explicit axes, JAX must be told how the result of indexing is sharded."""
+    sharding = jax.typeof(value).sharding
+    if not sharding.mesh.explicit_axes:
+        return function(value)
+    spec = jax.sharding.PartitionSpec(*sharding.spec[: value.ndim - 1])
+    with jax.sharding.use_abstract_mesh(sharding.mesh):
+        return jax.sharding.auto_axes(function, axes=sharding.mesh.explicit_axes, out_sharding=spec)(value)

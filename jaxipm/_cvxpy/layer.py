@@ -91,24 +91,30 @@ class CvxpyLayer(eqx.Module):
     def _solve(self, values: Sequence[Any], options: Options) -> Solution:
         data, offset = _problem_data(self._model, *_read_values(self._model, values))
         solution = solve_standard_form(data, self._model.cones, options)
-        objective = solution.objective + jnp.broadcast_to(offset, solution.objective.shape)
+        with jax.numpy_rank_promotion("allow"):
+            objective = solution.objective + offset
         return dataclasses.replace(solution, objective=-objective if self._model.maximise else objective)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _problem_data(model: Model, dtype: np.dtype, values: list[Float[Array, "*#batch _"]]) -> tuple[Data, Array]:
     data = {name: affine(values, dtype) for name, affine in model.data.items()}
-    # A parameter that reaches only the constant term still gives the solution its batch axes.
-    offset = model.offset(values, dtype)
-    data["c"] = jnp.broadcast_to(
-        data["c"], jnp.broadcast_shapes(data["c"].shape, *(v.shape[:-1] + (1,) for v in values))
-    )
-    return data, offset
+    # The solution has every value's batch axes, even if the value reaches only the constant term.
+    data["c"] = _with_batch_axes(data["c"], 1, values)
+    return data, model.offset(values, dtype)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _variables(model: Model, x: Float[Array, "*batch n"]) -> tuple[Array, ...]:
-    return tuple(jnp.broadcast_to(affine([x], x.dtype), x.shape[:-1] + affine.shape) for affine in model.variables)
+    return tuple(_with_batch_axes(affine([x], x.dtype), len(affine.shape), [x]) for affine in model.variables)
+
+
+def _with_batch_axes(array: Array, own_axes: int, sources: Sequence[Float[Array, "*#batch _"]]) -> Array:
+    """Broadcast by adding zeros, which unlike `broadcast_to` follows the sources' sharding."""
+    with jax.numpy_rank_promotion("allow"):
+        for source in sources:
+            array = array + jnp.zeros_like(source.sum(-1))[..., *[None] * own_axes]
+    return array
 
 
 def _read_leaves(name: str, given: Any, kind: type, present: Sequence[Any]) -> list[Any]:
