@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from ._cones.base import Frame, Vector
 from ._control import repeat, select, vary
-from ._linalg import add_diagonal, cholesky, largest, matmul, solve_lower
+from ._linalg import add_diagonal, cholesky, inner, largest, matmul, solve_lower
 from ._precision import precision_of
 from ._problem import Point, Problem, Scalar
 
@@ -102,8 +102,10 @@ def factor_conic(
         return _gram(solve_lower(primal.lower, A.T).T, jnp.zeros((p, p), dtype), slack, gain)
 
     def sharpen(state: tuple[_Gram, _Gram | None, Array]) -> tuple[_Gram, _Gram | None, Array]:
+        # The barrier keeps the compiler from moving this work out of the loop, where it would always be done.
+        state, data = jax.lax.optimization_barrier((state, problem))
         # The shift stays only where no datum determines x. Elsewhere it would stop x from growing large.
-        extra = add_diagonal(curvature + shift * _undetermined(problem), jnp.zeros(1, dtype), gain)
+        extra = add_diagonal(curvature + shift * _undetermined(data), jnp.zeros(1, dtype), gain)
         primal = _sharpen(state[0], extra, gain)
         return primal, _sharpen(schur(primal), slack * jnp.eye(p, dtype=dtype), gain) if p else None, state[2]
 
@@ -125,7 +127,10 @@ def _misses(system: ConicSystem, point: Point) -> Bool[Array, ""]:
     def misses(found: Short, wanted: Short, multiplier: Short) -> Bool[Array, ""]:
         return largest(found - wanted) > jnp.maximum(_MISS * largest(wanted), tol / 10 / (1 + largest(multiplier)))
 
-    return misses(force, residual.x, point.x) | misses(matmul(problem.A, step.x), residual.y, point.y)
+    # Under `vmap` a finished member still comes here, and must not make the others wait.
+    left = inner(1 + jnp.abs(point.x), jnp.abs(residual.x)) + inner(1 + jnp.abs(point.y), jnp.abs(residual.y))
+    unfinished = left + inner(point.s, point.z) > tol * jnp.abs(problem.objective(point.x))
+    return unfinished & (misses(force, residual.x, point.x) | misses(matmul(problem.A, step.x), residual.y, point.y))
 
 
 def _columns(problem: Problem) -> Float[Array, "n m"]:
