@@ -6,10 +6,12 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 
 from . import _pipeline
 from ._cones.nonnegative import NonNegative
 from ._control import vary
+from ._deferred import deferred
 from ._methods.predictor_corrector import PredictorCorrector
 from ._native import kernel, loader
 from ._options import Settings
@@ -50,9 +52,15 @@ def _run(backend: str, native: Callable[..., Result], xla: Callable[..., Result]
     def portable(*arguments: Any) -> Result:
         return vary(xla(*arguments), arguments)
 
-    if backend == "auto":
-        return jax.lax.platform_dependent(*arguments, cpu=native, default=portable)
-    return native(*arguments) if backend == "native" else portable(*arguments)
+    def portable_when_needed(*arguments: Any) -> Result:
+        shapes = jax.eval_shape(native, *arguments)
+        like = jax.tree.map(lambda result: jnp.zeros(result.shape, result.dtype), shapes)
+        return deferred(portable, vary(like, arguments), *arguments)
+
+    if backend != "auto":
+        return native(*arguments) if backend == "native" else portable(*arguments)
+    elsewhere = portable_when_needed if jax.default_backend() == "cpu" else portable
+    return jax.lax.platform_dependent(*arguments, cpu=native, default=elsewhere)
 
 
 def _obstacle(program: Program, settings: Settings) -> str | None:

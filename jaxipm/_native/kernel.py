@@ -8,9 +8,9 @@ from jaxtyping import Array
 from .._assessment import Figures
 from .._methods.predictor_corrector import PredictorCorrector
 from .._options import Settings
+from .._partition import foreign_call
 from .._pipeline import Outcome
 from .._problem import Point, Problem, Scalar
-from .call import call
 
 
 def solve_problem(problem: Problem, target: Scalar | None, warm: Point | None, settings: Settings) -> Outcome:
@@ -21,7 +21,7 @@ def solve_problem(problem: Problem, target: Scalar | None, warm: Point | None, s
     no_point = Point(nothing, nothing, nothing, nothing)
     anchored = target is not None and not settings.smooth_value
     scalars = [jax.ShapeDtypeStruct((), kind) for kind in (*[dtype] * 4, np.int32, np.int32)]
-    results = call(
+    results = foreign_call(
         "jaxipm_solve",
         [*_operands(problem), nothing if target is None else target[None], *jax.tree.leaves(warm or no_point)],
         [*_shapes(point), *_shapes(point if anchored else no_point), *scalars],
@@ -36,7 +36,7 @@ def solve_problem(problem: Problem, target: Scalar | None, warm: Point | None, s
 
 def solve_newton(problem: Problem, point: Point, rhs: Point) -> Point:
     operands = [*_operands(problem), point.z, point.s, *jax.tree.leaves(rhs)]
-    return Point(*call("jaxipm_kkt", operands, _shapes(rhs), **_bounds(problem)))
+    return Point(*foreign_call("jaxipm_kkt", operands, _shapes(rhs), **_bounds(problem)))
 
 
 def _operands(problem: Problem) -> list[Array]:

@@ -1,30 +1,57 @@
-"""Call a kernel handler for one member, so that `vmap` batches the call and a sharded batch stays where it lies.
+"""Calls that take a whole batch at once, so that `vmap` batches them and a sharded batch stays where it lies.
 
-The handler sees the same number of leading batch axes on every operand and result. An operand's batch axis has size 1
-where it is shared; results have the full batch shape. `ffi_call(vmap_method="expand_dims")` does that much, but XLA
-gathers the operands of a call it knows nothing about, and its stock batch partitioner would split the axes of size 1.
+The callee sees the same number of leading batch axes on every operand. An operand's batch axis has size 1 where it is
+shared; results have the full batch shape. `ffi_call(vmap_method="expand_dims")` does that much, but XLA gathers the
+operands of a call it knows nothing about, and its stock batch partitioner would split the axes of size 1.
 """
 
 import dataclasses
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
 from jax.experimental.custom_partitioning import ArrayMapping, SdyShardingRule, custom_partitioning
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
+from ._control import vary
 
-def call(
+# Given the results' shapes, batch axes included, and the operands, it returns the results.
+Callee = Callable[[list[jax.ShapeDtypeStruct], Sequence[Array]], Sequence[Array]]
+
+
+def foreign_call(
     target: str, operands: Sequence[Array], results: Sequence[jax.ShapeDtypeStruct], **attributes: np.generic
 ) -> list[Array]:
-    """Run the handler `target` on one member's `operands`. `results` gives one member's shapes and types."""
-    outputs = _Call(target, tuple(results), attributes).batchable(*operands)
-    # Under `shard_map`, a result varies over every mesh axis that an operand varies over.
-    varying = frozenset().union(*(jax.typeof(operand).manual_axis_type.varying for operand in operands))
-    return jax.lax.pcast(outputs, tuple(sorted(varying, key=str)), to="varying") if varying else outputs
+    """Run the FFI handler `target` on one member's `operands`. `results` gives one member's shapes and types."""
+
+    def callee(results: list[jax.ShapeDtypeStruct], operands: Sequence[Array]) -> Sequence[Array]:
+        return jax.ffi.ffi_call(target, results)(*operands, **attributes)
+
+    return vary(_Call(callee, tuple(results)).batchable(*operands), operands)
+
+
+def one_at_a_time(function: Callable[..., Sequence[Array]], *operands: Array) -> list[Array]:
+    """Call `function` on one member's operands. Under `vmap`, each device loops over its members."""
+    results = tuple(jax.ShapeDtypeStruct(r.shape, r.dtype) for r in jax.eval_shape(function, *operands))
+
+    def callee(batched_results: list[jax.ShapeDtypeStruct], batched: Sequence[Array]) -> Sequence[Array]:
+        batch = batched_results[0].shape[: batched_results[0].ndim - results[0].ndim]
+        if not batch:
+            return function(*batched)
+        own_shapes = [operand.shape[len(batch) :] for operand in batched]
+        members = [
+            jnp.broadcast_to(operand, batch + shape).reshape(math.prod(batch), *shape)
+            for operand, shape in zip(batched, own_shapes, strict=True)
+        ]
+        outputs = jax.lax.map(lambda member: function(*member), members)
+        return [output.reshape(result.shape) for output, result in zip(outputs, batched_results, strict=True)]
+
+    return vary(_Call(callee, results).batchable(*operands), operands)
 
 
 def _may_partition() -> bool:
@@ -39,9 +66,8 @@ def _may_partition() -> bool:
 class _Call:
     """A call whose operands have `rank` leading batch axes."""
 
-    target: str
+    callee: Callee
     results: tuple[jax.ShapeDtypeStruct, ...]
-    attributes: dict[str, np.generic]
     rank: int = 0
 
     def batchable(self, *operands: Array) -> list[Array]:
@@ -65,7 +91,7 @@ class _Call:
         return function(*operands)
 
     def local(self, *operands: Array) -> list[Array]:
-        """The plain FFI call."""
+        """The plain call."""
         batch = self.batch_shape(operands)
         # Explicit mesh axes are part of an array's type, so the results must declare them.
         shardings = [jax.typeof(operand).sharding for operand in operands]
@@ -73,7 +99,7 @@ class _Call:
         mesh = next((sharding.mesh for sharding in shardings if not sharding.mesh.empty), None)
         sharding = None if mesh is None else NamedSharding(mesh, spec)
         results = [jax.ShapeDtypeStruct(batch + r.shape, r.dtype, sharding=sharding) for r in self.results]
-        return list(jax.ffi.ffi_call(self.target, results)(*operands, **self.attributes))
+        return list(self.callee(results, operands))
 
     def sharding_rule(self, operands: Sequence[Array]) -> SdyShardingRule:
         """Batch axes correspond across arrays; every other axis, shared ones included, stays whole."""
