@@ -103,13 +103,14 @@ def test_history_has_a_row_for_each_step():
     solution = solve(DATA, "xla", history=True, max_iter=25)
     history, iterations = solution.history, solution.iterations
     assert_close(solution.x, KNOWN.x, 1e-8)
-    sizes = dict(x=(N,), y=(P,), z=(M + 2 * N,), s=(M + 2 * N,), gap=(), primal_residual=(), dual_residual=(), step=())
+    sizes = dict(x=(N,), y=(P,), z=(M + 2 * N,), s=(M + 2 * N,), gap=(), primal_residual=(), dual_residual=())
     for name, size in sizes.items():
         rows = getattr(history, name)
         assert rows.shape == (COUNT, 25, *size), name
         for row, count in zip(rows, iterations, strict=True):
             assert (row[count:] == row[count - 1]).all(), name
     taken = np.arange(25)[None] < iterations[:, None]
+    assert not history.step[~taken].any()
     assert ((0 < history.step[taken]) & (history.step[taken] <= 1)).all()
     assert (np.diff(history.x, axis=1).any(axis=2) == taken[:, 1:]).all()
     error = np.abs(history.x - KNOWN.x[:, None]).max(axis=2)
