@@ -48,7 +48,9 @@ def solve_convex(
     """
     require(x0=x0)
     if objective is None:
-        raise TypeError("`objective` must be a function of `(x, args)`, got None. For no objective, use `find_feasible`.")
+        raise TypeError(
+            "`objective` must be a function of `(x, args)`, got None. For no objective, use `find_feasible`."
+        )
     data = read_arrays(dict(x0=x0, A=A, b=b), {})
     functions = trace(objective, inequalities, args, data)
     return solve_batch(eqx.Partial(_solve_member, functions), data, options, {"m": functions.m})

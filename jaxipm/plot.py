@@ -127,7 +127,9 @@ def _histories(name: str, runs: _Run | Mapping[str, _Run]) -> dict[str, History]
         if getattr(run, "history", None) is None:
             raise ValueError(f"`{name}` has no history: it must come from a solve with `history=True`.")
         if run.iterations.ndim:
-            raise ValueError(f"`{name}` must be of one problem: pick one with `jax.tree.map(lambda a: a[i], solution)`.")
+            raise ValueError(
+                f"`{name}` must be of one problem: pick one with `jax.tree.map(lambda a: a[i], solution)`."
+            )
         histories[label] = jax.tree.map(lambda rows, steps=int(run.iterations): np.asarray(rows)[:steps], run.history)
     return histories
 

@@ -36,7 +36,7 @@ class Centring(State):
 
 @final
 class Barrier(Method[Centring]):
-    """The logarithmic barrier method. It takes LPs, QPs and smooth programs; with no inequalities it is Newton's method.
+    """The logarithmic barrier method, for LPs, QPs and smooth programs. With no inequalities it is Newton's.
 
     Attributes:
         mu: What t is multiplied by after each centring.

@@ -104,11 +104,14 @@ def central_start(scaled: Scaled, radius: float, fixed: bool) -> Feasible:
     tol = precision_of(mu.dtype).tol ** 0.5
     start = vary(Feasible(point, mu, jnp.ones_like(mu), jnp.array(True)), scaled)
     state = repeat(lambda state: state.stuck, centre, start, _CENTRING_STEPS, fixed)
-    return _feasible(scaled, state.point, mu, state.stuck, fixed)
+    # With no central path, the steps still settle, on the regularisation, with a slack or x at an extreme.
+    extreme = precision_of(mu.dtype).tol ** 0.75
+    stuck = state.stuck | jnp.any(state.point.s < extreme) | (extreme * largest(state.point.x) > mu)
+    return _feasible(scaled, state.point, mu, stuck, fixed)
 
 
 def _feasible(scaled: Scaled, point: Point, mu: Scalar, stuck: Bool[Array, ""], fixed: bool) -> Feasible:
-    """A QP with no start is infeasible, unbounded or without an interior. The embedding, which needs none, says which."""
+    """A QP with no start is infeasible, unbounded or without an interior. The embedding says which."""
     if isinstance(scaled.program, Problem):
         settings = inner_settings(scaled, fixed)
         status = jnp.where(stuck, Status.MAX_ITER, Status.SOLVED).astype(jnp.int32)

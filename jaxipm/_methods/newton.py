@@ -40,7 +40,9 @@ def linearise(program: Program, point: Point, boost: Scalar, radius: Scalar | fl
             solve=system.solve,
             curvature=lambda dx: inner(dx, program.curvature(dx)),
             gradient=Qx + program.c,
-            value_noise=4 * eps * inner(x, jnp.abs(program.c) + (0 if program.Q is None else matmul(abs(program.Q), x))),
+            value_noise=4
+            * eps
+            * inner(x, jnp.abs(program.c) + (0 if program.Q is None else matmul(abs(program.Q), x))),
             slack_noise=4 * eps * (jnp.abs(program.h) + largest(x)),  # Its rows are equilibrated.
         )
 

@@ -54,8 +54,8 @@ def phase_one(
 ) -> tuple[Point, Run]:
     """Minimise the largest violation, or with `each_row` their sum. Return the original's point, and the run.
 
-    The run stops as soon as the equalities hold and every slack is above `clearance`. If it finds no feasible point, the
-    duals are a certificate of that.
+    The run stops as soon as the equalities hold and every slack is above `clearance`. If it finds no feasible point,
+    the duals are a certificate of that.
     """
     n, m = len(x0), len(present)
     violations = jnp.where(present, -program.slack(x0), 0)

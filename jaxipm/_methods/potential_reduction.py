@@ -4,8 +4,8 @@ With n inequalities and bounds, and `q = n + sqrt(n)`, the potential of a strict
 
     q log(s'z) - sum(log(s * z))
 
-It goes to minus infinity only as the gap closes. Along the Newton step towards `s * z = s'z / q`, a known length lowers it
-by at least 0.2, and a search does no worse.
+It goes to minus infinity only as the gap closes. Along the Newton step towards `s * z = s'z / q`, a known length lowers
+it by at least 0.2, and a search does no worse.
 """
 
 import math
@@ -27,7 +27,7 @@ _SHARES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.98, 0.99) 
 
 @final
 class PotentialReduction(Method[Feasible]):
-    """The Tanabe-Todd-Ye method for LPs. Each step lowers `(n + sqrt(n)) log(s'z) - sum(log(s * z))` by at least 0.2."""
+    """The Tanabe-Todd-Ye method for LPs. A step lowers `(n + sqrt(n)) log(s'z) - sum(log(s * z))` by 0.2 or more."""
 
     def default_max_iter(self, program: Program) -> int:
         return 100 + math.ceil(20 * math.sqrt(program.cone.degree))

@@ -1,7 +1,7 @@
 """The short-step path-following method for LPs.
 
-Every iterate is feasible for the primal and the dual, and has `|s * z - eta| <= 0.4 eta`. One full Newton step towards a
-slightly smaller eta keeps it so, and leaves `s'z = n eta`, where n counts the inequalities and bounds.
+Every iterate is feasible for the primal and the dual, and has `|s * z - eta| <= 0.4 eta`. One full Newton step towards
+a slightly smaller eta keeps it so, and leaves `s'z = n eta`, where n counts the inequalities and bounds.
 """
 
 import math

@@ -115,8 +115,8 @@ def _report(scaled: Scaled, best: Point, last: Point, status: Int[Array, ""]) ->
     """The contents that each status promises."""
     assert isinstance(scaled.program, Smooth)
     infeasible, weight = status == Status.PRIMAL_INFEASIBLE, scaled.scaling.cost / violation(scaled.program, last)
-    figures = assess_smooth(scaled, select(infeasible, last, best)).figures
-    point = scaled.scaling.unscale(select(infeasible, Point(last.x, weight * last.y, weight * last.z, last.s), best))
+    point = select(infeasible, Point(last.x, weight * last.y, weight * last.z, last.s), best)
+    point, figures = scaled.scaling.unscale(point), assess_smooth(scaled, point).figures
     objective = jnp.where(infeasible, jnp.inf, figures.objective)
     result = point, Figures(objective, figures.primal_residual, figures.dual_residual, figures.gap)
     filler = jnp.where(status == Status.INVALID_DATA, jnp.nan, 0).astype(objective.dtype)
