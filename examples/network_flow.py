@@ -1,0 +1,83 @@
+"""Learn a road network's costs from the flows that it carries, through a min-cost flow LP.
+
+Each road's cost depends on the day's conditions, and is never observed. An LP's solution is piecewise constant in its
+costs, so its exact gradient is zero; `smoothing` gives one that can be followed.
+"""
+
+import functools
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from _common import check, is_quick, panels, save, train
+from jaxtyping import Array, Float
+from scipy.optimize import linprog
+
+import jaxipm
+
+jax.config.update("jax_enable_x64", True)
+
+SIDE, CONDITIONS, DEMAND, CAPACITY = 5, 3, 1.0, 0.6
+NODES = np.array(list(itertools.product(range(SIDE), repeat=2)))
+ROADS = np.array([(i, j) for i, j in itertools.combinations(range(SIDE**2), 2) if abs(NODES[j] - NODES[i]).sum() == 1])
+INCIDENCE = (np.eye(SIDE**2)[ROADS[:, 0]] - np.eye(SIDE**2)[ROADS[:, 1]]).T  # Its rows are dependent, which is fine.
+SUPPLY = DEMAND * (np.eye(SIDE**2)[0] - np.eye(SIDE**2)[-1])  # From one corner to the opposite one.
+
+Model = Float[Array, "conditions roads"]
+PerRoad = Float[Array, "days roads"]
+Days = tuple[Float[Array, "days conditions"], PerRoad]  # The conditions, and the flows observed.
+
+
+def costs(model: Model, conditions: Float[Array, "days conditions"]) -> PerRoad:
+    return jax.nn.softplus(conditions @ model)
+
+
+@functools.partial(jax.jit, static_argnames="smoothing")
+def route(costs: PerRoad, smoothing: float = 0) -> PerRoad:
+    return jaxipm.solve_lp(costs, INCIDENCE, SUPPLY, lb=0, ub=CAPACITY, smoothing=smoothing, throw=True).x
+
+
+def mismatch(model: Model, days: Days, smoothing: float = 0.02) -> Float[Array, ""]:
+    return jnp.mean((route(costs(model, days[0]), smoothing) - days[1]) ** 2)
+
+
+def main(quick: bool) -> None:
+    rng = np.random.default_rng(0)
+    truth, first = rng.normal(size=(2, CONDITIONS + 1, len(ROADS))) * np.array([1, 0.1])[:, None, None]
+    conditions = np.hstack([rng.normal(size=(1200, CONDITIONS)), np.ones((1200, 1))])
+    true_costs = np.asarray(costs(truth, conditions))
+    flows = np.asarray(route(true_costs))
+    test = slice(1000, None)
+
+    steps = 200 if quick else 1000
+    batches = [(conditions[days], flows[days]) for days in rng.integers(1000, size=(steps, 32))]
+    learned, losses = train(mismatch, jnp.asarray(first), optax.adam(optax.cosine_decay_schedule(0.1, steps)), batches)
+    exact_gradient = jax.grad(mismatch)(first, batches[0], smoothing=0)
+
+    predicted = np.asarray(route(costs(learned, conditions))[test])
+    usual = route(np.broadcast_to(true_costs[:1000].mean(axis=0), true_costs.shape))[test]
+    least = np.sum(true_costs * flows, axis=1)
+    regret, baseline = (np.sum(true_costs[test] * flow) / least[test].sum() - 1 for flow in (predicted, usual))
+    highs = [linprog(cost, A_eq=INCIDENCE, b_eq=SUPPLY, bounds=(0, CAPACITY)).fun for cost in true_costs[:20]]
+
+    figure, (left, middle, right) = panels(3)
+    left.semilogy(losses)
+    left.set(title="Distance from the observed flows", xlabel="step", ylabel="mean square")
+    for road, actual, guess in zip(ROADS, flows[test][0], predicted[0], strict=True):
+        for layer, (width, colour) in enumerate([(0.5, "lightgrey"), (20 * actual, "C0"), (7 * guess, "C1")]):
+            middle.plot(*NODES[road].T, color=colour, linewidth=round(width, 2), zorder=layer)
+    middle.set(title="An unseen day: best flow (blue), learned (orange)", aspect="equal", xticks=[], yticks=[])
+    bars = right.bar(["best fixed flow", "learned costs"], [100 * baseline, 100 * regret], color=["grey", "C1"])
+    right.bar_label(bars, fmt="%.1f")
+    right.set(title="Excess cost on unseen days", ylabel="per cent")
+    save(figure, "network_flow")
+
+    check(np.abs(least[:20] - highs) < 1e-6, "the least costs match HiGHS's")
+    check(np.abs(exact_gradient) < 1e-6, "without smoothing, the gradient is zero")
+    check(regret < baseline / 5, f"the learned flows cost {regret:.1%} too much, the best fixed flow {baseline:.1%}")
+
+
+if __name__ == "__main__":
+    main(is_quick(__doc__))
