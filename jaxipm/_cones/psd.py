@@ -9,14 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._linalg import add_diagonal, cholesky, matmul, solve_lower
+from .._linalg import add_diagonal, cholesky, lapack, matmul, solve_lower
 from .base import Cone, Frame, InteriorFrame, Vector, checked_size, unit, without_rounding
-from .eigen import eigh
 from .svec import smat, svec, triangle
 
 Matrix = Float[Array, "k k"]
 
 _TABULATED = 6  # Up to this side, one product with a table costs less than two with small matrices.
+
+
+def _eigh(matrix: Matrix) -> tuple[Float[Array, " k"], Matrix]:
+    """The eigenvalues, and the eigenvectors as columns."""
+    vectors, values = lapack(lambda matrix: list(jax.lax.linalg.eigh(matrix, symmetrize_input=False)), matrix)
+    return values, vectors
 
 
 def _congruence(outer: Matrix) -> Float[Array, "side side"]:
@@ -26,15 +31,14 @@ def _congruence(outer: Matrix) -> Float[Array, "side side"]:
     row, column = triangle(len(outer))
     weight = np.where(row == column, 0.5**0.5, 1)
     top, bottom = outer[row], outer[column]
-    return (top[:, row] * bottom[:, column] + top[:, column] * bottom[:, row]) * np.outer(weight, weight).astype(
-        outer.dtype
-    )
+    table = top[:, row] * bottom[:, column] + top[:, column] * bottom[:, row]
+    return table * np.outer(weight, weight).astype(outer.dtype)
 
 
 def _apply(congruence: Float[Array, "side side"], v: Vector) -> Vector:
-    return (
-        matmul(congruence, v) if len(congruence) == len(v) else svec(matmul(matmul(congruence, smat(v)), congruence.T))
-    )
+    if len(congruence) == len(v):
+        return matmul(congruence, v)
+    return svec(matmul(matmul(congruence, smat(v)), congruence.T))
 
 
 def _spectrum(eigenvalues: Float[Array, " k"]) -> Vector:
@@ -100,7 +104,7 @@ class Congruence(InteriorFrame):
     def _rates(self, step: Vector) -> Float[Array, " k"]:
         """The eigenvalues of a step, relative to the point."""
         root = jnp.sqrt(self.eigenvalues)
-        return eigh(smat(step) / (root[:, None] * root[None, :]))[0]
+        return _eigh(smat(step) / (root[:, None] * root[None, :]))[0]
 
 
 @final
@@ -130,7 +134,7 @@ class PSD(Cone):
         return svec(matmul(smat(u), smat(v)))
 
     def eigenvalues(self, v: Vector) -> Float[Array, " k"]:
-        return eigh(smat(v))[0]
+        return _eigh(smat(v))[0]
 
     def shortfall(self, v: Vector) -> Float[Array, ""]:
         """From the principal submatrices of sides one and two."""
@@ -140,7 +144,7 @@ class PSD(Cone):
         return jnp.max(radius - down - across, initial=0)
 
     def map_eigenvalues(self, function: Callable[[Array], Array], v: Vector) -> Vector:
-        values, vectors = eigh(smat(v))
+        values, vectors = _eigh(smat(v))
         return svec(matmul(vectors * function(values)[None, :], vectors.T))
 
     def pool(self, v: Vector) -> Vector:
@@ -152,13 +156,13 @@ class PSD(Cone):
         s_root, z_root = jax.vmap(lambda v: cholesky(add_diagonal(smat(v), nothing, rounding)))(jnp.stack([s, z]))
         # Near the central path the singular values of this product are close together, so squaring it loses little.
         product = matmul(z_root.T, s_root)
-        squares, right = eigh(matmul(product.T, product))
+        squares, right = _eigh(matmul(product.T, product))
         eigenvalues = jnp.sqrt(squares)
         root, spectrum = jnp.sqrt(eigenvalues)[None, :], _spectrum(eigenvalues)
         of_slack, of_dual = solve_lower(s_root, right * root, transpose=True), matmul(s_root, right) / root
         return Congruence(spectrum, spectrum, eigenvalues, _congruence(of_slack.T), _congruence(of_dual.T))
 
     def eigenframe(self, s: Vector, z: Vector) -> Eigenbasis:
-        _, basis = eigh(smat(unit(z) - unit(s)))
+        _, basis = _eigh(smat(unit(z) - unit(s)))
         s, z = (_spectrum(without_rounding(jnp.sum(basis * matmul(smat(v), basis), axis=0))) for v in (s, z))
         return Eigenbasis(jnp.where(s + z > 0, s, 1), z, _congruence(basis.T))
