@@ -1,22 +1,47 @@
 """Differentiable interior-point solvers for JAX."""
 
+from . import nn
+from ._central_path import central_path
 from ._cones.nonnegative import NonNegative
+from ._cones.psd import PSD, smat, svec
+from ._cones.second_order import SecondOrder
+from ._conic import solve_conic
+from ._convex import solve_convex
 from ._failure import SolveError, SolveWarning
+from ._feasibility import Feasibility, find_feasible
+from ._methods.barrier import Barrier
+from ._methods.potential_reduction import PotentialReduction
 from ._methods.predictor_corrector import PredictorCorrector
+from ._methods.primal_dual import PrimalDual
+from ._methods.short_step import ShortStep
 from ._options import Options
 from ._solution import History, Solution, Status
 from ._solve import solve_elastic_qp, solve_lp, solve_qp
 
 __all__ = [
+    "PSD",
+    "Barrier",
+    "Feasibility",
     "History",
     "NonNegative",
     "Options",
+    "PotentialReduction",
     "PredictorCorrector",
+    "PrimalDual",
+    "SecondOrder",
+    "ShortStep",
     "Solution",
     "SolveError",
     "SolveWarning",
     "Status",
+    "central_path",
+    "find_feasible",
+    "nn",
+    "smat",
+    "solve_conic",
+    "solve_convex",
     "solve_elastic_qp",
     "solve_lp",
     "solve_qp",
+    "svec",
 ]

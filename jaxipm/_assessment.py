@@ -150,9 +150,9 @@ def _is_ray(
     if problem.Q is None:
         return is_ray
     # Each row of Q is held to its own size, and the curvature to rounding: a weak curvature is still a curvature.
-    diagonal, direction = jnp.diagonal(problem.Q), x / size
-    flat_rows = jnp.all(jnp.abs(Qx) <= precision.certificate * jnp.sqrt(jnp.abs(diagonal) * largest(diagonal)) * size)
-    flat = inner(direction, Qx / size) <= 4 * precision.eps * largest(diagonal) * inner(direction, direction)
+    norms, direction = jnp.max(jnp.abs(problem.Q), axis=0), x / size
+    flat_rows = jnp.all(jnp.abs(Qx) <= precision.flat * norms * size)
+    flat = inner(direction, Qx / size) <= 4 * precision.eps * largest(norms) * inner(direction, direction)
     return is_ray & flat_rows & flat
 
 

@@ -95,6 +95,9 @@ def _linear_solve(apply: LinearMap, rhs: Point, solve: LinearMap, solve_transpos
     vector, unravel = ravel_pytree(rhs)
 
     def on_vector(function: LinearMap) -> Callable[..., Array]:
-        return lambda *arguments: ravel_pytree(function(unravel(arguments[-1])))[0]
+        # Under `shard_map`, JAX marks the constants of these functions as varying after tracing them, and then cannot
+        # lower them, unless each is a single call.
+        compiled = jax.jit(lambda vector: ravel_pytree(function(unravel(vector)))[0])
+        return lambda *arguments: compiled(arguments[-1])
 
     return unravel(jax.lax.custom_linear_solve(on_vector(apply), vector, on_vector(solve), on_vector(solve_transposed)))

@@ -46,10 +46,14 @@ def checked(status: Int[Array, "*batch"]) -> Int[Array, "*batch"]:
     mesh, varying = jax.typeof(counts).sharding.mesh, jax.typeof(counts).manual_axis_type.varying
     if mesh.manual_axes:
         counts = jax.lax.psum(counts, tuple(axis for axis in mesh.manual_axes if axis in varying or not varying))
-    check = _raise_if_failed
-    if others := set(mesh.axis_names) - set(mesh.manual_axes):
-        check = jax.shard_map(check, mesh=mesh, in_specs=PartitionSpec(), out_specs=PartitionSpec(), axis_names=others)
-    return status + check(counts)
+    others, whole = set(mesh.axis_names) - set(mesh.manual_axes), PartitionSpec()
+    if not others:
+        return status + _raise_if_failed(counts)
+    everywhere = jax.shard_map(_raise_if_failed, mesh=mesh, in_specs=whole, out_specs=whole, axis_names=others)
+    try:
+        return status + everywhere(counts)
+    except ValueError:  # JAX refuses it inside a `vmap` over an explicitly sharded axis.
+        return status + _raise_by_effect(counts)
 
 
 @checked.def_vmap
@@ -64,6 +68,16 @@ def _raise_if_failed(counts: Int[Array, " statuses"]) -> Int[Array, ""]:
         lambda: vary(jax.pure_callback(_raise, jax.ShapeDtypeStruct((), jnp.int32), counts), zero),
         lambda: zero,
     )
+
+
+def _raise_by_effect(counts: Int[Array, " statuses"]) -> Int[Array, ""]:
+    """This runs on every device with no `shard_map`, but a program that has an effect is slower to launch."""
+
+    def fail() -> Int[Array, ""]:
+        jax.debug.callback(_raise, counts, partitioned=True)
+        return counts[Status.SOLVED]
+
+    return jax.lax.cond(counts[Status.SOLVED] < counts.sum(), fail, lambda: jnp.zeros_like(counts[0]))
 
 
 def _raise(counts: Int[Array, " statuses"]) -> None:

@@ -1,4 +1,4 @@
-"""The Newton system of the optimality conditions: factor once, solve many times, refine.
+"""The Newton system of the optimality conditions: factor once, solve many times.
 
     Q dx + A'dy + G'dz = rhs.x
                   A dx = rhs.y
@@ -9,21 +9,18 @@ Eliminating ds and dz leaves `H = Q + G' diag(z / s) G`, and eliminating dx leav
 that they have Cholesky factors whatever the ranks of the data.
 """
 
-from typing import NamedTuple, final
+from typing import final
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from ._cones.base import Frame, Vector
-from ._control import repeat
+from ._cones.base import Frame
 from ._kkt_conic import ConicSystem, factor_conic
-from ._linalg import add_diagonal, cholesky, inner, largest, matmul, solve_lower
+from ._linalg import add_diagonal, cholesky, largest, matmul, solve_lower
 from ._precision import Regularisation, precision_of
 from ._problem import Point, Problem, Scalar
 
-_REFINEMENTS = 10
 _DIAGONAL_GAIN = 4  # In units of eps: what rounding may take from a pivot.
 
 
@@ -79,66 +76,21 @@ def factor(
 
 
 def factor_interior(
-    problem: Problem, frame: Frame, point: Point, boost: Scalar | float = 1.0, fixed: bool = True
+    problem: Problem,
+    frame: Frame,
+    point: Point,
+    boost: Scalar | float = 1.0,
+    fixed: bool = True,
+    residual: Point | None = None,
 ) -> NewtonSystem | ConicSystem:
     """Factor for a step from inside the cone. The regularisation acts as a proximal term, so it needs no refinement."""
-    stiffness = jnp.sqrt((1 + largest(point.y, point.z)) / (1 + largest(point.x)))
+    regularisation, duals = precision_of(point.x.dtype).interior, 1 + largest(point.y, point.z)
+    ratio = duals / (1 + largest(point.x))
+    stiffness = jnp.sqrt(ratio)
+    if residual is not None:
+        # As the duals grow into a certificate, the regularisation must not hide a small infeasibility.
+        needed = regularisation.inequality * duals / largest(residual.y, residual.z)
+        stiffness = jnp.maximum(stiffness, jnp.minimum(ratio, needed))
     if not problem.cone.linear_rows().all():
         return factor_conic(problem, frame, point, stiffness, boost, fixed)
-    return factor(problem, frame, precision_of(point.x.dtype).interior, stiffness, boost)
-
-
-class _Refinement(NamedTuple):
-    solution: Point
-    residual: Point
-    direction: Point
-    image: Point  # Of `direction`, under the system.
-    norm: Scalar  # Of `residual`, squared; infinite before the first solve.
-    progressing: Bool[Array, ""]
-
-
-def solve_exactly(problem: Problem, s: Vector, z: Vector, rhs: Point, fixed: bool) -> Point:
-    """Solve the unregularised system at a solution, or on the central path. `rhs.s` is in natural coordinates.
-
-    Refinement is by conjugate residuals, which removes the few directions that the regularisation distorts most. It
-    stops when it gains nothing, so a singular system gets a finite answer.
-    """
-    precision, frame = precision_of(s.dtype), problem.cone.eigenframe(s, z)
-    barrier = largest(jnp.minimum(frame.s, frame.z) / jnp.maximum(frame.s, frame.z))
-    stiffness = barrier if problem.Q is None else jnp.maximum(barrier, largest(jnp.diagonal(problem.Q)))
-    stiffness = jnp.where(stiffness > 0, jnp.maximum(stiffness, precision.eps), 1)
-    system = factor(problem, frame, precision.boundary, stiffness)
-
-    # Work at unit size, since squares of cotangents may overflow or vanish.
-    rhs = rhs.with_s(frame.slack_in(rhs.s))
-    size = largest(rhs.x / stiffness, rhs.y, rhs.z, rhs.s / (frame.s * stiffness + frame.z))
-    size = jnp.where(size > 0, size, 1)
-
-    def dot(u: Point, v: Point) -> Scalar:
-        return inner(u.x / stiffness, v.x / stiffness) + inner(u.y, v.y) + inner(u.z, v.z)
-
-    def apply(step: Point) -> Point:
-        force = problem.curvature(step.x) + matmul(step.y, problem.A) + problem.rows.transpose(step.z)
-        return Point(force, matmul(problem.A, step.x), problem.rows.apply(step.x) + step.s, jnp.zeros_like(s))
-
-    def ratio(u: Point, v: Point) -> Scalar:
-        return jnp.where(dot(v, v) > 0, dot(u, v) / dot(v, v), 0)
-
-    def refine(old: _Refinement) -> _Refinement:
-        first = jnp.isinf(old.norm)
-        direction = system.solve(old.residual)
-        image = apply(direction)
-        overlap = ratio(image, old.image)
-        direction, image = direction + old.direction * -overlap, image + old.image * -overlap
-        length = jnp.where(first, 1, ratio(old.residual, image))
-        residual = (old.residual + image * -length).with_s(jnp.zeros_like(s))  # Each solve meets that row exactly.
-        norm = dot(residual, residual)
-        progressing = norm < 0.9 * old.norm
-        solution = jax.tree.map(lambda x, dx: jnp.where(progressing, x + length * dx, x), old.solution, direction)
-        keep = jnp.where(first, 0, 1).astype(s.dtype)
-        return _Refinement(solution, residual, direction * keep, image * keep, norm, progressing)
-
-    zero = jax.tree.map(jnp.zeros_like, rhs)
-    start = _Refinement(zero, rhs * (1 / size), zero, zero, jnp.full_like(size, jnp.inf), jnp.array(True))
-    target = (10 * precision.exact) ** 2
-    return repeat(lambda r: r.progressing & (r.norm > target), refine, start, _REFINEMENTS, fixed).solution * size
+    return factor(problem, frame, regularisation, stiffness, boost)

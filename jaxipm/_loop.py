@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from ._assessment import Assessment, assess
+from ._assessment import Assessment, Figures, assess
 from ._control import repeat, select, vary
 from ._methods.base import State
 from ._options import Settings
@@ -23,6 +23,7 @@ class Run(NamedTuple):
     state: State
     assessment: Assessment  # Of `state`.
     best: Point
+    best_figures: Figures
     best_error: Scalar
     status: Int[Array, ""]  # `MAX_ITER` until something else ends the run.
     iterations: Int[Array, ""]
@@ -30,29 +31,56 @@ class Run(NamedTuple):
     history: History | None
 
 
+Judge = Callable[[Scaled, Point], Assessment]
+Enough = Callable[[Point], Bool[Array, ""]]
+
+
 def iterate(
     scaled: Scaled,
     state: State,
     status: Int[Array, ""],
     settings: Settings,
-    judge: Callable[[Scaled, Point], Assessment] = assess,
-    enough: Callable[[Point], Bool[Array, ""]] | None = None,
+    judge: Judge = assess,
+    enough: Enough | None = None,
 ) -> Run:
     """Step from `state` until there is a verdict, or a point that is `enough`, which counts as solved.
 
     A `status` other than `MAX_ITER` is a verdict already.
     """
-    trips = settings.iteration_limit(scaled.program)
+    return advance(scaled, begin(scaled, state, status, settings, judge, enough), settings.tol, settings, judge, enough)
 
-    def verdict(state: State, assessment: Assessment, idle: Int[Array, ""]) -> Int[Array, ""]:
-        status = _verdict(assessment, idle, settings.tol)
-        return status if enough is None else jnp.where(enough(state.point), jnp.int32(Status.SOLVED), status)
 
-    def record(state: State, assessment: Assessment, length: Scalar) -> History:
-        point, figures = scaled.scaling.unscale(state.point), assessment.figures
-        return History(
-            point.x, point.y, point.z, point.s, figures.gap, figures.primal_residual, figures.dual_residual, length
+def begin(
+    scaled: Scaled,
+    state: State,
+    status: Int[Array, ""],
+    settings: Settings,
+    judge: Judge = assess,
+    enough: Enough | None = None,
+) -> Run:
+    first, zero = judge(scaled, state.point), jnp.int32(0)
+    history = None
+    if settings.history:
+        trips, row = (
+            settings.iteration_limit(scaled.program),
+            _record(scaled, state, first, jnp.zeros_like(first.error)),
         )
+        history = jax.tree.map(lambda row: jnp.broadcast_to(row, (trips, *row.shape)), row)
+    status = jnp.where(status == Status.MAX_ITER, _verdict(state, first, zero, settings.tol, enough), status)
+    best = select(jnp.isfinite(first.error), state.point, jax.tree.map(jnp.zeros_like, state.point))
+    return vary(Run(state, first, best, first.figures, first.error, status, zero, zero, history), scaled)
+
+
+def advance(
+    scaled: Scaled,
+    run: Run,
+    goal: Scalar | float,
+    settings: Settings,
+    judge: Judge = assess,
+    enough: Enough | None = None,
+) -> Run:
+    """Go on with a run, where an error of `goal` counts as solved."""
+    trips = settings.iteration_limit(scaled.program)
 
     def step(run: Run) -> Run:
         state, length = settings.method.step(scaled, run.state, run.assessment, settings.fixed_iter)
@@ -66,29 +94,37 @@ def iterate(
         idle = jnp.where(wasted, run.idle + 1, 0)
         history = run.history
         if history is not None:
-            row = record(state, assessment, length)
+            row = _record(scaled, state, assessment, length)
             history = jax.tree.map(lambda rows, row: rows.at[run.iterations].set(row), history, row)
-        best, best_error = select(improved, (state.point, assessment.error), (run.best, run.best_error))
-        status = verdict(state, assessment, idle)
-        return Run(state, assessment, best, best_error, status, run.iterations + 1, idle, history)
+        best = select(
+            improved, (state.point, assessment.figures, assessment.error), (run.best, run.best_figures, run.best_error)
+        )
+        return Run(
+            state, assessment, *best, _verdict(state, assessment, idle, goal, enough), run.iterations + 1, idle, history
+        )
 
-    first, zero = judge(scaled, state.point), jnp.int32(0)
-    history = None
-    if settings.history:
-        row = record(state, first, jnp.zeros_like(first.error))
-        history = jax.tree.map(lambda row: jnp.broadcast_to(row, (trips, *row.shape)), row)
-    status = jnp.where(status == Status.MAX_ITER, verdict(state, first, zero), status)
-    best = select(jnp.isfinite(first.error), state.point, jax.tree.map(jnp.zeros_like, state.point))
-    run = vary(Run(state, first, best, first.error, status, zero, zero, history), scaled)
-    run = repeat(lambda run: run.status == Status.MAX_ITER, step, run, trips, settings.fixed_iter)
+    def unfinished(run: Run) -> Bool[Array, ""]:
+        return (run.status == Status.MAX_ITER) & (run.iterations < trips)
+
+    run = repeat(unfinished, step, run, trips, settings.fixed_iter)
     return run if run.history is None else run._replace(history=_repeat_last(run.history, run.iterations))
 
 
-def _verdict(assessment: Assessment, idle: Int[Array, ""], tol: float) -> Int[Array, ""]:
+def _record(scaled: Scaled, state: State, assessment: Assessment, length: Scalar) -> History:
+    point, figures = scaled.scaling.unscale(state.point), assessment.figures
+    return History(
+        point.x, point.y, point.z, point.s, figures.gap, figures.primal_residual, figures.dual_residual, length
+    )
+
+
+def _verdict(
+    state: State, assessment: Assessment, idle: Int[Array, ""], goal: Scalar | float, enough: Enough | None
+) -> Int[Array, ""]:
     status = jnp.where((idle >= _PATIENCE) | jnp.isinf(assessment.error), Status.STALLED, Status.MAX_ITER)
     status = jnp.where(assessment.proves_unbounded, Status.DUAL_INFEASIBLE, status)
     status = jnp.where(assessment.proves_infeasible, Status.PRIMAL_INFEASIBLE, status)
-    return jnp.where(assessment.error <= tol, Status.SOLVED, status).astype(jnp.int32)
+    solved = assessment.error <= goal if enough is None else (assessment.error <= goal) | enough(state.point)
+    return jnp.where(solved, Status.SOLVED, status).astype(jnp.int32)
 
 
 def _repeat_last(history: History, iterations: Int[Array, ""]) -> History:

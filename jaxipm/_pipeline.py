@@ -4,19 +4,22 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 from ._assessment import Figures, assess, farkas_margin, screen
-from ._control import select, vary
-from ._kkt import solve_exactly
+from ._control import repeat, select, vary
 from ._linalg import largest
-from ._loop import iterate
+from ._loop import Run, advance, begin
+from ._methods.predictor_corrector import Embedded
 from ._options import Settings
-from ._polish import complementary, polish
+from ._polish import Polished, complementary, polish
 from ._problem import Point, Problem, Scalar
+from ._refinement import solve_exactly
 from ._scaling import Scaled, equilibrate
 from ._smoothing import centre
 from ._solution import History, Status
+
+_OVERSHOOT = 1e-4
 
 
 class Outcome(NamedTuple):
@@ -30,26 +33,20 @@ class Outcome(NamedTuple):
     history: History | None
 
 
-def solve_problem(problem: Problem, target: Scalar | None, warm: Point | None, settings: Settings) -> Outcome:
-    return solve_scaled(equilibrate(problem, settings.fixed_iter), screen(problem), target, warm, settings)
-
-
 def solve_newton(problem: Problem, point: Point, rhs: Point, fixed: bool) -> Point:
     """Solve the Newton system at a solution, in the user's units."""
     scaled = equilibrate(problem, fixed)
     scaling = scaled.scaling
     point = scaling.scale(point)
-    step = solve_exactly(
-        scaled.program.model(point), point.s, point.z, vary(scaling.scale_residual(rhs), scaled), fixed
-    )
+    step = solve_exactly(scaled.program.model(point), point, vary(scaling.scale_residual(rhs), scaled), fixed)
     return scaling.unscale(step)
 
 
-def solve_scaled(
-    scaled: Scaled, status: Int[Array, ""], target: Scalar | None, warm: Point | None, settings: Settings
-) -> Outcome:
-    """Solve unless `status`, from `screen`, already rules it out. `target` and `warm` are in the user's units."""
-    tol, fixed, scaling = settings.tol, settings.fixed_iter, scaled.scaling
+def solve_problem(problem: Problem, target: Scalar | None, warm: Point | None, settings: Settings) -> Outcome:
+    """`target` and `warm` are in the user's units."""
+    tol, fixed = settings.tol, settings.fixed_iter
+    scaled, status = equilibrate(problem, fixed), screen(problem)
+    scaling = scaled.scaling
     shortcut = None
     if warm is not None:
         # After a small change in the data, the old active set is often right or one correction away.
@@ -60,14 +57,12 @@ def solve_scaled(
         shortcut = polish(scaled, warm, usable & (status == Status.MAX_ITER), tol, fixed)
         status = jnp.where(shortcut.error <= settings.exact_tol, Status.SOLVED, status).astype(jnp.int32)
 
-    run = iterate(scaled, settings.method.start(scaled, warm, fixed), status, settings)
-    stepped = status == Status.MAX_ITER
-    wanted = stepped & ((run.status == Status.SOLVED) | (run.status == Status.STALLED))
-    polished = polish(scaled, run.best, wanted, tol, fixed)
+    run, polished = _iterate_and_polish(scaled, warm, status, settings)
     if shortcut is not None:
         polished = select(status == Status.SOLVED, shortcut, polished)
-    point = select(polished.error <= tol, polished.point, run.best)
-    status = jnp.where(polished.error <= tol, Status.SOLVED, run.status)
+    point, figures = select(polished.error <= tol, (polished.point, polished.figures), (run.best, run.best_figures))
+    solved = (polished.error <= tol) | ((status == Status.MAX_ITER) & (run.best_error <= tol))
+    status = jnp.where(solved, Status.SOLVED, run.status)
 
     anchor = None
     if target is not None:
@@ -76,26 +71,60 @@ def solve_scaled(
         central = select(wanted & (centred.error <= tol), centred.point, point)
         if settings.smooth_value:
             point, status = central, jnp.where(wanted & (centred.error > tol), Status.STALLED, status)
+            figures = assess(scaled, point).figures
         else:
             anchor = scaling.unscale(central)
 
-    point, figures = _report(scaled, point, run.state.point, status)
+    point, figures = _report(scaled, point, figures, run.state.point, status)
     return Outcome(point, figures, status.astype(jnp.int32), run.iterations, anchor, run.history)
 
 
-def _report(scaled: Scaled, best: Point, last: Point, status: Int[Array, ""]) -> tuple[Point, Figures]:
+def _iterate_and_polish(
+    scaled: Scaled, warm: Point | None, status: Int[Array, ""], settings: Settings
+) -> tuple[Run, Polished]:
+    """If the polish of an LP or a QP fails, the predictor-corrector method goes beyond the tolerance and tries again."""
+    tol, fixed, linear = settings.tol, settings.fixed_iter, scaled.program.cone.linear_rows()
+    run = begin(scaled, settings.method.start(scaled, warm, fixed), status, settings)
+
+    def stage(run: Run, goal: Scalar | float, wanted: Bool[Array, ""]) -> tuple[Run, Polished]:
+        run = advance(scaled, run, goal, settings)
+        point = run.best
+        if isinstance(run.state, Embedded):
+            # The trend tells the active rows apart at any scale, which comparing z with s cannot.
+            known, active = linear & (run.status == Status.SOLVED), run.state.trend > 0
+            point = Point(
+                point.x, point.y, jnp.where(known & ~active, 0, point.z), jnp.where(known & active, 0, point.s)
+            )
+        wanted &= (run.best_error <= tol) | (run.status == Status.STALLED)
+        return run, polish(scaled, point, wanted, tol, fixed)
+
+    if fixed or not (isinstance(run.state, Embedded) and linear.all()):
+        return stage(run, tol, status == Status.MAX_ITER)
+
+    def next_stage(state: tuple[Run, Polished, Scalar]) -> tuple[Run, Polished, Scalar]:
+        (run, _, goal), wanted = state, unfinished(state)
+        resumed = jnp.where(wanted & (goal < tol) & (run.best_error > goal), jnp.int32(Status.MAX_ITER), run.status)
+        return *stage(run._replace(status=resumed), goal, wanted), _OVERSHOOT * goal
+
+    def unfinished(state: tuple[Run, Polished, Scalar]) -> Bool[Array, ""]:
+        run, polished, goal = state
+        return (status == Status.MAX_ITER) & ((goal >= tol) | ((run.status == Status.SOLVED) & (polished.error > tol)))
+
+    nothing = Polished(run.best, run.best_figures, jnp.full_like(run.best_error, jnp.inf))
+    return repeat(unfinished, next_stage, (run, nothing, jnp.full_like(run.best_error, tol)), 2, fixed)[:2]
+
+
+def _report(
+    scaled: Scaled, best: Point, figures: Figures, last: Point, status: Int[Array, ""]
+) -> tuple[Point, Figures]:
     """The contents that each status promises."""
-    scaling, figures = scaled.scaling, assess(scaled, best).figures
-    point, zero = scaling.unscale(best), jax.tree.map(jnp.zeros_like, best)
-    if isinstance(scaled.program, Problem):
-        proof = scaling.unscale(last)
-        farkas = proof * (scaling.cost / farkas_margin(scaled.program, last))
-        point = select(status == Status.PRIMAL_INFEASIBLE, Point(point.x, farkas.y, farkas.z, point.s), point)
-        point = select(
-            status == Status.DUAL_INFEASIBLE, Point(proof.x / largest(proof.x), zero.y, zero.z, zero.s), point
-        )
+    scaling, zero = scaled.scaling, jax.tree.map(jnp.zeros_like, best)
+    point, proof = scaling.unscale(best), scaling.unscale(last)
+    farkas = proof * (scaling.cost / farkas_margin(scaled.program.model(last), last))
+    point = select(status == Status.PRIMAL_INFEASIBLE, Point(point.x, farkas.y, farkas.z, point.s), point)
+    point = select(status == Status.DUAL_INFEASIBLE, Point(proof.x / largest(proof.x), zero.y, zero.z, zero.s), point)
     objective = jnp.where(status == Status.PRIMAL_INFEASIBLE, jnp.inf, figures.objective)
     objective = jnp.where(status == Status.DUAL_INFEASIBLE, -jnp.inf, objective)
     result = point, Figures(objective, figures.primal_residual, figures.dual_residual, figures.gap)
-    filler = jnp.where(status == Status.INVALID_DATA, jnp.nan, 0).astype(objective.dtype)
+    filler = jnp.where(status == Status.INVALID_DATA, jnp.nan, jnp.zeros_like(objective))
     return jax.tree.map(lambda array: jnp.where(status >= Status.NONCONVEX, filler, array), result)

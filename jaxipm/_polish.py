@@ -6,22 +6,25 @@ the optimality conditions with that guess. The result counts only if it passes t
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ._assessment import assess
+from ._assessment import Figures, assess
 from ._cones.base import Cone
 from ._control import repeat, select, vary
-from ._kkt import solve_exactly
+from ._linalg import largest
 from ._precision import precision_of
-from ._problem import Point, Scalar
+from ._problem import Point, Problem, Scalar
+from ._refinement import solve_exactly
 from ._scaling import Scaled
 
-_ROUNDS = 6
+_ROUNDS = {False: 6, True: 4}  # With `fixed_iter` every round is paid for.
 
 
 class Polished(NamedTuple):
     point: Point
+    figures: Figures
     error: Scalar
 
 
@@ -41,23 +44,30 @@ def complementary(cone: Cone, point: Point, negligible: Scalar | float = 0.0) ->
 
 
 def polish(scaled: Scaled, point: Point, wanted: Bool[Array, ""], tol: float, fixed: bool) -> Polished:
-    """The best point that polishing finds. Its error is infinite unless `wanted`."""
+    """The best point with a settled active set that polishing finds. If there is none, its error is infinite."""
     program, precision = scaled.program, precision_of(point.x.dtype)
+    linear = program.cone.linear_rows()
 
     def improve(old: _Round) -> _Round:
-        point = old.point
-        point = point + solve_exactly(program.model(point), point.s, point.z, old.residual * -1.0, fixed)
+        # Under `vmap` a finished member still comes here, and must not make the others wait.
+        enough = jnp.where(old.hopeful, precision.eps * jnp.minimum(old.dual_scale, 1), jnp.inf)
+        moved = old.point + solve_exactly(program.model(old.point), old.point, old.residual * -1.0, fixed, enough)
+        outside = jnp.minimum(moved.s / jnp.maximum(largest(moved.x), 1), moved.z / old.dual_scale)
+        settled = jnp.all(~linear | (outside >= -precision.exact))
         # A dual that is only rounding is made zero, so that every kink has the same derivative.
-        point = complementary(program.cone, point, precision.exact / 4 * old.dual_scale)
+        point = complementary(program.cone, moved, precision.exact / 4 * old.dual_scale)
         assessment = assess(scaled, point)
-        best = select(assessment.error < old.best.error, Polished(point, assessment.error), old.best)
-        at_rounding = (best.error <= tol) & (assessment.error > old.best.error / 2)
+        error = jnp.where(settled, assessment.error, jnp.inf)
+        best = select(~settled | (error < old.best.error), Polished(point, assessment.figures, error), old.best)
+        at_rounding = (best.error <= tol) & (error > old.best.error / 2)
         done = (best.error <= min(tol, precision.exact)) | at_rounding | jnp.isinf(assessment.error)
         return _Round(point, assessment.residual, assessment.dual_scale, best, ~done)
 
     point = complementary(program.cone, point)
     first = assess(scaled, point)
-    start = _Round(
-        point, first.residual, first.dual_scale, Polished(point, jnp.full_like(first.error, jnp.inf)), wanted
-    )
-    return repeat(lambda state: state.hopeful, improve, vary(start, scaled), _ROUNDS, fixed).best
+    nothing = Polished(point, jax.tree.map(jnp.zeros_like, first.figures), jnp.full_like(first.error, jnp.inf))
+    start = _Round(point, first.residual, first.dual_scale, nothing, wanted)
+    last = repeat(lambda state: state.hopeful, improve, vary(start, scaled), _ROUNDS[fixed], fixed)
+    # With the right active set a QP converges at once, so one that has not is no better than the iterate.
+    unconverged = last.hopeful & isinstance(program, Problem) & linear.all()
+    return last.best._replace(error=jnp.where(unconverged, jnp.inf, last.best.error))

@@ -1,13 +1,13 @@
 """The numerical constants of each floating type. `_native/src/precision.h` holds the kernel's copy."""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 from jax.typing import DTypeLike
 
 
-@dataclasses.dataclass(frozen=True)
-class Regularisation:
+class Regularisation(NamedTuple):
     """What is added to the Newton system so that it has Cholesky factors, in equilibrated units."""
 
     primal: float  # Added to Q's diagonal, for singular Q.
@@ -24,9 +24,11 @@ class Precision:
     resolution: float  # A sum is measured against at least this share of its terms, however they cancel.
     certificate: float  # The relative residual of a certificate.
     margin: float  # The most by which a certificate's residual may erode what it proves.
+    flat: float  # The relative size of Qx along a ray.
     indefinite: float  # A relative negative curvature up to this is rounding.
     interior: Regularisation  # For steps from inside the cone, which the next step corrects.
     boundary: Regularisation  # For systems at a solution, which are refined.
+    yielding: Regularisation  # For those systems again, if the active rows' weights drowned a weak curvature.
 
 
 _PRECISIONS = {
@@ -37,20 +39,24 @@ _PRECISIONS = {
         resolution=1e-6,
         certificate=1e-8,
         margin=1e-4,
+        flat=1e-7,
         indefinite=1e-10,
         interior=Regularisation(primal=1e-13, equality=1e-14, inequality=1e-11, augmentation=1e-4),
         boundary=Regularisation(primal=1e-11, equality=1e-13, inequality=1e-8, augmentation=1e2),
+        yielding=Regularisation(primal=1e-14, equality=1e-13, inequality=1e-3, augmentation=1.0),
     ),
     np.dtype("float32"): Precision(
         eps=2.0**-23,
         tol=1e-4,
         exact=1e-6,
         resolution=0.1,
-        certificate=1e-5,
+        certificate=3e-5,
         margin=1e-2,
+        flat=1e-3,
         indefinite=2e-5,
         interior=Regularisation(primal=1e-7, equality=1e-7, inequality=1e-5, augmentation=1e-1),
         boundary=Regularisation(primal=1e-6, equality=1e-7, inequality=1e-4, augmentation=1e1),
+        yielding=Regularisation(primal=1e-7, equality=1e-7, inequality=1e-2, augmentation=1.0),
     ),
 }
 

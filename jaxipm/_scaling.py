@@ -6,6 +6,7 @@ Every factor is a power of two, so a residual in the new units converts exactly 
 from typing import final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -15,6 +16,8 @@ from ._linalg import largest
 from ._problem import Point, Problem, Program, Rows, Scalar
 
 _RUIZ_PASSES = 4
+_ROOM = 100  # The most by which the origin may violate a scaled row.
+_FARTHEST = 1e30  # A right side is capped here, so that scaling cannot make it overflow.
 
 
 @final
@@ -25,7 +28,7 @@ class Scaling(eqx.Module):
     equality: Float[Array, " p"]
     inequality: Vector
     cost: Scalar
-    unit: Scalar  # Below one only if the data say that all of x is tiny.
+    unit: Scalar  # One, unless the data say that all of x is tiny, or that some of it is huge.
     equality_norm: Float[Array, " p"]  # The rows' norms with their factors applied, and not the columns'.
     inequality_norm: Vector
     present: Bool[Array, " rows"]
@@ -84,10 +87,12 @@ def equilibrate(problem: Problem, fixed: bool) -> Scaled:
     present = problem.rows.present & ~(empty & (problem.h == 0) & cone.linear_rows())
 
     Q = None if Q is None else column[:, None] * Q * column[None, :]
-    c, b, h = column * problem.c, equality * problem.b, inequality * jnp.where(present, problem.h, 0)
+    c, b = column * problem.c, equality * problem.b
+    h = jnp.minimum(inequality * jnp.where(present, problem.h, 0), _FARTHEST)
     Q_norm = jnp.zeros((), A.dtype) if Q is None else largest(Q)
     extent = jnp.maximum(largest(b, h), jnp.where(Q_norm > 0, largest(c) / Q_norm, 0))
-    unit = jnp.minimum(1 / _reciprocal(extent), 1)
+    forced = largest(b, cone.shortfall(h))
+    unit = jnp.minimum(1 / _reciprocal(extent), 1) / jnp.minimum(_reciprocal(forced / _ROOM), 1)
     gain = _reciprocal(jnp.maximum(Q_norm, largest(c) / unit))
 
     scaled = Problem(
@@ -111,6 +116,6 @@ def _row_norms(matrix: Float[Array, "rows columns"], column: Float[Array, " colu
 
 
 def _reciprocal(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """The power of two that takes a positive value into [1, 2). Zero is left alone."""
-    mantissa, _ = jnp.frexp(value)
-    return jnp.where((value > 0) & jnp.isfinite(value), 2 * mantissa / value, 1)
+    """The power of two that takes a positive value nearest to one. Zero is left alone."""
+    power = jax.lax.reduce_precision(value, jnp.finfo(value.dtype).nexp, mantissa_bits=0)
+    return jnp.where((power > 0) & jnp.isfinite(power), 1 / power, 1)

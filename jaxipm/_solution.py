@@ -57,9 +57,10 @@ def count_statuses(status: Int[ArrayLike, "*batch"]) -> dict[Status, int]:
 
 
 class History(eqx.Module):
-    """The iterates, in the user's units. Row `k` follows step `k + 1`; rows past `iterations` repeat the last.
+    """The iterates, in the user's units. Row `k` follows step `k + 1`; rows past `iterations` repeat the last point.
 
-    `z` and `s` stack the inequalities, then the lower bounds, then the upper bounds. `step` is the step length.
+    `z` and `s` stack the inequalities, then the lower bounds, then the upper bounds. `step` is the step length:
+    zero past `iterations`.
     """
 
     x: Float[Array, "*batch max_iter n"]

@@ -28,12 +28,15 @@ from .base import Method, State
 from .guarded import Guarded, guarded_start, guarded_step
 from .start import blend, cold_start
 
+_CAUTION = 0.1
+
 
 @final
 class Embedded(State):
     point: Point
     kappa: Scalar
     boost: Scalar  # Of the regularisation: raised when a factorisation fails, then let down again.
+    trend: Vector  # Positive where the last step shrank s faster than z, as it does in an active row.
 
 
 class _Direction(NamedTuple):
@@ -65,7 +68,9 @@ class PredictorCorrector(Method[Embedded | Guarded]):
         point = point if warm is None else blend(scaled, warm, point)
         degree = scaled.program.cone.degree
         one = jnp.ones((), point.x.dtype)
-        return Embedded(point, kappa=inner(point.s, point.z) / degree if degree else one, boost=one)
+        return Embedded(
+            point, kappa=inner(point.s, point.z) / degree if degree else one, boost=one, trend=point.z - point.s
+        )
 
     def step(
         self, scaled: Scaled, state: Embedded | Guarded, assessment: Assessment, fixed: bool
@@ -74,7 +79,7 @@ class PredictorCorrector(Method[Embedded | Guarded]):
             return guarded_step(scaled.program, state, fixed, self.step_fraction)
         point, kappa, residual, cone = state.point, state.kappa, assessment.residual, scaled.program.cone
         frame = cone.interior_frame(point.s, point.z)
-        system = factor_interior(scaled.program.model(point), frame, point, state.boost, fixed)
+        system = factor_interior(scaled.program.model(point), frame, point, state.boost, fixed, residual)
         products, total = frame.pair(point.s, point.z), inner(point.s, point.z) + kappa
 
         def newton(reduction: Scalar | float, target: Vector) -> Point:
@@ -96,15 +101,23 @@ class PredictorCorrector(Method[Embedded | Guarded]):
 
         # Predict by aiming at the solution; centre the more, the less of that step fits; correct for its curvature.
         affine = direction(1.0, -products, -kappa)
-        centring = (1 - 1 / jnp.maximum(crowding(affine, frame.affine_crowding), 1)) ** 3
+        fit = 1 / jnp.maximum(crowding(affine, frame.affine_crowding), 1)
+        centring = (1 - fit) ** 3
         mu = centring * total / (cone.degree + 1)
-        target = mu * frame.identity() - products - frame.pair(affine.point.s, affine.point.z)
-        d = direction(1 - centring, target, mu - kappa - affine.tau * affine.kappa)
+        # A prediction that fits badly earns less trust, and a wider berth. Without that, the iterates can cycle.
+        trust, fraction = jnp.minimum(2 * fit, 1), self.step_fraction * (1 - _CAUTION * (1 - fit))
+        target = mu * frame.identity() - products - trust * frame.pair(affine.point.s, affine.point.z)
+        d = direction(1 - centring, target, mu - kappa - trust * affine.tau * affine.kappa)
 
-        length = self.step_fraction / jnp.maximum(crowding(d), self.step_fraction)
+        length = fraction / jnp.maximum(crowding(d, frame.crowding), fraction)
         tau = 1 + length * d.tau
         moved = Embedded(
-            (point + d.point * length) * (1 / tau), (kappa + length * d.kappa) / tau, jnp.maximum(state.boost / 3, 1)
+            point=(point + d.point * length) * (1 / tau),
+            kappa=(kappa + length * d.kappa) / tau,
+            boost=jnp.maximum(state.boost / 3, 1),
+            trend=d.point.z * point.s - d.point.s * point.z,
         )
         finite = moved.point.is_finite()
-        return select(finite, moved, Embedded(point, kappa, 30 * state.boost)), jnp.where(finite, length, 0)
+        return select(finite, moved, Embedded(point, kappa, 30 * state.boost, state.trend)), jnp.where(
+            finite, length, 0
+        )

@@ -6,7 +6,7 @@ from .._assessment import assess, forced_size
 from .._cones.nonnegative import OrthantFrame
 from .._control import select
 from .._kkt import factor
-from .._linalg import largest
+from .._linalg import inner, largest
 from .._precision import precision_of
 from .._problem import Point, Problem
 from .._scaling import Scaled
@@ -17,14 +17,16 @@ _LEAST_COLD, _MOST_COLD = 1e-4, 0.5
 
 
 def cold_start(problem: Problem) -> Point:
-    """Minimise the objective plus half the squared slacks, then move into the cone, onto the central path's products."""
+    """Minimise the objective plus half the squared slacks, then move into the cone and make all products equal."""
     cone = problem.cone
     distance = cone.pool(jnp.maximum(problem.h / (_FAR * forced_size(problem)), 1))
     one = jnp.ones((), problem.c.dtype)
     system = factor(problem, OrthantFrame(distance, 1 / distance), precision_of(one.dtype).interior, one, boost=100.0)
     fit = system.solve(Point(-problem.c, problem.b, problem.h, jnp.zeros_like(problem.h)))
-    clearance = jnp.max(-cone.eigenvalues(fit.s), initial=_CLEARANCE)
-    force = jnp.maximum(largest(problem.curvature(fit.x) + problem.c), _CLEARANCE)
+    near = problem.rows.present / distance / distance
+    typical = inner(near, jnp.abs(fit.s)) / jnp.maximum(problem.rows.present.sum(), 1)
+    clearance = jnp.max(-cone.eigenvalues(fit.s), initial=jnp.maximum(typical / 2, _CLEARANCE))
+    force = jnp.maximum(largest(problem.curvature(fit.x) + problem.c), _CLEARANCE) / 2
     s = cone.map_eigenvalues(lambda v: jnp.maximum(v, clearance), fit.s)
     return Point(fit.x, fit.y, cone.map_eigenvalues(lambda v: clearance * force / v, s), s)
 

@@ -1,0 +1,114 @@
+"""The unregularised Newton system at a solution, for the polish and the derivative.
+
+The regularised factors precondition conjugate residuals, which remove the few directions that they distort most.
+Refinement stops when it gains nothing, so a singular system gets a finite answer.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from ._control import repeat, select
+from ._kkt import NewtonSystem, factor
+from ._linalg import inner, largest, matmul
+from ._precision import precision_of
+from ._problem import Point, Problem, Scalar
+
+# With `fixed_iter` every trip is paid for, so there are fewer.
+_ATTEMPTS = {False: 5, True: 2}
+_REFINEMENTS = {False: 11, True: 5}
+
+
+class _Attempt(NamedTuple):
+    solution: Point
+    residual: Point
+    boost: Scalar
+    yielding: Bool[Array, ""]
+    unfinished: Bool[Array, ""]
+
+
+class _Refinement(NamedTuple):
+    solution: Point
+    residual: Point
+    direction: Point
+    image: Point  # Of `direction`, under the system.
+    norm: Scalar  # Of `residual`, squared; infinite until a solve succeeds.
+    progressing: Bool[Array, ""]
+
+
+def solve_exactly(problem: Problem, point: Point, rhs: Point, fixed: bool, enough: Scalar | None = None) -> Point:
+    """Solve at a solution, or on the central path. `rhs.s` is in natural coordinates.
+
+    It stops at a residual of `enough`, or by default at one that is negligible beside the right side.
+    """
+    precision, frame = precision_of(point.x.dtype), problem.cone.eigenframe(point.s, point.z)
+    barrier = jnp.minimum(frame.s, frame.z) / jnp.maximum(frame.s, frame.z)
+    stiffness = largest(barrier) if problem.Q is None else largest(barrier, jnp.diagonal(problem.Q))
+    stiffness = jnp.where(stiffness > 0, jnp.maximum(stiffness, precision.eps), 1)
+
+    # Work at unit size, since squares of cotangents may overflow or vanish.
+    rhs = rhs.with_s(frame.slack_in(rhs.s))
+    size = largest(rhs.x / stiffness, rhs.y, rhs.z, rhs.s / (frame.s * stiffness + frame.z))
+    size = jnp.where(size > 0, size, 1)
+    goal = (
+        10 * precision.exact
+        if enough is None
+        else jnp.maximum(enough / jnp.maximum(stiffness, 1) / size, precision.eps)
+    )
+
+    def attempt(old: _Attempt) -> _Attempt:
+        regularisation = select(old.yielding, precision.yielding, precision.boundary)
+        system = factor(problem, frame, regularisation, stiffness, old.boost)
+        new = _refine(system, old.solution, old.residual, stiffness, jnp.where(old.unfinished, goal, jnp.inf), fixed)
+        failed = jnp.isinf(new.norm)
+        # What is left in the stationarity rows is weak curvature, lost in the rounding of the active rows' weights.
+        drowned = (
+            ~failed
+            & ~old.yielding
+            & (new.norm > goal**2)
+            & (2 * inner(new.residual.x, new.residual.x) > new.norm * stiffness**2)
+        )
+        boost = jnp.where(failed, 100 * old.boost, old.boost)
+        return _Attempt(new.solution, new.residual, boost, old.yielding | drowned, (failed | drowned) & valid)
+
+    valid = jnp.isfinite(size + stiffness + goal)
+    start = _Attempt(jax.tree.map(jnp.zeros_like, rhs), rhs * (1 / size), jnp.ones_like(size), jnp.array(False), valid)
+    return repeat(lambda state: state.unfinished, attempt, start, _ATTEMPTS[fixed], fixed).solution * size
+
+
+def _refine(
+    system: NewtonSystem, solution: Point, residual: Point, stiffness: Scalar, goal: Scalar | float, fixed: bool
+) -> _Refinement:
+    """One plain solve, then conjugate residuals."""
+    problem, zero = system.problem, jax.tree.map(jnp.zeros_like, residual)
+
+    def dot(u: Point, v: Point) -> Scalar:
+        return jnp.concatenate([(u.x / stiffness) * (v.x / stiffness), u.y * v.y, u.z * v.z]).sum()
+
+    def apply(step: Point) -> Point:
+        force = problem.curvature(step.x) + matmul(step.y, problem.A) + problem.rows.transpose(step.z)
+        return Point(force, matmul(problem.A, step.x), problem.rows.apply(step.x) + step.s, zero.s)
+
+    def project(u: Point, onto: Point) -> Scalar:
+        norm = dot(onto, onto)
+        return jnp.where(norm > 0, dot(u, onto) / norm, 0)
+
+    def refine(old: _Refinement) -> _Refinement:
+        first = jnp.isinf(old.norm)
+        direction = system.solve(old.residual)
+        image = apply(direction)
+        overlap = project(image, old.image)
+        direction, image = direction + old.direction * -overlap, image + old.image * -overlap
+        length = jnp.where(first, 1, project(old.residual, image))
+        residual = (old.residual + image * -length).with_s(zero.s)  # Each solve meets those rows exactly.
+        norm = dot(residual, residual)
+        progressing = norm < 0.9 * old.norm
+        kept = select(
+            progressing, (old.solution + direction * length, residual, norm), (old.solution, old.residual, old.norm)
+        )
+        return _Refinement(kept[0], kept[1], direction, select(first, zero, image), kept[2], progressing)
+
+    start = _Refinement(solution, residual, zero, zero, jnp.full_like(stiffness, jnp.inf), jnp.array(True))
+    return repeat(lambda state: state.progressing & (state.norm > goal**2), refine, start, _REFINEMENTS[fixed], fixed)
