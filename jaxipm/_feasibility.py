@@ -15,7 +15,6 @@ from ._inputs import Data, read_arrays, require
 from ._linalg import largest
 from ._methods.phase_one import meets_equalities, phase_one
 from ._options import Options, Settings, smoothing_option
-from ._problem import Point
 from ._smooth.convexity import visibly_nonconvex
 from ._smooth.program import Functions, build_smooth
 from ._smooth.tracing import Function, trace
@@ -93,7 +92,7 @@ def _find_member(functions: Functions, data: Data, settings: Settings, each_row:
     point, run = phase_one(program, program.present, program.x0, tighter, each_row=each_row)
 
     x, violation = point.x, jnp.maximum(-point.s, 0)
-    jacobian = program.expand(Point(x, point.y, point.z, point.s)).jacobian
+    jacobian = program.expand(point).jacobian
     reach = jnp.abs(jacobian * jnp.maximum(jnp.abs(x), 1)[None, :]).sum(axis=1)
     equal = meets_equalities(program, x, settings.tol)
     feasible = equal & jnp.all(violation <= settings.tol * jnp.maximum(reach, jnp.minimum(largest(point.s), 1)))

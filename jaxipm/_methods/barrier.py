@@ -28,6 +28,7 @@ class Centring(State):
     feasible: Feasible
     decrement: Scalar  # Squared, before the last step.
     centred: Bool[Array, ""]
+    levelled: Bool[Array, ""]  # Whether the decrement has stopped falling.
 
     @property
     def point(self) -> Point:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -64,12 +65,15 @@ class Barrier(Method[Centring]):
 
     def start(self, scaled: Scaled, warm: Point | None, fixed: bool) -> Centring:
         feasible = primal_start(scaled, fixed)
-        return Centring(feasible, jnp.full_like(feasible.mu, jnp.inf), jnp.array(False))
+        return Centring(feasible, jnp.full_like(feasible.mu, jnp.inf), jnp.array(False), jnp.array(False))
 
     def step(self, scaled: Scaled, state: Centring, assessment: Assessment, fixed: bool) -> tuple[Centring, Scalar]:
         program, (x, y, s) = scaled.program, (state.point.x, state.point.y, state.point.s)
-        # The loop stops the method once the gap, which is m / t, and the residuals meet the tolerance.
-        weight = jnp.where(state.centred, state.feasible.mu / self.mu, state.feasible.mu)
+        precision = precision_of(x.dtype)
+        # The loop stops the method once the gap, m / t, and the residuals are small. So a centring goes on until
+        # the residuals have caught up.
+        advance = state.centred & (state.levelled | (assessment.infeasibility <= assessment.complementarity))
+        weight = jnp.where(advance, state.feasible.mu / self.mu, state.feasible.mu)
 
         # With `z = -1 / (t h)`, the primal-dual system is the barrier function's Newton system, and y is `w / t`.
         point = Point(x, y, weight / s, s)
@@ -90,11 +94,13 @@ class Barrier(Method[Centring]):
 
         before = merit(point)
         terms = inner(jnp.abs(y), matmul(jnp.abs(program.A), jnp.abs(x))) + weight * len(s)
-        noise = newton.value_noise + inner(jnp.abs(z), newton.slack_noise) + 4 * precision_of(x.dtype).eps * terms
+        noise = newton.value_noise + inner(jnp.abs(z), newton.slack_noise) + 4 * precision.eps * terms
         moved, length = backtrack(trial, point, jnp.ones_like(weight), self.beta, fixed)
 
         decrement = fall / weight
-        levelled = ~state.centred & (decrement < _QUADRATIC) & (decrement > state.decrement / 2)
+        levelled = ~advance & (decrement < _QUADRATIC) & (decrement > state.decrement / 2)
         centred = ((decrement / 2 <= self.centring_tol) | levelled) & (length > 0) & scaled.scaling.present.any()
-        feasible, length = state.feasible.moved(Point(moved.x, y, weight / moved.s, moved.s), weight, length)
-        return Centring(feasible, decrement, centred), length
+        # Only a centred point proves the gap m / t, so until then the duals keep the t before.
+        duals = jnp.where(centred, weight, state.point.s * state.point.z) / moved.s
+        feasible, length = state.feasible.moved(Point(moved.x, y, duals, moved.s), weight, length)
+        return Centring(feasible, decrement, centred, levelled), length

@@ -72,7 +72,7 @@ def primal_start(scaled: Scaled, fixed: bool) -> Feasible:
     if len(present):
         settings = inner_settings(scaled, fixed)
         found, _ = phase_one(program, present, x, settings, clearance=_CLEARANCE, keep_domain=smooth)
-    stuck = ~jnp.all(found.s > 10 * precision_of(x.dtype).tol * (0 if smooth else 1))
+    stuck = ~jnp.all(found.s > (0 if smooth else 10 * precision_of(x.dtype).tol))  # A QP has a better way out.
     force = program.stationarity(Point(found.x, 0 * found.y, 0 * found.z, found.s))
     mu = jnp.maximum(largest(force * jnp.maximum(jnp.abs(found.x), 1)), 1)
     point = select(stuck, as_certificate(found), Point(found.x, jnp.zeros_like(found.y), mu / found.s, found.s))

@@ -31,7 +31,8 @@ def assess_smooth(scaled: Scaled, point: Point) -> Assessment:
     residual = Point(local.gradient + reaction, equality, point.s - local.slack, jnp.zeros_like(z))
 
     # A floor is one in the user's units, or the function's own scale if that is less. Its scale at x0 is one.
-    reach, row_noise = matmul(J, size), jnp.maximum(matmul(J, x), jnp.minimum(matmul(J, size), 1))
+    reach = matmul(J, size)
+    row_noise = jnp.maximum(matmul(J, x), jnp.minimum(reach, 1))
     row_floor = jnp.minimum(scaling.inequality, jnp.maximum(reach, resolution))
     primal = largest(
         equality / jnp.maximum(jnp.abs(program.b), jnp.maximum(matmul(A, x), jnp.minimum(scaling.equality, 1))),
@@ -88,7 +89,7 @@ def _is_farkas(program: Smooth, local: Expansion, point: Point) -> Bool[Array, "
     leftover = inner(jnp.abs(matmul(point.y, program.A) + matmul(z, local.jacobian)), size)
     terms = inner(matmul(jnp.abs(point.y), jnp.abs(program.A)) + matmul(z, jnp.abs(local.jacobian)), size)
     # The slope vanishes because rows cancel, or because the constraints' curvature turns it round within a tiny step.
-    bend = inner(jnp.minimum(jnp.abs(jnp.diagonal(local.hessian)) * size**2, margin), jnp.ones_like(size))
+    bend = jnp.minimum(jnp.abs(jnp.diagonal(local.hessian)) * size**2, margin).sum()
     outweighs_objective = inner(jnp.abs(local.gradient), size) <= precision.margin * margin
     return (
         (margin > precision.tol * terms)

@@ -119,5 +119,5 @@ def _report(scaled: Scaled, best: Point, last: Point, status: Int[Array, ""]) ->
     point, figures = scaled.scaling.unscale(point), assess_smooth(scaled, point).figures
     objective = jnp.where(infeasible, jnp.inf, figures.objective)
     result = point, Figures(objective, figures.primal_residual, figures.dual_residual, figures.gap)
-    filler = jnp.where(status == Status.INVALID_DATA, jnp.nan, 0).astype(objective.dtype)
+    filler = jnp.where(status == Status.INVALID_DATA, jnp.nan, jnp.zeros_like(objective))
     return jax.tree.map(lambda array: jnp.where(status >= Status.NONCONVEX, filler, array), result)
