@@ -82,7 +82,7 @@ def solve_problem(problem: Problem, target: Scalar | None, warm: Point | None, s
 def _iterate_and_polish(
     scaled: Scaled, warm: Point | None, status: Int[Array, ""], settings: Settings
 ) -> tuple[Run, Polished]:
-    """If the polish of an LP or a QP fails, the predictor-corrector method goes beyond the tolerance and tries again."""
+    """If an LP or a QP fails its polish, the predictor-corrector method goes past the tolerance and tries again."""
     tol, fixed, linear = settings.tol, settings.fixed_iter, scaled.program.cone.linear_rows()
     run = begin(scaled, settings.method.start(scaled, warm, fixed), status, settings)
 

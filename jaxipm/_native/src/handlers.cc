@@ -47,14 +47,16 @@ ffi::Error out_of_memory() {
 // A job in progress. The last thread to leave reports, so that no thread ever blocks on the pool.
 class Work final : public Queue {
  public:
-  Index next() override {
-    const Index first = next_.fetch_add(group_size);
-    return first < job.members ? first : -1;
+  // Long runs at first, so that memory is read in order; short ones at the end, so that the threads finish together.
+  Members next() override {
+    const Index groups = std::max<Index>(1, (job.members - next_) / (group_size * threads * 4));
+    const Index begin = next_.fetch_add(groups * group_size);
+    return {begin, std::min(begin + groups * group_size, job.members)};
   }
 
   void help() {
     ++helpers_;
-    if (const Index first = next(); first >= 0) {
+    if (const Members first = next(); first.begin < first.end) {
       try {
         kernel().run(job, first, *this);
       } catch (const std::bad_alloc&) {
@@ -68,7 +70,7 @@ class Work final : public Queue {
   }
 
   Job job = {};
-  Index group_size = 1;
+  Index group_size = 1, threads = 1;
   std::vector<Index> shapes;  // What the job's pointers to batch shapes point into.
   ffi::Promise promise;
 
@@ -208,9 +210,9 @@ ffi::Future launch(ffi::ThreadPool pool, Describe describe) {
   work->group_size = kernel().group_size(job);
   const Index groups = (job.members + work->group_size - 1) / work->group_size;
   const double effort = 1.0 * job.members * job.n * job.n * (job.n + job.m + job.p);
-  const Index threads = effort < kWorthAThread ? 1 : std::min<Index>(groups, pool.num_threads());
+  if (effort >= kWorthAThread) work->threads = std::max<Index>(1, std::min<Index>(groups, pool.num_threads()));
   try {
-    for (Index i = 1; i < threads; ++i) pool.Schedule([work] { work->help(); });
+    for (Index i = 1; i < work->threads; ++i) pool.Schedule([work] { work->help(); });
   } catch (const std::bad_alloc&) {  // Fewer threads will do.
   }
   work->help();

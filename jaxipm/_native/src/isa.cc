@@ -14,22 +14,24 @@ Index group_size(const Job& job) {
 }
 
 template <template <class> class Task, class L>
-void run_groups(const Job& job, Index first, Queue& queue) {
+void run_groups(const Job& job, Members first, Queue& queue) {
   Task<L> task(job);
-  for (; first >= 0; first = queue.next()) task.run(Group<L>(job, first));
+  for (Members members = first; members.begin < members.end; members = queue.next()) {
+    for (Index i = members.begin; i < members.end; i += L::kProblems) task.run(Group<L>(job, i));
+  }
 }
 
 template <class L>
-void run_task(const Job& job, Index first, Queue& queue) {
+void run_task(const Job& job, Members first, Queue& queue) {
   (job.kind == Job::kSolve ? run_groups<Solver, L> : run_groups<NewtonSolver, L>)(job, first, queue);
 }
 
 template <class T>
-void run_layout(const Job& job, Index first, Queue& queue) {
+void run_layout(const Job& job, Members first, Queue& queue) {
   (group_size(job) > 1 ? run_task<Across<T>> : run_task<Along<T>>)(job, first, queue);
 }
 
-void run(const Job& job, Index first, Queue& queue) {
+void run(const Job& job, Members first, Queue& queue) {
   (job.is_double ? run_layout<double> : run_layout<float>)(job, first, queue);
 }
 

@@ -45,10 +45,14 @@ struct Job {
   PointArrays rhs;
 };
 
-// Hands out a job's groups of members to the threads that work on it.
+struct Members {
+  Index begin, end;
+};
+
+// Hands out a job's members, in whole groups, to the threads that work on it.
 class Queue {
  public:
-  virtual Index next() = 0;  // The first member of a group, or -1 if none is left.
+  virtual Members next() = 0;  // Empty if none are left.
 
  protected:
   ~Queue() = default;
@@ -57,7 +61,7 @@ class Queue {
 struct Kernel {
   int bits;
   Index (*group_size)(const Job&);
-  void (*run)(const Job&, Index first, Queue&);  // Works from `first` until the queue is empty. May throw bad_alloc.
+  void (*run)(const Job&, Members first, Queue&);  // Works until the queue is empty. May throw bad_alloc.
 };
 
 namespace baseline {

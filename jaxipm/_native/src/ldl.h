@@ -23,10 +23,10 @@ class Ldl {
       const Index last = min(first + kDepth, band.bottom);
       for (Index i = first; i < last; i += kTileRows) {
         const Band rows = part(band, i, min(i + kTileRows, last));
-        add_gram(R, rows, R, first, i, weights());
+        if (i > first) add_gram(R, rows, R, first, i, weights());
         with_constant<kTileRows>(rows.bottom - i, [&](auto size) { eliminate_block<size>(rows, sign, worst); });
       }
-      add_gram(R, part(band, last, band.bottom), R, first, last, weights());
+      if (last < band.bottom) add_gram(R, part(band, last, band.bottom), R, first, last, weights());
     }
     return worst - Pack{} > 0;
   }

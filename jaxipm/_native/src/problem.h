@@ -117,8 +117,8 @@ struct Problem {
 
   // out += A'y + G'z
   void add_reaction(const Pack* y, const Pack* z, Pack* out) const {
-    add_transposed(A, 0, shape.n, y, out);
-    add_transposed(G, 0, shape.n, z, out);
+    if (A.rows > 0) add_transposed(A, 0, shape.n, y, out);
+    if (G.rows > 0) add_transposed(G, 0, shape.n, z, out);
   }
 
   // out += the bounds' share of rows'z

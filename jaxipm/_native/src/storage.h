@@ -72,13 +72,15 @@ class Group {
       const T* furthest = source[0];
       for (const T* start : source) furthest = max(furthest, start);
       const Index total = rows * length;
+      // Fetch the next group's entries now, so that they arrive while this one is solved.
+      const Index ahead = array.complete && first_ + 2 * L::kProblems < job_.members ? L::kProblems * array.size : 0;
       Index k = 0;
       for (; k < total && end - furthest >= k + L::kProblems; k += L::kProblems) {
         Pack square[L::kProblems];
         JAXIPM_UNROLL
         for (Index lane = 0; lane < L::kProblems; ++lane) {
           std::memcpy(&square[lane], source[lane] + k, sizeof(Pack));
-          __builtin_prefetch(source[lane] + min(k + 4 * L::kProblems, total));
+          __builtin_prefetch(source[lane] + k + ahead, 0, 2);
         }
         transpose(square);
         for (Index j = 0; j < min(L::kProblems, total - k); ++j) put(square[j]);
