@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from _common import check, is_quick, panels, progress, save
 from jaxtyping import Array, ArrayLike, Float
-from scipy.optimize import minimize
 from sklearn.datasets import load_breast_cancer
 from sklearn.model_selection import train_test_split
 from sklearn.svm import SVC
@@ -21,7 +21,7 @@ import jaxipm
 jax.config.update("jax_enable_x64", True)
 
 RANGES = [(-1.0, 3.0), (-4.0, 0.0)]  # Of log10 C and log10 gamma, for both searches.
-GRID = 15
+GRID, STEPS = 15, 25
 Logs = Float[ArrayLike, "2"]
 
 
@@ -65,17 +65,18 @@ def main(quick: bool) -> None:
     grid = np.array([log_loss(reference_scores(point, fit, held), held) for point in points])
 
     evaluate = jax.jit(jax.value_and_grad(lambda logs: log_loss(scores(logs, fit, held), held)))
-    path, losses = [], []
-
-    def objective(logs: Logs) -> tuple[float, Float[np.ndarray, "2"]]:
+    logs = jnp.log10(jnp.array([1, 1 / 30]))  # SVC's defaults, for standardised features.
+    # The loss has a kink wherever the support vectors change. A line search sticks at them; Adam steps over.
+    optimiser = optax.adam(optax.cosine_decay_schedule(0.5, STEPS), b1=0.5, b2=0.9)
+    state, path, losses = optimiser.init(logs), [], []
+    for step in range(1, STEPS + 1):
         loss, gradient = evaluate(logs)
-        path.append(np.array(logs))
+        path.append(np.asarray(logs))
         losses.append(float(loss))
-        print(f"Solve {len(path):2}: C = {10 ** logs[0]:7.2f}, gamma = {10 ** logs[1]:.5f}, validation loss {loss:.5f}")
-        return float(loss), np.asarray(gradient)
-
-    start = np.log10([1, 1 / 30])  # SVC's defaults, for standardised features.
-    best = minimize(objective, start, jac=True, method="L-BFGS-B", bounds=RANGES, options={"maxfun": 25}).x
+        print(f"Solve {step:2}: C = {10 ** logs[0]:7.2f}, gamma = {10 ** logs[1]:.5f}, validation loss {loss:.5f}")
+        update, state = optimiser.update(gradient, state)
+        logs = jnp.clip(logs + update, *np.transpose(RANGES))
+    best = path[np.argmin(losses)]
 
     figure, (left, right) = panels(2)
     surface = left.contourf(*axes, np.log10(grid).reshape(GRID, GRID).T, levels=20)
