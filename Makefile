@@ -25,7 +25,7 @@ sanitize: $(VENV)/.extra-test $(SANITIZED)/.built
 	JAXIPM_REQUIRE_KERNEL=1 JAXIPM_KERNEL="$(abspath $(SANITIZED))/jaxipm/_native/_kernel.so" \
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 	ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 UBSAN_OPTIONS=print_stacktrace=1 \
-	"$(BIN)/python" -m pytest --capture=sys tests/test_kernel.py
+	"$(BIN)/python" -m pytest --capture=sys tests/test_kernel.py tests/test_kernel_handlers.py
 
 lint: $(VENV)/.extra-lint $(VENV)/.extra-plot $(VENV)/.extra-cvxpy
 	"$(BIN)/ruff" check .

@@ -42,7 +42,7 @@ def _without_empty_blocks(data):
     return {name: value for name, value in data.items() if value.size}
 
 
-def _check(known, dtype=np.float64):
+def check(known, dtype=np.float64):
     data, w = _without_empty_blocks(known.data), random_like({"x": known.x})["x"]
     solution, gradient = solve_and_pull_back(cast(data, dtype), {"x": w}, "native")
     assert_status(solution, Status.SOLVED)
@@ -53,14 +53,14 @@ def _check(known, dtype=np.float64):
 @pytest.mark.parametrize("dtype", TOLERANCES)
 @pytest.mark.parametrize(("n", "m", "p", "bounds"), SHAPES)
 def test_shapes(n, m, p, bounds, dtype):
-    _check(generators.planted(n, 11 if n < 40 else 3, n, m, p, bounds), dtype)
+    check(generators.planted(n, 11 if n < 40 else 3, n, m, p, bounds), dtype)
 
 
 @pytest.mark.parametrize(
     ("count", "dtype"), [(1, np.float64), (3, np.float64), (257, np.float64), (7, np.float32), (17, np.float32)]
 )
 def test_odd_batches(count, dtype):
-    _check(generators.planted(count=count), dtype)
+    check(generators.planted(count=count), dtype)
 
 
 @pytest.mark.parametrize("batch", [(0,), (3, 0)])
@@ -108,7 +108,7 @@ def test_failures_among_good_members(n):
 
 def test_several_python_threads():
     batches = [generators.planted(seed, count=257) for seed in range(4)]
-    _check(batches[0])
+    check(batches[0])
     with concurrent.futures.ThreadPoolExecutor(4) as pool:
         list(pool.map(_check, batches * 3))
 

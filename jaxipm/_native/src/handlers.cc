@@ -18,7 +18,7 @@ namespace {
 
 namespace ffi = xla::ffi;
 
-constexpr Index kMaxEntries = Index{1} << 31;  // In one dimension, so that no product of two overflows.
+constexpr Index kMaxEntries = Index{1} << 29;  // In one dimension, so that no matrix's size overflows.
 constexpr double kWorthAThread = 2e4;          // Roughly, multiplications in one factorisation of every member.
 
 // The widest instruction set that this processor has. JAXIPM_SIMD_BITS caps it, to test the others.

@@ -1,0 +1,52 @@
+"""Problems at the edge of what the regularisation and the step rule can resolve."""
+
+import numpy as np
+import pytest
+
+from benchmarks import reference, workloads
+from jaxipm import Status
+from tests import checkers, generators
+from tests.solving import assert_close, assert_status, random_like, solve, solve_and_pull_back
+
+
+def _with_spectrum(known, eigenvalues):
+    """The same solution and duals, with another Q."""
+    count, n = known.x.shape
+    basis = np.linalg.qr(np.random.default_rng(1).normal(size=(count, n, n)))[0]
+    Q = basis * eigenvalues @ basis.transpose(0, 2, 1)
+    return known.data | {"Q": Q, "c": known.data["c"] + np.einsum("bij,bj->bi", known.data["Q"] - Q, known.x)}
+
+
+@pytest.mark.parametrize("smallest", [1e-6, 1e-8])
+def test_weak_curvature_along_the_active_rows(backend, smallest):
+    known = generators.planted()
+    data = _with_spectrum(known, np.array([1.0, *[smallest] * (generators.N - 1)]))
+    w = random_like({"x": known.x})["x"]
+    solution, gradient = solve_and_pull_back(data, {"x": w}, backend)
+    assert_status(solution, Status.SOLVED)
+    assert_close(solution.x, known.x, 1e-6)
+    assert reference.gradient_errors(gradient, reference.gradient(data, known, w)).max() <= 1e-5
+
+
+@pytest.mark.parametrize("size", [1e-8, 1e8])
+def test_the_units_of_x_do_not_matter(backend, size):
+    known = generators.planted()
+    data = known.data | {name: size * known.data[name] for name in ("c", "b", "h", "lb", "ub")}
+    solution = solve(data, backend)
+    assert_status(solution, Status.SOLVED)
+    assert_close(solution.x / size, known.x, 1e-9)
+
+
+def test_a_small_infeasibility_is_proved(backend):
+    data = generators.planted().data
+    data["G"][:, -1], data["h"][:, -1] = -data["G"][:, 0], -data["h"][:, 0] - 1e-5
+    solution = solve(data, backend)
+    assert_status(solution, Status.PRIMAL_INFEASIBLE)
+    checkers.assert_farkas(data, solution)
+
+
+def test_the_iterates_do_not_cycle(backend):
+    """With Mehrotra's step as published, about one of these in three thousand cycles for ever."""
+    solution = solve(workloads.batch("tiny", seed=0, size=30_000), backend)
+    assert_status(solution, Status.SOLVED)
+    assert solution.iterations.max() <= 25

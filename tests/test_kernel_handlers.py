@@ -1,0 +1,84 @@
+"""The kernel's own guards, reached by calling its handler directly, and its builds for each instruction set."""
+
+import dataclasses
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxipm
+from jaxipm._precision import precision_of
+
+pytestmark = pytest.mark.usefixtures("kernel")
+
+
+def _solve_newton(n=2, batch=(3,), result_batch=None, **replaced):
+    """The Newton system of an unconstrained problem with Q = I, whose solution is its right side."""
+    vector, empty, no_rows = np.ones((*batch, n)), np.zeros((*batch, 0)), np.zeros((*batch, 0, n))
+    Q = replaced.pop("Q") if "Q" in replaced else np.broadcast_to(np.eye(n), (*batch, n, n))
+    operands = dict(Q=Q, c=vector, A=no_rows, b=empty, G=no_rows, h=empty, z=empty, s=empty)
+    operands |= dict(rhs_x=vector, rhs_y=empty, rhs_z=empty, rhs_s=empty) | replaced
+    results = [jax.ShapeDtypeStruct((*(result_batch or batch), size), np.float64) for size in (n, 0, 0, 0)]
+    call = jax.ffi.ffi_call("jaxipm_kkt", results)
+    given = [operand for operand in operands.values() if operand is not None]
+    return np.asarray(call(*given, lower=np.bool_(False), upper=np.bool_(False))[0])
+
+
+def test_right_shapes_are_solved():
+    np.testing.assert_allclose(_solve_newton(), np.ones((3, 2)), rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("wrong", "name"),
+    [
+        (dict(Q=np.zeros((3, 1, 2))), "Q"),
+        (dict(Q=np.zeros((3, 2, 2), np.float32)), "Q"),
+        (dict(A=np.zeros((3, 1, 2))), "A"),
+        (dict(h=np.zeros((3, 5))), "G"),
+        (dict(c=np.zeros((2, 2))), "c"),
+        (dict(c=np.zeros(2)), "c"),
+        (dict(rhs_x=np.zeros((3, 1))), "the right side"),
+        (dict(rhs_s=None), "the number of arrays"),
+        (dict(result_batch=(1,)), "Q"),
+    ],
+)
+def test_a_wrong_shape_is_an_error(wrong, name):
+    with pytest.raises(Exception, match=f"wrong shape or type for {name}"):
+        _solve_newton(**wrong)
+
+
+def test_a_failed_allocation_is_an_error():
+    with pytest.raises(Exception, match="could not allocate"):
+        _solve_newton(n=2**23, batch=(1,), Q=np.zeros((1, 0, 0)))  # Its factors would outgrow the address space.
+    np.testing.assert_allclose(_solve_newton(), np.ones((3, 2)), rtol=1e-12)
+
+
+@pytest.mark.parametrize("bits", [128, 256])
+def test_narrower_instruction_sets(bits):
+    script = f"""
+import numpy as np
+from tests import conftest, generators, test_kernel
+from jaxipm._native import loader
+
+assert loader.simd_bits() <= {bits}
+for count, n in ((19, 7), (3, 70)):
+    for dtype in (np.float32, np.float64):
+        test_kernel.check(generators.planted(0, count, n, n + 2, 3), dtype)
+"""
+    environment = os.environ | {"JAXIPM_SIMD_BITS": str(bits)}
+    subprocess.run([sys.executable, "-c", script], env=environment, cwd=Path(__file__).parents[1], check=True)
+
+
+@pytest.mark.parametrize("bits", [32, 64])
+def test_the_kernel_has_the_constants_of_the_pure_jax_path(bits):
+    source = (Path(jaxipm.__file__).parent / "_native/src/precision.h").read_text()
+    numbers = re.findall(r"[\w.-]+", re.search(rf"kFloat{bits} =(.*?);", source, re.DOTALL)[1])
+    found = [float.fromhex(number) if "x" in number else float(number) for number in numbers]
+    expected = dataclasses.asdict(precision_of(f"float{bits}"))
+    del expected["tol"]
+    assert found == np.hstack(list(expected.values())).tolist()
