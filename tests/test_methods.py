@@ -33,7 +33,7 @@ KINDS = {
 
 @functools.cache
 def _solve_all(method):
-    data = {name: np.stack([kind[name] for kind in KINDS.values()]) for name in VERTEX.data}
+    data = {name: np.concatenate([kind[name] for kind in KINDS.values()]) for name in VERTEX.data}
     data = data | dict(Q=None) if method in FOR_LPS else data
 
     def x_sum(h):
@@ -42,7 +42,8 @@ def _solve_all(method):
 
     # The derivative rule does not depend on the method, so it is compiled for one of them.
     function = jax.grad(x_sum, has_aux=True) if method == ShortStep() else x_sum
-    return jax.device_get(jax.jit(function)(data["h"]))
+    results = jax.device_get(jax.jit(function)(data["h"]))
+    return jax.tree.map(lambda leaf: leaf.reshape(len(KINDS), COUNT, *leaf.shape[1:]) if leaf.ndim else leaf, results)
 
 
 def solve(kind, method):
