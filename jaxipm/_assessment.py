@@ -36,7 +36,7 @@ class Assessment(eqx.Module):
     error: Scalar  # The largest of those and the relative duality gap; infinite if the point is not finite.
     dual_scale: Scalar  # The size of the forces that the duals balance.
     proves_infeasible: Bool[Array, ""]
-    proves_unbounded: Bool[Array, ""]
+    ray_error: Scalar  # How far x is from being a ray of descent, relative to its size.
 
 
 def assess(scaled: Scaled, point: Point) -> Assessment:
@@ -95,7 +95,7 @@ def assess(scaled: Scaled, point: Point) -> Assessment:
         error=jnp.where(jnp.isfinite(error + residual.x.sum() + residual.z.sum()), error, jnp.inf),
         dual_scale=dual_scale,
         proves_infeasible=quadratic & _is_farkas(problem, scaling, point, reaction + bounds, support_terms),
-        proves_unbounded=quadratic & _is_ray(problem, scaling, point, Qx, Ax, Gx),
+        ray_error=_ray_error(problem, scaling, point, Qx, Ax, Gx) if quadratic else jnp.full_like(error, jnp.inf),
     )
 
 
@@ -120,40 +120,37 @@ def _is_farkas(
     small_as_given = largest(combination / scaling.column) <= precision.certificate * margin
     return (
         (margin > rounding * terms)
+        & jnp.isfinite(margin + combination.sum())
         & (leftover <= precision.certificate * size)
         & (leftover * forced_size(problem) <= precision.margin * margin)
         & (small_as_given | (leftover <= rounding * size))
     )
 
 
-def _is_ray(
+def _ray_error(
     problem: Problem,
     scaling: Scaling,
     point: Point,
     Qx: Float[Array, " n"],
     Ax: Float[Array, " p"],
     Gx: Vector,
-) -> Bool[Array, ""]:
-    """Whether the objective falls linearly along `x`, and no constraint ever stops it."""
+) -> Scalar:
+    """By how much the constraints block `x` as a direction. Infinite unless the objective falls linearly along it."""
     x, precision = point.x, precision_of(point.x.dtype)
     size, descent = largest(x), -inner(problem.c, x)
     # `-Gx` is no further from a cone than from `s`, which lies in it. That bound needs no eigenvalues.
     blocked = jnp.where(problem.cone.linear_rows(), jnp.maximum(Gx, 0), Gx + point.s)
-    blocked_as_given = blocked / scaling.inequality_norm
-    leftover = largest(Ax, blocked)
-    is_ray = (
-        (descent > 16 * precision.eps * inner(jnp.abs(problem.c), jnp.abs(x)))
-        & (leftover <= precision.certificate * size)
-        & (largest(Ax / scaling.equality_norm, blocked_as_given) <= precision.certificate * largest(scaling.column * x))
-        & (jnp.maximum(leftover, largest(Qx)) <= precision.margin * descent)
-    )
+    leftover, as_given = largest(Ax, blocked), largest(Ax / scaling.equality_norm, blocked / scaling.inequality_norm)
+    error = jnp.maximum(leftover / size, as_given / largest(scaling.column * x))
+    descends = descent > 16 * precision.eps * inner(jnp.abs(problem.c), jnp.abs(x))
+    descends &= jnp.maximum(leftover, largest(Qx)) <= precision.margin * descent
     if problem.Q is None:
-        return is_ray
+        return jnp.where(descends, error, jnp.inf)
     # Each row of Q is held to its own size, and the curvature to rounding: a weak curvature is still a curvature.
     norms, direction = jnp.max(jnp.abs(problem.Q), axis=0), x / size
     flat_rows = jnp.all(jnp.abs(Qx) <= precision.flat * norms * size)
     flat = inner(direction, Qx / size) <= 4 * precision.eps * largest(norms) * inner(direction, direction)
-    return is_ray & flat_rows & flat
+    return jnp.where(descends & flat_rows & flat, error, jnp.inf)
 
 
 def screen(problem: Problem) -> Int[Array, ""]:

@@ -25,7 +25,8 @@ def map_members(member: Callable[[Data], Result], data: Data) -> Result:
         return function(shared, data)
     # JAX cannot batch a loop over an explicitly sharded axis, so the compiler places everything inside the solve.
     with jax.sharding.use_abstract_mesh(mesh):
-        return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=_batch_spec(data))(shared, data)
+        placed: Any = jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=_batch_spec(data))
+        return placed(shared, data)
 
 
 @functools.partial(jax.jit, static_argnums=0)

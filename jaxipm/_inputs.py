@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array
 
 Data = dict[str, Array]
@@ -54,7 +55,7 @@ def require_nonnegative(**arguments: Any) -> None:
     """Check the arguments whose values are known now. A traced one is checked at run time, by its member's status."""
     for name, value in arguments.items():
         value = _inspect(name, value)
-        if not isinstance(value, jax.core.Tracer) and (value < 0).any():
+        if not isinstance(value, Tracer) and (value < 0).any():
             raise ValueError(f"`{name}` must be nonnegative, got an entry of {value.min()}.")
 
 
@@ -84,7 +85,7 @@ def check_size(n: int, p: int, m: int, dtype: np.dtype) -> None:
 def _inspect(name: str, value: Any) -> Any:
     """Something with a shape and a real dtype. Arrays, dense or sparse, are not copied."""
     if not (hasattr(value, "shape") and hasattr(value, "dtype")):
-        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+        traced = any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(value))
         try:
             value = jnp.asarray(value) if traced else np.asarray(value)
         except (TypeError, ValueError) as error:

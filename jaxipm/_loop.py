@@ -11,6 +11,7 @@ from ._assessment import Assessment, Figures, assess
 from ._control import repeat, select, vary
 from ._methods.base import State
 from ._options import Settings
+from ._precision import precision_of
 from ._problem import Point, Problem, Scalar
 from ._scaling import Scaled
 from ._solution import History, Status
@@ -121,7 +122,9 @@ def _verdict(
     state: State, assessment: Assessment, idle: Int[Array, ""], goal: Scalar | float, enough: Enough | None
 ) -> Int[Array, ""]:
     status = jnp.where((idle >= _PATIENCE) | jnp.isinf(assessment.error), Status.STALLED, Status.MAX_ITER)
-    status = jnp.where(assessment.proves_unbounded, Status.DUAL_INFEASIBLE, status)
+    status = jnp.where(
+        assessment.ray_error <= precision_of(assessment.error.dtype).certificate, Status.DUAL_INFEASIBLE, status
+    )
     status = jnp.where(assessment.proves_infeasible, Status.PRIMAL_INFEASIBLE, status)
     solved = assessment.error <= goal if enough is None else (assessment.error <= goal) | enough(state.point)
     return jnp.where(solved, Status.SOLVED, status).astype(jnp.int32)

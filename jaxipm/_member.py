@@ -47,9 +47,8 @@ def build_problem(data: Data, cone: Cone | None = None) -> Problem:
     cone = NonNegative(len(h)) if cone is None else cone
     absent = (h >= INFINITY) & cone.linear_rows()
     rows = Rows(data.get("G", no_rows), ~absent, tuple(signs.values()))
-    return Problem(
-        data.get("Q"), c, data.get("A", no_rows), data.get("b", nothing), rows, jnp.where(absent, 1, h), cone
-    )
+    A, b = data.get("A", no_rows), data.get("b", nothing)
+    return Problem(Q=data.get("Q"), c=c, A=A, b=b, rows=rows, h=jnp.where(absent, 1, h), cone=cone)
 
 
 def smoothing_target(data: Data) -> Scalar | None:

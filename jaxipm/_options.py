@@ -7,6 +7,7 @@ from typing import Any, Literal, TypedDict
 
 import jax
 import numpy as np
+from jax.core import Tracer
 from jax.typing import DTypeLike
 from jaxtyping import ArrayLike, Float
 
@@ -98,7 +99,7 @@ def smoothing_option(options: Options) -> dict[str, Any]:
     chosen = {}
     for name in ("smoothing", "grad_smoothing"):
         value = options.get(name, 0)
-        if not isinstance(value, jax.core.Tracer):
+        if not isinstance(value, Tracer):
             known = np.asarray(value)
             if known.dtype.kind not in "fiu":
                 raise TypeError(f"`{name}` must be a nonnegative number, got {value!r}.")
@@ -113,7 +114,7 @@ def smoothing_option(options: Options) -> dict[str, Any]:
 
 
 def _positive(name: str, value: Any, kind: type, noun: str) -> Any:
-    if isinstance(value, jax.core.Tracer):
+    if isinstance(value, Tracer):
         raise TypeError(f"`{name}` must be a positive Python {noun}, not a traced value: make it a static argument.")
     value = value.item() if isinstance(value, jax.Array | np.ndarray) and value.ndim == 0 else value
     if isinstance(value, bool) or not isinstance(value, kind):

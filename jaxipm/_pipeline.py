@@ -13,6 +13,7 @@ from ._loop import Run, advance, begin
 from ._methods.predictor_corrector import Embedded
 from ._options import Settings
 from ._polish import Polished, complementary, polish
+from ._precision import precision_of
 from ._problem import Point, Problem, Scalar
 from ._refinement import solve_exactly
 from ._scaling import Scaled, equilibrate
@@ -62,7 +63,8 @@ def solve_problem(problem: Problem, target: Scalar | None, warm: Point | None, s
         polished = select(status == Status.SOLVED, shortcut, polished)
     point, figures = select(polished.error <= tol, (polished.point, polished.figures), (run.best, run.best_figures))
     solved = (polished.error <= tol) | ((status == Status.MAX_ITER) & (run.best_error <= tol))
-    status = jnp.where(solved, Status.SOLVED, run.status)
+    unbounded = (run.status == Status.MAX_ITER) & (run.assessment.ray_error <= precision_of(point.x.dtype).last_ray)
+    status = jnp.where(solved, Status.SOLVED, jnp.where(unbounded, Status.DUAL_INFEASIBLE, run.status))
 
     anchor = None
     if target is not None:
@@ -120,7 +122,8 @@ def _report(
     """The contents that each status promises."""
     scaling, zero = scaled.scaling, jax.tree.map(jnp.zeros_like, best)
     point, proof = scaling.unscale(best), scaling.unscale(last)
-    farkas = proof * (scaling.cost / farkas_margin(scaled.program.model(last), last))
+    duals = last * (1 / largest(last.y, last.z))  # They may be close to overflowing.
+    farkas = scaling.unscale(duals * (scaling.cost / farkas_margin(scaled.program.model(last), duals)))
     point = select(status == Status.PRIMAL_INFEASIBLE, Point(point.x, farkas.y, farkas.z, point.s), point)
     point = select(status == Status.DUAL_INFEASIBLE, Point(proof.x / largest(proof.x), zero.y, zero.z, zero.s), point)
     objective = jnp.where(status == Status.PRIMAL_INFEASIBLE, jnp.inf, figures.objective)

@@ -23,6 +23,7 @@ class Precision:
     exact: float  # The error at which a polished point cannot be improved.
     resolution: float  # A sum is measured against at least this share of its terms, however they cancel.
     certificate: float  # The relative residual of a certificate.
+    last_ray: float  # That of a ray, once the iterates can go no further along it.
     margin: float  # The most by which a certificate's residual may erode what it proves.
     flat: float  # The relative size of Qx along a ray.
     indefinite: float  # A relative negative curvature up to this is rounding.
@@ -38,6 +39,7 @@ _PRECISIONS = {
         exact=1e-13,
         resolution=1e-6,
         certificate=1e-8,
+        last_ray=1e-6,
         margin=1e-4,
         flat=1e-7,
         indefinite=1e-10,
@@ -51,6 +53,7 @@ _PRECISIONS = {
         exact=1e-6,
         resolution=0.1,
         certificate=3e-5,
+        last_ray=3e-4,
         margin=1e-2,
         flat=1e-3,
         indefinite=2e-5,

@@ -5,6 +5,7 @@ import enum
 import equinox as eqx
 import jax
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 
@@ -115,7 +116,7 @@ class Solution(eqx.Module):
         shown = {"objective": self.objective, "x": self.x, "iterations": self.iterations}
         # Tracers, tangents and trees of shapes have no values to show.
         arrays = all(isinstance(leaf, jax.Array | np.ndarray) for leaf in (self.status, *shown.values()))
-        if not arrays or isinstance(self.status, jax.core.Tracer) or self.status.dtype.kind != "i":
+        if not arrays or isinstance(self.status, Tracer) or self.status.dtype.kind != "i":
             return eqx.tree_pformat(self)
         counts = count_statuses(self.status).items()
         summary = ", ".join(f"{count} {status.name}" if self.status.ndim else status.name for status, count in counts)

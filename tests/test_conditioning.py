@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks import reference, workloads
-from jaxipm import Status
+from jaxipm import Status, solve_lp
 from tests import checkers, generators
 from tests.solving import assert_close, assert_status, random_like, solve, solve_and_pull_back
 
@@ -50,3 +50,11 @@ def test_the_iterates_do_not_cycle(backend):
     solution = solve(workloads.batch("tiny", seed=0, size=30_000), backend)
     assert_status(solution, Status.SOLVED)
     assert solution.iterations.max() <= 25
+
+
+def test_a_ray_along_a_row_with_no_interior(backend):
+    """The row repeats the equality, so its weight grows with the ray until rounding stops them both."""
+    data = dict(c=[1.0, 1.0], A=[[-2.0, -1.0]], b=[-2.0], G=[[2.0, 1.0]], h=[2.0], lb=[1.0, -np.inf], ub=[np.inf, 0.0])
+    solution = solve({name: np.array(value) for name, value in data.items()}, backend, solve_lp)
+    assert_status(solution, Status.DUAL_INFEASIBLE)
+    assert_close(solution.x, np.array([0.5, -1.0]), 1e-6)

@@ -72,7 +72,7 @@ def assess_smooth(scaled: Scaled, point: Point) -> Assessment:
         error=jnp.where(finite, error, jnp.inf),
         dual_scale=largest(dual_scale),
         proves_infeasible=_is_farkas(program, local, point),
-        proves_unbounded=jnp.zeros_like(finite),  # Nothing at one point shows that a function falls for ever.
+        ray_error=jnp.full_like(error, jnp.inf),  # Nothing at one point shows that a function falls for ever.
     )
 
 

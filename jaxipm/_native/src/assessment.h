@@ -20,7 +20,8 @@ struct Assessment {
   Pack error;
   Pack infeasibility, complementarity, dual_scale;
   Pack margin;  // -(b'y + h'z)
-  Mask proves_infeasible, proves_unbounded;
+  Mask proves_infeasible;
+  Pack ray_error;
 };
 
 // The best point so far.
@@ -129,7 +130,7 @@ class Judge {
     result.dual_scale = dual_scale;
     result.margin = -support;
     result.proves_infeasible = is_farkas(point, -support, support_terms);
-    result.proves_unbounded = is_ray(point, size, given_size, -cx, L::greatest(blocked));
+    result.ray_error = ray_error(point, size, given_size, -cx, L::greatest(blocked));
     return result;
   }
 
@@ -150,11 +151,11 @@ class Judge {
            ((L::greatest(as_given) <= tolerance * margin) | (leftover <= rounding * size));
   }
 
-  Mask is_ray(const Point<L>& point, Pack size, Pack given_size, Pack descent, Pack leftover) const {
+  Pack ray_error(const Point<L>& point, Pack size, Pack given_size, Pack descent, Pack leftover) const {
     const Shape<L> shape = problem_.shape;
-    const T eps = kPrecision<T>.eps, tolerance = kPrecision<T>.certificate;
-    const Mask likely = (descent > 0) & (leftover <= tolerance * size);
-    if (!any(likely)) return likely;
+    const T eps = kPrecision<T>.eps;
+    const Mask likely = (descent > 0) & (leftover <= T(kPrecision<T>.last_ray) * size);
+    if (!any(likely)) return splat<Pack>(INFINITY);
     const Pack *const Qx = image_.x, Q_norm = largest<L>(problem_.diagonal, shape.n);
     Pack as_given = {}, terms = {}, excess = {}, curvature = {}, length = {};
     for (Index i = 0; i < shape.p + shape.rows; ++i) {
@@ -167,9 +168,10 @@ class Judge {
       curvature += direction * (Qx[j] / size);
       length += direction * direction;
     }
-    return likely & (descent > 16 * eps * L::sum(terms)) & (L::greatest(as_given) <= tolerance * given_size) &
-           (max(leftover, largest<L>(Qx, shape.n)) <= T(kPrecision<T>.margin) * descent) & (L::greatest(excess) == 0) &
-           (L::sum(curvature) <= 4 * eps * Q_norm * L::sum(length));
+    const Mask descends = likely & (descent > 16 * eps * L::sum(terms)) &
+                          (max(leftover, largest<L>(Qx, shape.n)) <= T(kPrecision<T>.margin) * descent) &
+                          (L::greatest(excess) == 0) & (L::sum(curvature) <= 4 * eps * Q_norm * L::sum(length));
+    return descends ? max(leftover / size, L::greatest(as_given) / given_size) : splat<Pack>(INFINITY);
   }
 
   const Problem<L>& problem_;

@@ -8,30 +8,16 @@ struct Regularisation {
 };
 
 struct Precision {
-  double eps, exact, resolution, certificate, margin, flat, indefinite;
+  double eps, exact, resolution, certificate, last_ray, margin, flat, indefinite;
   Regularisation interior, boundary, yielding;
 };
 
-constexpr Precision kFloat64 = {0x1p-52,
-                                1e-13,
-                                1e-6,
-                                1e-8,
-                                1e-4,
-                                1e-7,
-                                1e-10,  //
-                                {1e-13, 1e-14, 1e-11, 1e-4},
-                                {1e-11, 1e-13, 1e-8, 1e2},
-                                {1e-14, 1e-13, 1e-3, 1}};
-constexpr Precision kFloat32 = {0x1p-23,
-                                1e-6,
-                                0.1,
-                                3e-5,
-                                1e-2,
-                                1e-3,
-                                2e-5,  //
-                                {1e-7, 1e-7, 1e-5, 1e-1},
-                                {1e-6, 1e-7, 1e-4, 1e1},
-                                {1e-7, 1e-7, 1e-2, 1}};
+// clang-format off
+constexpr Precision kFloat64 = {0x1p-52, 1e-13, 1e-6, 1e-8, 1e-6, 1e-4, 1e-7, 1e-10,
+                                {1e-13, 1e-14, 1e-11, 1e-4}, {1e-11, 1e-13, 1e-8, 1e2}, {1e-14, 1e-13, 1e-3, 1}};
+constexpr Precision kFloat32 = {0x1p-23, 1e-6, 0.1, 3e-5, 3e-4, 1e-2, 1e-3, 2e-5,
+                                {1e-7, 1e-7, 1e-5, 1e-1}, {1e-6, 1e-7, 1e-4, 1e1}, {1e-7, 1e-7, 1e-2, 1}};
+// clang-format on
 
 template <class T>
 constexpr const Precision& kPrecision = sizeof(T) == 8 ? kFloat64 : kFloat32;

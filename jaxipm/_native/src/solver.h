@@ -87,7 +87,9 @@ class Solver {
       best_.copy(interior_.point, assessment, improved);
       idle_ = stepped ? (wasted ? idle_ + 1 : Mask{}) : idle_;
       conclude(moving & ((idle_ >= kPatience) | ~finite), kStalled);
-      conclude(moving & finite & assessment.proves_unbounded, kDualInfeasible);
+      const Pack ray_tolerance =
+          may_step() ? splat<Pack>(kPrecision<T>.certificate) : splat<Pack>(kPrecision<T>.last_ray);
+      conclude(moving & finite & (assessment.ray_error <= ray_tolerance), kDualInfeasible);
       conclude(moving & finite & assessment.proves_infeasible, kPrimalInfeasible);
       margin_ = assessment.margin;
       stepped = moving &= may_step() & (assessment.error > goal);

@@ -12,7 +12,8 @@ class Vector {
  public:
   JAXIPM_LAYOUT_TYPES(L);
   explicit Vector(Index size)
-      : size(size), data_(static_cast<Pack*>(::operator new(size * sizeof(Pack), std::align_val_t{kBytes}, std::nothrow))) {
+      : size(size),
+        data_(static_cast<Pack*>(::operator new(size * sizeof(Pack), std::align_val_t{kBytes}, std::nothrow))) {
     if (!data_) throw std::bad_alloc();  // A sanitizer's throwing `new` would abort instead.
     clear();
   }
