@@ -97,7 +97,7 @@ def compiled(model):
     return run, [np.asarray(value) for value in values]
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")  # CVXPY on sparse leaves, and Clarabel at this tolerance.
+@pytest.mark.filterwarnings("ignore::UserWarning", "ignore:.*sparse CVXPY")  # From CVXPY and Clarabel.
 @pytest.mark.parametrize("model", [regression, attributes, conic])
 def test_values_agree_with_clarabel(model):
     run, values = compiled(model)
