@@ -78,7 +78,7 @@ def main(quick: bool) -> None:
     check(parameters == other_parameters, "both processes end with the same parameters")
     difference = np.abs(parameters - alone).max()
     check(difference < 1e-6, f"they are those that one process finds, to {difference:.0e}")
-    check(losses[-1] < losses[0] / 5, f"the loss fell from {losses[0]:.3f} to {losses[-1]:.4f}")
+    check(losses[-1] < losses[0] / 5, f"the loss fell from {losses[0]:.3f} to {losses[-1]:.1e}")
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, cast
 
 import jax
+import jax.core
 import numpy as np
 
 from ._options import Options, read_options

@@ -20,7 +20,7 @@ from ._solve import MatrixLike, VectorLike, solve_qp
 
 __all__ = ["Projection", "QPLayer"]
 
-_CONSTRAINTS = ("A", "b", "G", "h", "lb", "ub")
+_CONSTRAINTS: tuple[str, ...] = ("A", "b", "G", "h", "lb", "ub")
 _MARGIN = 1e-3  # Saved layers depend on this, and on the order, shapes and meaning of QPLayer's fields.
 
 
