@@ -44,7 +44,7 @@ def alternating_projections(estimate: Float[np.ndarray, "... n n"]) -> Float[np.
 
 
 def main() -> None:
-    count, n = (4, 8) if is_quick(__doc__) else (32, 12)
+    count, n = (4 if is_quick(__doc__) else 32), 8
     jax.config.update("jax_enable_x64", True)
     layer = nearest_correlation_layer(n)
     broken, complete = estimates(count, n)
