@@ -99,7 +99,8 @@ def feasible_set(
         """The largest constraint at each point; outside the functions' domain, a positive number."""
         rows = points @ G.T - h[None, :]
         if inequalities is not None:
-            rows = np.hstack([rows, jax.vmap(lambda x: jnp.ravel(inequalities(x, args)))(jnp.asarray(points))])
+            curved = jax.vmap(lambda x, rows=inequalities: jnp.asarray(rows(x, args)))(jnp.asarray(points))
+            rows = np.hstack([rows, jnp.reshape(curved, (len(points), -1))])
         return np.nan_to_num(rows.max(axis=1, initial=-1.0), nan=1.0, posinf=1.0)
 
     limits = limits or _window(np.vstack([_vertices(G, h), *curves["iterates"], *curves["path"]]), worst)

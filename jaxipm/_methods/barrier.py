@@ -65,7 +65,8 @@ class Barrier(Method[Centring]):
 
     def start(self, scaled: Scaled, warm: Point | None, fixed: bool) -> Centring:
         feasible = primal_start(scaled, fixed)
-        return Centring(feasible, jnp.full_like(feasible.mu, jnp.inf), jnp.array(False), jnp.array(False))
+        no = jnp.array(False)
+        return Centring(feasible, jnp.full_like(feasible.mu, jnp.inf), no, no)  # pyright: ignore[reportCallIssue]
 
     def step(self, scaled: Scaled, state: Centring, assessment: Assessment, fixed: bool) -> tuple[Centring, Scalar]:
         program, (x, y, s) = scaled.program, (state.point.x, state.point.y, state.point.s)
@@ -103,4 +104,4 @@ class Barrier(Method[Centring]):
         # Only a centred point proves the gap m / t, so until then the duals keep the t before.
         duals = jnp.where(centred, weight, state.point.s * state.point.z) / moved.s
         feasible, length = state.feasible.moved(Point(moved.x, y, duals, moved.s), weight, length)
-        return Centring(feasible, decrement, centred, levelled), length
+        return Centring(feasible, decrement, centred, levelled), length  # pyright: ignore[reportCallIssue]

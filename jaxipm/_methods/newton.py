@@ -57,7 +57,8 @@ def linearise(program: Program, point: Point, boost: Scalar, radius: Scalar | fl
     column, inside = scaling.column[None, :], scaling.scale(point)
     rows = Rows(scaling.inequality[:, None] * local.jacobian * column, program.present)
     Q, A = scaling.cost * column.T * hessian * column, scaling.equality[:, None] * program.A * column
-    matrices = Problem(Q, inside.x, A, inside.y, rows, inside.s, program.cone, symmetric=True)
+    # Only its matrices are used.
+    matrices = Problem(Q=Q, c=inside.x, A=A, b=inside.y, rows=rows, h=inside.s, cone=program.cone, symmetric=True)
     regularisation = precision_of(x.dtype).interior
     balanced = factor(matrices, OrthantFrame(inside.s, inside.z), regularisation, jnp.ones_like(boost), boost)
     return Newton(

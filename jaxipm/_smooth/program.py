@@ -65,7 +65,7 @@ class Smooth(Program):
     def model(self, point: Point) -> Problem:
         _, slack, gradient, G, Q = self.expand(point)
         c, h = gradient - matmul(Q, point.x), slack + matmul(G, point.x)
-        return Problem(Q, c, self.A, self.b, Rows(G, self.present), h, self.cone, symmetric=True)
+        return Problem(Q=Q, c=c, A=self.A, b=self.b, rows=Rows(G, self.present), h=h, cone=self.cone, symmetric=True)
 
     def held(self, failed: Bool[Array, ""]) -> Self:
         def hold(array: Array) -> Array:
@@ -82,7 +82,7 @@ def build_smooth(functions: Functions, data: Data) -> Smooth:
     x0 = jax.lax.stop_gradient(data["x0"])
     present = jax.lax.stop_gradient(functions)(x0)[1] != -jnp.inf
     A, b = data.get("A", jnp.zeros((0, len(x0)), x0.dtype)), data.get("b", jnp.zeros(0, x0.dtype))
-    return Smooth(functions, A, b, x0, present, NonNegative(len(present)))
+    return Smooth(functions=functions, A=A, b=b, x0=x0, present=present, cone=NonNegative(len(present)))
 
 
 @jax.jit  # So that the functions are differentiated once, however many places use the result.

@@ -10,9 +10,11 @@ from typing import Any, final
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+from jax.extend.core import ClosedJaxpr  # pyright: ignore[reportPrivateImportUsage]
 from jaxtyping import Array, ArrayLike, Float
 
 from .._cones.base import Vector
@@ -26,7 +28,7 @@ Function = Callable[[Float[Array, " n"], Any], ArrayLike]
 
 @dataclasses.dataclass(frozen=True)
 class _Computation:
-    jaxpr: core.ClosedJaxpr = dataclasses.field(compare=False, repr=False)
+    jaxpr: ClosedJaxpr = dataclasses.field(compare=False, repr=False)
     text: str
     constants: tuple[bytes, ...]  # Those that the text does not show.
 
@@ -54,7 +56,7 @@ def trace(objective: Function | None, inequalities: Function | None, args: Any, 
     leaves, structure = jax.tree.flatten(dynamic)
     leaves = [jnp.asarray(leaf) for leaf in leaves]
 
-    def hoisted(like: Any) -> tuple[core.ClosedJaxpr, list[Array], Array]:
+    def hoisted(like: Any) -> tuple[ClosedJaxpr, list[Array], Array]:
         def both(leaves: list[Array], x: Float[Array, " n"]) -> tuple[Scalar, Vector]:
             args = eqx.combine(jax.tree.unflatten(structure, leaves), static)
             value = jnp.zeros(()) if objective is None else _checked("objective", objective(x, args), 0)
@@ -96,7 +98,7 @@ def _constants(value: Any) -> Iterator[bytes]:
             yield from _constants(item)
     elif isinstance(value, core.Literal):
         yield from _constants(value.val)
-    elif isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+    elif isinstance(value, core.Jaxpr | ClosedJaxpr):
         inside = [[equation.invars, list(equation.params.values())] for equation in value.eqns]
         yield from _constants([getattr(value, "consts", []), inside])
     elif hasattr(value, "dtype") and hasattr(value, "__array__") and not isinstance(value, type):
