@@ -3,8 +3,9 @@
 from . import nn
 from ._central_path import central_path
 from ._cones.nonnegative import NonNegative
-from ._cones.psd import PSD, smat, svec
+from ._cones.psd import PSD
 from ._cones.second_order import SecondOrder
+from ._cones.svec import smat, svec
 from ._conic import solve_conic
 from ._convex import solve_convex
 from ._failure import SolveError, SolveWarning

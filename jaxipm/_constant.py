@@ -5,6 +5,7 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, UInt32
 
@@ -21,7 +22,7 @@ class Constant(eqx.Module):
 
     def __init__(self, value: ArrayLike) -> None:
         self.shape = np.shape(value)
-        if isinstance(value, jax.core.Tracer):
+        if isinstance(value, Tracer):
             floats = jnp.asarray(value, jnp.result_type(value, jnp.float32))
             bits = jax.lax.bitcast_convert_type(floats, jnp.uint32)
             self.known, self.traced = b"", bits.reshape(*self.shape, floats.dtype.itemsize // 4)

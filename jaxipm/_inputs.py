@@ -34,15 +34,15 @@ def read_arrays(given: Mapping[str, Any], extras: Mapping[str, Any], sizes: Mapp
         if (given.get(matrix) is None) != (given.get(vector) is None):
             missing, present = (matrix, vector) if given.get(matrix) is None else (vector, matrix)
             raise ValueError(f"`{present}` was given without `{missing}`: give both or neither.")
-    values = {name: _inspect(name, value) for name, value in {**given, **extras}.items() if value is not None}
+    values = {name: inspected(name, value) for name, value in {**given, **extras}.items() if value is not None}
     for matrix, vector in (("A", "b"), ("G", "h")):
         if matrix in values and values[matrix].shape == values[vector].shape == (0,):  # Two empty lists.
             del values[matrix], values[vector]
-    dtype = _common_dtype([value for name, value in values.items() if _has_own_dtype(given.get(name))])
+    dtype = common_dtype([value for name, value in values.items() if has_own_dtype(given.get(name))])
     found = _check_shapes({name: tuple(value.shape) for name, value in values.items()}, dict(sizes or {}))
     check_size(found["n"], found["p"], found["m"], dtype)
     batch_shape(values)
-    return {name: jnp.asarray(_dense(value), dtype) for name, value in values.items()}
+    return {name: jnp.asarray(dense(value), dtype) for name, value in values.items()}
 
 
 def require(**arguments: Any) -> None:
@@ -54,7 +54,7 @@ def require(**arguments: Any) -> None:
 def require_nonnegative(**arguments: Any) -> None:
     """Check the arguments whose values are known now. A traced one is checked at run time, by its member's status."""
     for name, value in arguments.items():
-        value = _inspect(name, value)
+        value = inspected(name, value)
         if not isinstance(value, Tracer) and (value < 0).any():
             raise ValueError(f"`{name}` must be nonnegative, got an entry of {value.min()}.")
 
@@ -82,7 +82,7 @@ def check_size(n: int, p: int, m: int, dtype: np.dtype) -> None:
         )
 
 
-def _inspect(name: str, value: Any) -> Any:
+def inspected(name: str, value: Any) -> Any:
     """Something with a shape and a real dtype. Arrays, dense or sparse, are not copied."""
     if not (hasattr(value, "shape") and hasattr(value, "dtype")):
         traced = any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(value))
@@ -95,18 +95,18 @@ def _inspect(name: str, value: Any) -> Any:
     return value
 
 
-def _dense(value: Any) -> Any:
+def dense(value: Any) -> Any:
     if hasattr(value, "todense"):
         return value.toarray() if hasattr(value, "toarray") else value.todense()
     return value
 
 
-def _has_own_dtype(value: Any) -> bool:
+def has_own_dtype(value: Any) -> bool:
     """Python numbers, and lists of them, adapt to the arrays beside them."""
     return any(hasattr(leaf, "dtype") and not getattr(leaf, "weak_type", False) for leaf in jax.tree.leaves(value))
 
 
-def _common_dtype(values: list[Any]) -> np.dtype:
+def common_dtype(values: list[Any]) -> np.dtype:
     widths = [value.dtype.itemsize for value in values if jnp.issubdtype(value.dtype, jnp.floating)]
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if widths and max(widths) <= 4 else np.float64))
 

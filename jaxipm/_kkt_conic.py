@@ -19,7 +19,8 @@ from ._precision import precision_of
 from ._problem import Point, Problem, Scalar
 
 Square = Float[Array, "n n"]
-Long, Short = Float[Array, " m"], Float[Array, " n"]
+Long = Float[Array, " m"]
+Short = Float[Array, " n"]
 
 _PASSES = 2  # After the first. Three in all reach the accuracy of Householder's QR.
 _MISS = 1e-3  # The share of a residual by which a step may miss its equation.

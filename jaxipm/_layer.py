@@ -6,6 +6,7 @@ from typing import Any, cast
 import jax
 import jax.core
 import numpy as np
+from jax.core import Tracer
 
 from ._options import Options, read_options
 
@@ -33,6 +34,6 @@ class LayerOptions:
 
 
 def _constant(name: str, value: Any) -> Any:
-    if isinstance(value, jax.core.Tracer) or np.ndim(value) > 0:
+    if isinstance(value, Tracer) or np.ndim(value) > 0:
         raise TypeError(f"A layer's `{name}` must be one fixed number. To vary it, pass it when you call the layer.")
     return value.item() if isinstance(value, jax.Array | np.ndarray | np.generic) else value

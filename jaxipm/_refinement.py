@@ -85,7 +85,7 @@ def _refine(
     problem, zero = system.problem, jax.tree.map(jnp.zeros_like, residual)
 
     def dot(u: Point, v: Point) -> Scalar:
-        return jnp.concatenate([(u.x / stiffness) * (v.x / stiffness), u.y * v.y, u.z * v.z]).sum()
+        return inner(u.x / stiffness, v.x / stiffness) + inner(u.y, v.y) + inner(u.z, v.z)
 
     def apply(step: Point) -> Point:
         force = problem.curvature(step.x) + matmul(step.y, problem.A) + problem.rows.transpose(step.z)

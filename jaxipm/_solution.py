@@ -32,7 +32,7 @@ _MESSAGES = {
     Status.STALLED: (
         "Progress stopped short of the tolerance: the problem is too ill-conditioned for this precision, or on the "
         "edge of feasibility. Use float64, raise `tol`, or put the variables in comparable units. With `smoothing`, "
-        "the problem may have no central path."
+        "some point must meet the inequalities strictly: write a fixed variable as an equality."
     ),
     Status.PRIMAL_INFEASIBLE: (
         "No point meets the constraints. The large entries of the duals mark those that conflict; relax them, or use "

@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ._constant import Constant
-from ._inputs import _dense, _inspect, check_size, read_arrays
+from ._inputs import check_size, dense, inspected, read_arrays
 from ._layer import LayerOptions
 from ._options import Options
 from ._solution import Solution
@@ -126,10 +126,10 @@ class Projection(eqx.Module):
     ) -> None:
         """The arguments are those of `solve_qp`. `throw` defaults to `True`."""
         given = dict(zip(_CONSTRAINTS, (A, b, G, h, lb, ub), strict=True))
-        arrays = {name: _inspect(name, value) for name, value in given.items() if value is not None}
+        arrays = {name: inspected(name, value) for name, value in given.items() if value is not None}
         read_arrays(given, {}, {"n": _variables(arrays) or 1})
         self._options = LayerOptions.read(options)
-        self._constraints = tuple(Constant(_dense(arrays[name])) if name in arrays else None for name in given)
+        self._constraints = tuple(Constant(dense(arrays[name])) if name in arrays else None for name in given)
 
     @property
     def constraints(self) -> dict[str, Float[Array, "..."]]:
@@ -165,7 +165,7 @@ def _variables(constraints: dict[str, Any]) -> int | None:
 
 
 def _check_vector(name: str, value: Any, n: int | None) -> None:
-    shape = _inspect(name, value).shape
+    shape = inspected(name, value).shape
     if not shape or shape[-1] == 0 or n not in (None, shape[-1]):
         raise ValueError(f"`{name}` must have shape (..., {n or 'n'}), one entry a variable; got {shape}.")
 

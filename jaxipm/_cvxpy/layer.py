@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._inputs import Data, _common_dtype, _dense, _has_own_dtype, _inspect
+from .._inputs import Data, common_dtype, dense, has_own_dtype, inspected
 from .._layer import LayerOptions
 from .._options import Options
 from .._solution import Solution
@@ -142,8 +142,8 @@ def _read_values(model: Model, given: Sequence[Any]) -> tuple[np.dtype, list[Flo
             f"The layer takes one value for each of its {len(model.names)} parameters ({', '.join(model.names)}), "
             f"got {len(given)}."
         )
-    values = [_inspect(name, value) for name, value in zip(model.names, given, strict=True)]
-    dtype = _common_dtype([value for value, original in zip(values, given, strict=True) if _has_own_dtype(original)])
+    values = [inspected(name, value) for name, value in zip(model.names, given, strict=True)]
+    dtype = common_dtype([value for value, original in zip(values, given, strict=True) if has_own_dtype(original)])
     batches, flattened = [], []
     for position, (name, shape, value) in enumerate(zip(model.names, model.shapes, values, strict=True)):
         batch = tuple(value.shape[: max(len(value.shape) - len(shape), 0)])
@@ -152,7 +152,7 @@ def _read_values(model: Model, given: Sequence[Any]) -> tuple[np.dtype, list[Flo
                 f"Value {position}, for `{name}`, must have shape {shape} after any batch axes; got {value.shape}."
             )
         batches.append(batch)
-        flattened.append(jnp.asarray(_dense(value), dtype).reshape(*batch, math.prod(shape)))
+        flattened.append(jnp.asarray(dense(value), dtype).reshape(*batch, math.prod(shape)))
     try:
         jnp.broadcast_shapes(*batches)
     except ValueError:
