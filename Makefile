@@ -17,7 +17,7 @@ demo: $(VENV)/.package
 	"$(BIN)/python" examples/demo.py
 
 test: $(VENV)/.extra-test
-	"$(BIN)/python" -m pytest -n 2 tests
+	"$(BIN)/python" -m pytest -n 2 --dist loadfile tests
 
 # Python is not built with the sanitizers, so their runtime is preloaded, and with it the C++ one, whose exceptions
 # they intercept. Python frees little at exit, so leak reports are off. pytest must not capture a dying report.

@@ -25,7 +25,8 @@ def choose_backend(program: Program, settings: Settings) -> str:
     """`"xla"`, `"native"`, or `"auto"` for the kernel on a CPU and pure JAX elsewhere."""
     if settings.backend == "xla":
         return "xla"
-    if obstacle := _obstacle(program, settings):
+    quadratic = isinstance(program, Problem) and isinstance(program.cone, NonNegative)
+    if obstacle := _obstacle(settings) if quadratic else "the kernel solves only LPs and QPs.":
         if settings.backend == "native":
             raise ValueError(f'`backend="native"` does not apply: {obstacle}')
         return "xla"
@@ -35,6 +36,11 @@ def choose_backend(program: Program, settings: Settings) -> str:
         _warn_once(reason)
         return "xla"
     return settings.backend
+
+
+def expects_kernel(settings: Settings) -> bool:
+    """Whether an LP or a QP with these settings will run on the kernel."""
+    return settings.backend != "xla" and not _obstacle(settings) and not loader.unavailable()
 
 
 def solve(backend: str, problem: Problem, target: Scalar | None, warm: Point | None, settings: Settings) -> Outcome:
@@ -63,9 +69,7 @@ def _run(backend: str, native: Callable[..., Result], xla: Callable[..., Result]
     return jax.lax.platform_dependent(*arguments, cpu=native, default=elsewhere)
 
 
-def _obstacle(program: Program, settings: Settings) -> str | None:
-    if not (isinstance(program, Problem) and isinstance(program.cone, NonNegative)):
-        return "the kernel solves only LPs and QPs."
+def _obstacle(settings: Settings) -> str | None:
     if not isinstance(settings.method, PredictorCorrector):
         return "the kernel's only `method` is `PredictorCorrector`."
     if settings.history:

@@ -14,11 +14,12 @@ from ._inputs import Data, batch_shape, batch_shapes
 Result = TypeVar("Result")
 
 
-def map_members(member: Callable[[Data], Result], data: Data) -> Result:
+def map_members(member: Callable[[Data], Result], data: Data, on_kernel: bool) -> Result:
     """`member` is a pytree: its arrays are shared by the batch, and the rest of it keys the compilation cache."""
     shared, static = eqx.partition(member, eqx.is_array)
     leaves, structure = jax.tree.flatten(static)
-    function = functools.partial(_compiled, (tuple(leaves), structure))
+    types = tuple((array.shape, array.dtype) for array in jax.tree.leaves((shared, data)))
+    function = (_small_programs if on_kernel else _large_programs)((tuple(leaves), structure), types)
     meshes = (jax.typeof(array).sharding.mesh for array in jax.tree.leaves((shared, data)))
     mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
     if mesh is None:
@@ -29,8 +30,16 @@ def map_members(member: Callable[[Data], Result], data: Data) -> Result:
         return placed(shared, data)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _compiled(static: tuple[tuple[Any, ...], Any], shared: Any, data: Data) -> Any:
+def _program(static: tuple[tuple[Any, ...], Any], types: tuple[Any, ...]) -> Callable[[Any, Data], Any]:
+    return jax.jit(lambda shared, data: _map(static, shared, data))
+
+
+# On a CPU a compiled pure-JAX solve holds thousands of memory mappings, and a process that runs out of them crashes.
+_large_programs = functools.lru_cache(maxsize=12)(_program)
+_small_programs = functools.lru_cache(maxsize=256)(_program)
+
+
+def _map(static: tuple[tuple[Any, ...], Any], shared: Any, data: Data) -> Any:
     leaves, structure = static
     data = vary(data, (shared, data))
     function = eqx.combine(shared, jax.tree.unflatten(structure, leaves))

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from ._partition import one_at_a_time
@@ -25,14 +24,7 @@ def inner(a: Float[Array, " k"], b: Float[Array, " k"]) -> Float[Array, ""]:
 
 def largest(*arrays: Float[Array, "..."]) -> Float[Array, ""]:
     """The largest magnitude in any of the arrays, or zero if they are empty."""
-    return greatest(jnp.abs(jnp.concatenate([array.ravel() for array in arrays])))
-
-
-def greatest(values: Float[Array, "*rows k"]) -> Float[Array, "*rows"]:
-    """The maximum over the last axis, and at least zero."""
-    # A CPU hands `jnp.max` to a library that is slow on short rows. This way it fuses with what computes the values.
-    zero = np.zeros((), values.dtype)
-    return jax.lax.reduce(values, zero, lambda a, b: jnp.where((b > a) | (b != b), b, a), (values.ndim - 1,))
+    return jnp.max(jnp.abs(jnp.concatenate([array.ravel() for array in arrays])), initial=0)
 
 
 def add_diagonal(

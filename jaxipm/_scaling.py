@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from ._cones.base import Vector
 from ._control import repeat, vary
-from ._linalg import greatest, largest
+from ._linalg import largest
 from ._problem import Point, Problem, Program, Rows, Scalar
 
 _RUIZ_PASSES = 4
@@ -112,7 +112,7 @@ def equilibrate(problem: Problem, fixed: bool) -> Scaled:
 
 
 def _row_norms(matrix: Float[Array, "rows columns"], column: Float[Array, " columns"]) -> Float[Array, " rows"]:
-    return greatest(jnp.abs(matrix) * column[None, :])
+    return jnp.max(jnp.abs(matrix) * column[None, :], axis=1, initial=0)
 
 
 def _reciprocal(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -43,7 +43,7 @@ def solve_qp(
         A `Solution`, differentiable in all the data.
     """
     require(c=c)
-    return solve_batch(solve_member, dict(Q=Q, c=c, A=A, b=b, G=G, h=h, lb=lb, ub=ub), options)
+    return solve_batch(solve_member, dict(Q=Q, c=c, A=A, b=b, G=G, h=h, lb=lb, ub=ub), options, quadratic=True)
 
 
 def solve_lp(
@@ -84,4 +84,4 @@ def solve_elastic_qp(
     require(c=c, penalty=penalty)
     require_nonnegative(penalty=penalty)
     given = dict(Q=Q, c=c, A=A, b=b, G=G, h=h, lb=lb, ub=ub, penalty=penalty)
-    return solve_batch(solve_elastic_member, given, options)
+    return solve_batch(solve_elastic_member, given, options, quadratic=True)

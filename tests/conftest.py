@@ -1,8 +1,10 @@
 """Settings and fixtures shared by every test."""
 
 import functools
+import gc
 import os
 import warnings
+from pathlib import Path
 
 import jax
 import pytest
@@ -14,6 +16,15 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_disable_most_optimizations", True)  # Compiling is most of the suite's time, and this halves it.
 
 pytest.register_assert_rewrite("tests.checkers")
+
+
+@pytest.fixture(autouse=True)
+def _within_the_limit_on_memory_mappings():
+    """Each compiled program holds thousands, and Linux allows a process 65,530."""
+    mappings = Path("/proc/self/maps")
+    if mappings.exists() and mappings.read_bytes().count(b"\n") > 45_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @functools.cache

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._linalg import greatest
 from .base import Cone, InteriorFrame, Vector, checked_size
 
 
@@ -38,7 +37,7 @@ class OrthantFrame(InteriorFrame):
         return ds * dz
 
     def crowding(self, ds: Vector, dz: Vector) -> Float[Array, ""]:
-        return greatest(jnp.maximum(-ds / self.s, -dz / self.z))
+        return jnp.max(jnp.maximum(-ds / self.s, -dz / self.z), initial=0)
 
 
 @final

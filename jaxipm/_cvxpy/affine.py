@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -75,4 +75,5 @@ def _keeping_batch_sharding(function: Callable[[Array], Array], value: Float[Arr
         return function(value)
     spec = jax.sharding.PartitionSpec(*sharding.spec[: value.ndim - 1])
     with jax.sharding.use_abstract_mesh(sharding.mesh):
-        return jax.sharding.auto_axes(function, axes=sharding.mesh.explicit_axes, out_sharding=spec)(value)
+        placed: Any = jax.sharding.auto_axes(function, axes=sharding.mesh.explicit_axes, out_sharding=spec)
+        return placed(value)

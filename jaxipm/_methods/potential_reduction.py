@@ -46,6 +46,8 @@ class PotentialReduction(Method[Feasible]):
         # A step may be longer than one, so what rounding has left of the residuals is removed by a separate one.
         repair = newton.towards(products)
         step = newton.solve((newton.residual * 0.0).with_s(jnp.where(present, mu - products, 0)))
+        miss = scaled.program.residual(point + step) + newton.residual * -1.0  # What the regularisation leaves.
+        step = step + newton.solve((miss * -1.0).with_s(jnp.zeros_like(products)))
 
         def along(length: Scalar) -> Point:
             moved = point + repair + step * length
