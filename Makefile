@@ -11,13 +11,16 @@ SANITIZED := $(VENV)/sanitized
 # JAX's CPU collectives listen on the address of the host's name, hence the new name.
 ISOLATED := unshare --map-root-user --net --uts sh -c 'ip link set lo up && hostname localhost && exec "$$@"' isolated
 
-.PHONY: demo test sanitize lint docs examples notebooks benchmark
+.PHONY: demo test test-slow sanitize lint docs examples notebooks benchmark
 
 demo: $(VENV)/.package
 	"$(BIN)/python" examples/demo.py
 
 test: $(VENV)/.extra-test
-	"$(BIN)/python" -m pytest -n 2 --dist loadfile tests
+	"$(BIN)/python" -m pytest -n 2 --dist loadfile -m "not slow" tests
+
+test-slow: $(VENV)/.extra-test
+	"$(BIN)/python" -m pytest -n 2 --dist loadfile -m slow tests
 
 # Python is not built with the sanitizers, so their runtime is preloaded, and with it the C++ one, whose exceptions
 # they intercept. Python frees little at exit, so leak reports are off. pytest must not capture a dying report.

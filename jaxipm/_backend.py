@@ -15,7 +15,7 @@ from ._deferred import deferred
 from ._methods.predictor_corrector import PredictorCorrector
 from ._native import kernel, loader
 from ._options import Settings
-from ._pipeline import Outcome
+from ._outcome import Outcome
 from ._problem import Point, Problem, Program, Scalar
 
 Result = TypeVar("Result")

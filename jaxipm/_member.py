@@ -13,7 +13,7 @@ from ._derivative import attach_derivative
 from ._failure import checked
 from ._inputs import Data
 from ._options import Settings
-from ._pipeline import Outcome
+from ._outcome import Outcome
 from ._problem import INFINITY, Point, Problem, Program, Rows, Scalar
 from ._solution import Solution, Status
 

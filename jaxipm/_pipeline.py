@@ -1,7 +1,5 @@
 """The pure-JAX solve of one problem: scale, iterate, polish, smooth, unscale."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
@@ -12,26 +10,16 @@ from ._linalg import largest
 from ._loop import Run, advance, begin
 from ._methods.predictor_corrector import Embedded
 from ._options import Settings
+from ._outcome import Outcome, as_promised
 from ._polish import Polished, complementary, polish
 from ._precision import precision_of
 from ._problem import Point, Problem, Scalar
 from ._refinement import solve_exactly
 from ._scaling import Scaled, equilibrate
 from ._smoothing import centre
-from ._solution import History, Status
+from ._solution import Status
 
 _OVERSHOOT = 1e-4
-
-
-class Outcome(NamedTuple):
-    """What a back end finds, in the user's units. Absent rows hold zeros."""
-
-    point: Point
-    figures: Figures
-    status: Int[Array, ""]
-    iterations: Int[Array, ""]
-    anchor: Point | None  # With `grad_smoothing`, the point whose derivative is used.
-    history: History | None
 
 
 def solve_newton(problem: Problem, point: Point, rhs: Point, fixed: bool) -> Point:
@@ -126,8 +114,4 @@ def _report(
     farkas = scaling.unscale(duals * (scaling.cost / farkas_margin(scaled.program.model(last), duals)))
     point = select(status == Status.PRIMAL_INFEASIBLE, Point(point.x, farkas.y, farkas.z, point.s), point)
     point = select(status == Status.DUAL_INFEASIBLE, Point(proof.x / largest(proof.x), zero.y, zero.z, zero.s), point)
-    objective = jnp.where(status == Status.PRIMAL_INFEASIBLE, jnp.inf, figures.objective)
-    objective = jnp.where(status == Status.DUAL_INFEASIBLE, -jnp.inf, objective)
-    result = point, Figures(objective, figures.primal_residual, figures.dual_residual, figures.gap)
-    filler = jnp.where(status == Status.INVALID_DATA, jnp.nan, jnp.zeros_like(objective))
-    return jax.tree.map(lambda array: jnp.where(status >= Status.NONCONVEX, filler, array), result)
+    return as_promised(point, figures, status)

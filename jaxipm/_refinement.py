@@ -19,11 +19,13 @@ from ._problem import Point, Problem, Scalar
 # With `fixed_iter` every trip is paid for, so there are fewer.
 _ATTEMPTS = {False: 5, True: 2}
 _REFINEMENTS = {False: 11, True: 5}
+_GAIN = 1e-2
 
 
 class _Attempt(NamedTuple):
     solution: Point
     residual: Point
+    norm: Scalar  # Of `residual`, squared.
     boost: Scalar
     yielding: Bool[Array, ""]
     unfinished: Bool[Array, ""]
@@ -58,8 +60,10 @@ def solve_exactly(problem: Problem, point: Point, rhs: Point, fixed: bool, enoug
         else jnp.maximum(enough / jnp.maximum(stiffness, 1) / size, precision.eps)
     )
 
+    yielding, boundary = jax.tree.map(rhs.x.dtype.type, (precision.yielding, precision.boundary))
+
     def attempt(old: _Attempt) -> _Attempt:
-        regularisation = select(old.yielding, precision.yielding, precision.boundary)
+        regularisation = select(old.yielding, yielding, boundary)
         system = factor(problem, frame, regularisation, stiffness, old.boost)
         new = _refine(system, old.solution, old.residual, stiffness, jnp.where(old.unfinished, goal, jnp.inf), fixed)
         failed = jnp.isinf(new.norm)
@@ -71,10 +75,19 @@ def solve_exactly(problem: Problem, point: Point, rhs: Point, fixed: bool, enoug
             & (2 * inner(new.residual.x, new.residual.x) > new.norm * stiffness**2)
         )
         boost = jnp.where(failed, 100 * old.boost, old.boost)
-        return _Attempt(new.solution, new.residual, boost, old.yielding | drowned, (failed | drowned) & valid)
+        # If yielding does not help, the system is singular, and it would only inflate the solution.
+        kept = select(new.norm < _GAIN * old.norm, (new.solution, new.residual, new.norm), old[:3])
+        return _Attempt(*kept, boost, old.yielding | drowned, (failed | drowned) & valid)
 
     valid = jnp.isfinite(size + stiffness + goal)
-    start = _Attempt(jax.tree.map(jnp.zeros_like, rhs), rhs * (1 / size), jnp.ones_like(size), jnp.array(False), valid)
+    start = _Attempt(
+        jax.tree.map(jnp.zeros_like, rhs),
+        rhs * (1 / size),
+        jnp.full_like(size, jnp.inf),
+        jnp.ones_like(size),
+        jnp.array(False),
+        valid,
+    )
     return repeat(lambda state: state.unfinished, attempt, start, _ATTEMPTS[fixed], fixed).solution * size
 
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ._assessment import assess
+from ._cones.base import Cone
 from ._control import repeat, select, vary
 from ._kkt import factor_interior
 from ._linalg import largest
@@ -23,6 +24,18 @@ class Centred(NamedTuple):
     error: Scalar
     boost: Scalar
     unfinished: Bool[Array, ""]
+
+
+def with_product(cone: Cone, point: Point, target: Scalar) -> Point:
+    """The point with the same `z - s`, and with `s ∘ z = target`."""
+
+    def positive_part(v: Array) -> Array:
+        """The positive root of `u * (u - v) = target`, without cancellation."""
+        larger = (jnp.abs(v) + jnp.hypot(v, 2 * jnp.sqrt(target))) / 2
+        return jnp.where(v > 0, larger, target / larger)
+
+    z, s = (cone.map_eigenvalues(positive_part, sign * (point.z - point.s)) for sign in (1, -1))
+    return Point(point.x, point.y, z, s)
 
 
 def centre(
@@ -53,13 +66,6 @@ def centre(
             at_rounding | jnp.isinf(error), old._replace(boost=30 * old.boost, unfinished=~at_rounding), moved
         )
 
-    def positive_part(v: Array) -> Array:
-        """The positive root of `u * (u - v) = target`, without cancellation."""
-        larger = (jnp.abs(v) + jnp.hypot(v, 2 * jnp.sqrt(target))) / 2
-        return jnp.where(v > 0, larger, target / larger)
-
-    difference = solution.z - solution.s
-    z, s = cone.map_eigenvalues(positive_part, difference), cone.map_eigenvalues(positive_part, -difference)
-    point = Point(solution.x, solution.y, z, s)
+    point = with_product(cone, solution, target)
     start = Centred(point, *judge(point), boost=jnp.ones_like(target), unfinished=wanted)
     return repeat(lambda state: state.unfinished, improve, vary(start, scaled), _STEPS, fixed)

@@ -18,6 +18,13 @@ jax.config.update("jax_disable_most_optimizations", True)  # Compiling is most o
 pytest.register_assert_rewrite("tests.checkers")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.get_closest_marker("slow_in_pure_jax") and item.callspec.params["backend"] == "xla":
+            item.add_marker("slow")
+
+
 @pytest.fixture(autouse=True)
 def _within_the_limit_on_memory_mappings():
     """Each compiled program holds thousands, and Linux allows a process 65,530."""

@@ -104,6 +104,7 @@ def _check(name, data, solution, jacobian):
     [("xla", name) for name in ALONE_ON_XLA] + [("native", name) for name in CASES],
     indirect=["backend"],
 )
+@pytest.mark.slow_in_pure_jax
 def test_alone(backend, name):
     data = {key: np.asarray(value) for key, value in CASES[name]["data"].items()}
     data["c"] = data["c"].astype(float)  # To differentiate in; the rest stays as given, integers included.

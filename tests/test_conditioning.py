@@ -45,6 +45,7 @@ def test_a_small_infeasibility_is_proved(backend):
     checkers.assert_farkas(data, solution)
 
 
+@pytest.mark.slow_in_pure_jax
 def test_the_iterates_do_not_cycle(backend):
     """With Mehrotra's step as published, about one of these in three thousand cycles for ever."""
     solution = solve(workloads.batch("tiny", seed=0, size=30_000), backend)
@@ -52,6 +53,7 @@ def test_the_iterates_do_not_cycle(backend):
     assert solution.iterations.max() <= 25
 
 
+@pytest.mark.slow_in_pure_jax
 def test_a_ray_along_a_row_with_no_interior(backend):
     """The row repeats the equality, so its weight grows with the ray until rounding stops them both."""
     data = dict(c=[1.0, 1.0], A=[[-2.0, -1.0]], b=[-2.0], G=[[2.0, 1.0]], h=[2.0], lb=[1.0, -np.inf], ub=[np.inf, 0.0])

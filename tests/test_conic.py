@@ -173,6 +173,7 @@ def test_only_a_plain_row_can_be_absent_and_a_bad_member_harms_no_other():
     assert np.isfinite(gradient["G"]).all()
 
 
+@pytest.mark.slow
 def test_second_derivatives_of_the_projection_onto_a_ball():
     G, w, point = -np.eye(3, 2, k=-1), np.array([0.3, -1.1]), np.array([1.5, 0.7])
 
@@ -183,6 +184,7 @@ def test_second_derivatives_of_the_projection_onto_a_ball():
     assert_close(jax.jit(jax.hessian(found))(point), expected(point), 1e-10)
 
 
+@pytest.mark.slow
 def test_a_larger_matrix_in_float32_from_a_warm_start():
     rng, kinds = np.random.default_rng(5), [PSD(7)]
     members = [cones.planted(kinds, 20, 0, rng) for _ in range(COUNT)]

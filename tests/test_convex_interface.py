@@ -36,6 +36,7 @@ def _softmax_and_derivatives(logits):
 
 
 @pytest.mark.parametrize("logits", [[0.3, -1.0, 2.0, 0.5], [30.0, -25.0, 29.0, 0.0]])
+@pytest.mark.slow
 def test_maximum_entropy_is_softmax_with_its_jacobian_and_hessian(logits):
     hessian, (x, jacobian) = _softmax_and_derivatives(np.array(logits))
     p = np.exp(logits) / np.exp(logits).sum()
@@ -74,6 +75,7 @@ def test_constants_inside_a_jitted_function_tell_two_programs_apart():
     assert cache_key(np.zeros(2)) != cache_key(np.ones(2))
 
 
+@pytest.mark.slow
 def test_smoothing_and_warm_start_in_float32():
     @jax.jit
     def project(v, k, warm):
@@ -104,6 +106,7 @@ def test_smoothing_and_warm_start_in_float32():
     np.testing.assert_allclose(warm.x[0], moved / np.linalg.norm(moved), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_grad_smoothing_gives_the_exact_point_with_the_smooth_derivative():
     def x(c):
         options = dict(inequalities=lambda x, _: x**2 - 1, args=c, grad_smoothing=0.5, throw=True)

@@ -49,6 +49,7 @@ def test_forward_mode_and_forward_over_reverse_match_finite_differences(backend)
     assert_close(slopes, central_difference(by_reverse_mode, DATA, direction), 1e-5)
 
 
+@pytest.mark.slow_in_pure_jax
 def test_solve_lp_matches_finite_differences(backend):
     data = {name: value for name, value in generators.planted_lp().data.items() if name != "Q"}
     direction = random_like(data)
@@ -89,6 +90,7 @@ def test_the_gradient_follows_a_change_of_units(backend, factor):
     assert_close({name: factors[name] * gradient[name] for name in DATA}, expected, 1e-6)
 
 
+@pytest.mark.slow_in_pure_jax
 def test_second_order(backend):
     data = generators.member(DATA, 0)
     data |= dict(lb=data["lb"].clip(-100), ub=data["ub"].clip(max=100))  # check_grads subtracts its arguments.
@@ -98,6 +100,7 @@ def test_second_order(backend):
 
 
 @pytest.mark.parametrize("fixed_iter", [False, True])
+@pytest.mark.slow_in_pure_jax
 def test_what_the_backward_pass_keeps_does_not_grow_with_max_iter(backend, fixed_iter):
     def numbers_kept(max_iter):
         def x(data):

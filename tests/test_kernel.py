@@ -110,7 +110,7 @@ def test_several_python_threads():
     batches = [generators.planted(seed, count=257) for seed in range(4)]
     check(batches[0])
     with concurrent.futures.ThreadPoolExecutor(4) as pool:
-        list(pool.map(_check, batches * 3))
+        list(pool.map(check, batches * 3))
 
 
 @pytest.mark.parametrize("n", [6, 70])

@@ -84,6 +84,7 @@ def test_qp_layer_is_convex_and_feasible_whatever_its_parameters(scale):
         assert layer.solve(INPUTS).solved.all()
 
 
+@pytest.mark.slow_in_pure_jax
 def test_qp_layer_has_the_right_gradient_in_every_parameter_and_trains(backend):
     layer, targets = randomised(QPLayer(3, 4, 1, key=KEY, backend=backend), 1), np.clip(-INPUTS, -0.5, 0.5)
     targets -= targets.mean(axis=1, keepdims=True)

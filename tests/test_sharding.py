@@ -12,6 +12,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from jaxipm import Status, solve_qp
@@ -110,6 +111,7 @@ def on_four_devices(backend):
 
 
 # One test for each back end, so that parallel test workers do not each repeat the subprocess.
+@pytest.mark.slow_in_pure_jax
 def test_a_sharded_batch_is_solved_and_differentiated_where_it_lies(backend):
     run = on_four_devices(backend)
     assert run.returncode == 0, run.stderr.decode()

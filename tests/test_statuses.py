@@ -106,6 +106,7 @@ def test_a_nan_or_a_meaningless_infinity_is_invalid(backend, name, value):
 
 
 @pytest.mark.parametrize("far", [1e20, 1e30, np.inf])
+@pytest.mark.slow_in_pure_jax
 def test_absent_rows_are_per_member(backend, far):
     known = generators.planted()
     absent = (known.z == 0) & (np.arange(COUNT) % 2 == 0)[:, None]
@@ -128,6 +129,7 @@ def test_failed_members_have_zero_gradient_and_change_no_other(backend):
         assert not value.any(), name
 
 
+@pytest.mark.slow_in_pure_jax
 def test_masking_failed_members_gives_a_shared_parameter_the_gradient_of_the_rest(backend):
     def loss(shift):
         solution = solve_qp(**MIXED | {name: MIXED[name] + shift[name][None] for name in shift}, backend=backend)
@@ -139,6 +141,7 @@ def test_masking_failed_members_gives_a_shared_parameter_the_gradient_of_the_res
     assert_close(gradient, {name: value.sum(axis=0) for name, value in each.items()}, 1e-8)
 
 
+@pytest.mark.slow_in_pure_jax
 def test_max_iter_holds_a_finite_iterate_with_a_derivative(backend):
     data = generators.planted_lp().data
     solution, gradient = solve_and_pull_back(data, {"x": np.ones((COUNT, N))}, backend, max_iter=1)
@@ -151,6 +154,7 @@ def test_max_iter_holds_a_finite_iterate_with_a_derivative(backend):
     checkers.assert_optimal(member(data, ~stopped), _part(solution, ~stopped))
 
 
+@pytest.mark.slow_in_pure_jax
 def test_an_unreachable_tolerance_gives_the_best_iterate(backend):
     known = generators.planted()
     solution = solve(cast(known.data, np.float32), backend, tol=1e-15)
@@ -165,6 +169,7 @@ def _warnings_from(function):
     return caught
 
 
+@pytest.mark.slow_in_pure_jax
 def test_a_failed_solve_warns_once_with_the_message(backend):
     (warning,) = _warnings_from(lambda: solve_qp(**generators.infeasible(), backend=backend))
     assert issubclass(warning.category, RuntimeWarning)

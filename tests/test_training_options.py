@@ -70,6 +70,7 @@ def test_grad_smoothing_has_the_exact_value_and_the_smoothed_derivative(backend,
     assert_close(gradient, solve_and_pull_back(known.data, cotangent, backend, smoothing=K)[1], 1e-5)
 
 
+@pytest.mark.slow_in_pure_jax
 def test_grad_smoothing_makes_an_lp_trainable(backend):
     data, cotangent = generators.planted_lp().data, random_like({"x": KNOWN.x})
     assert np.abs(solve_and_pull_back(data, cotangent, backend)[1]["c"]).max() < 1e-6
@@ -97,6 +98,7 @@ def _polytope_projections():
 
 @pytest.mark.parametrize("k", [1e-2, 1e-3, 1e-4, 1e-5, 1e-6])
 @pytest.mark.parametrize("option", ["smoothing", "grad_smoothing"])
+@pytest.mark.slow_in_pure_jax
 def test_float32_smoothing_stays_finite_with_many_active_rows(backend, option, k):
     data = cast(_polytope_projections() | {option: k}, np.float32)  # k is traced, so one compilation serves.
     solution, gradient = solve_and_pull_back(data, random_like({"x": data["c"]}), backend)
@@ -139,6 +141,7 @@ BAD_STARTS = {
 
 
 @pytest.mark.parametrize("start", BAD_STARTS)
+@pytest.mark.slow_in_pure_jax
 def test_a_bad_start_does_not_change_the_answer(backend, start):
     solution = _from_start(backend)(DATA, BAD_STARTS[start](backend))
     assert_status(solution, Status.SOLVED)
@@ -151,6 +154,7 @@ def test_a_warm_start_does_not_hide_infeasibility(backend):
     checkers.assert_farkas(generators.infeasible(), solution)
 
 
+@pytest.mark.slow_in_pure_jax
 def test_warm_starts_chain_under_scan_and_carry_no_gradient(backend):
     costs = DATA["c"][None] + 0.05 * np.random.default_rng(0).normal(size=(3, COUNT, N))
 

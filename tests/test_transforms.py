@@ -53,6 +53,7 @@ def test_batch_axes_broadcast(fast_backend):
     _check_grid(lambda data: solve_qp(**data, backend=fast_backend), BROADCAST, fast_backend)
 
 
+@pytest.mark.slow_in_pure_jax
 def test_nested_vmap_over_some_arguments(backend):
     shared = dict.fromkeys(GRID)
     across = jax.vmap(lambda data: solve_qp(**data, backend=backend), in_axes=(shared | {"Q": 0, "h": 0},))

@@ -25,6 +25,7 @@ def _workload(name):
 
 
 @pytest.mark.parametrize("name", SIZES)
+@pytest.mark.slow_in_pure_jax
 def test_float64_is_exact(backend, name, optimised):
     data, w, x, exact_gradient = _workload(name)
     solution, gradient = solve_and_pull_back(data, {"x": w}, backend)
@@ -35,6 +36,7 @@ def test_float64_is_exact(backend, name, optimised):
 
 
 @pytest.mark.parametrize("name", SIZES)
+@pytest.mark.slow_in_pure_jax
 def test_float32_is_accurate(backend, name, optimised):
     data, w, x, exact_gradient = _workload(name)
     solution, gradient = solve_and_pull_back(cast(data, np.float32), {"x": w}, backend)
@@ -59,6 +61,7 @@ def test_training_shapes(fast_backend, kind):
         assert_close(gradient, exact_gradient, 1e-6)
 
 
+@pytest.mark.slow_in_pure_jax
 def test_two_thousand_variables(backend, optimised):
     known = generators.planted(count=1, n=2000, m=50, p=10)
     solution = solve(generators.member(known.data, 0), backend)

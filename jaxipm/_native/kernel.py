@@ -8,8 +8,8 @@ from jaxtyping import Array
 from .._assessment import Figures
 from .._methods.predictor_corrector import PredictorCorrector
 from .._options import Settings
+from .._outcome import Outcome
 from .._partition import foreign_call
-from .._pipeline import Outcome
 from .._problem import Point, Problem, Scalar
 
 

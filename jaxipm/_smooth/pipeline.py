@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
@@ -13,11 +12,12 @@ from .._loop import iterate
 from .._methods.guarded import Guarded, guard, guarded_step
 from .._methods.phase_one import as_certificate, inner_settings, phase_one
 from .._options import Settings
-from .._pipeline import Outcome
+from .._outcome import Outcome, as_promised
 from .._polish import complementary, polish
 from .._precision import precision_of
 from .._problem import Point, Scalar
 from .._scaling import Scaled
+from .._smoothing import with_product
 from .._solution import Status
 from .assessment import assess_smooth, violation
 from .convexity import visibly_nonconvex
@@ -104,10 +104,9 @@ def _centre(
         at_rounding = (old.error <= tol) & (error > old.error / 2)
         return select(at_rounding, old._replace(unfinished=~at_rounding), _Centred(state, error, error > exact))
 
-    difference = solution.z - solution.s
-    larger = (jnp.abs(difference) + jnp.hypot(difference, 2 * jnp.sqrt(target))) / 2
-    z, s = jnp.where(difference > 0, larger, target / larger), jnp.where(difference > 0, target / larger, larger)
-    start = _Centred(guard(program, Point(solution.x, solution.y, z, s)), jnp.full_like(target, jnp.inf), wanted)
+    start = _Centred(
+        guard(program, with_product(program.cone, solution, target)), jnp.full_like(target, jnp.inf), wanted
+    )
     return repeat(lambda centred: centred.unfinished, improve, vary(start, scaled), _CENTRING_STEPS, fixed)
 
 
@@ -116,8 +115,4 @@ def _report(scaled: Scaled, best: Point, last: Point, status: Int[Array, ""]) ->
     assert isinstance(scaled.program, Smooth)
     infeasible, weight = status == Status.PRIMAL_INFEASIBLE, scaled.scaling.cost / violation(scaled.program, last)
     point = select(infeasible, Point(last.x, weight * last.y, weight * last.z, last.s), best)
-    point, figures = scaled.scaling.unscale(point), assess_smooth(scaled, point).figures
-    objective = jnp.where(infeasible, jnp.inf, figures.objective)
-    result = point, Figures(objective, figures.primal_residual, figures.dual_residual, figures.gap)
-    filler = jnp.where(status == Status.INVALID_DATA, jnp.nan, jnp.zeros_like(objective))
-    return jax.tree.map(lambda array: jnp.where(status >= Status.NONCONVEX, filler, array), result)
+    return as_promised(scaled.scaling.unscale(point), assess_smooth(scaled, point).figures, status)

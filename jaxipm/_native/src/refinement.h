@@ -15,6 +15,7 @@ class Refiner {
         shape_(problem.shape),
         system_(system),
         s_(shape_.rows),
+        unyielding_(shape_),
         directions_{Point<L>(shape_), Point<L>(shape_)},
         images_{Point<L>(shape_), Point<L>(shape_)} {}
 
@@ -39,16 +40,21 @@ class Refiner {
     wanted &= refine(rhs, compliance, size, goal, wanted);
 
     // What is left in the stationarity rows is weak curvature, lost in the rounding of the active rows' weights.
-    wanted &= 2 * inner<L>(rhs.y, rhs.y, shape_.p + shape_.rows) < dot(rhs, rhs, compliance);
+    const Pack left = dot(rhs, rhs, compliance);
+    wanted &= 2 * inner<L>(rhs.y, rhs.y, shape_.p + shape_.rows) < left;
     if (!any(wanted)) return;
+    unyielding_.copy(solution);
     system_.factor(s_, point.z, kPrecision<T>.yielding, stiffness, wanted);
     refine(rhs, compliance, size, goal, wanted & (correct(rhs, compliance, size, wanted) > goal * goal));
+    // If yielding does not help, the system is singular, and it would only inflate the solution.
+    solution.copy(unyielding_, wanted & ~(dot(rhs, rhs, compliance) < kGain * left));
   }
 
   Point<L> solution;
 
  private:
   static constexpr int kRefinements = 10;
+  static constexpr T kGain = 1e-2;
 
   // At a kink, where s and z are both zero, the row counts as inactive.
   Pack measure_stiffness(const Point<L>& point) {
@@ -122,7 +128,7 @@ class Refiner {
   const Shape<L> shape_;
   NewtonSystem<L>& system_;
   Vector<L> s_;
-  Point<L> directions_[2], images_[2];
+  Point<L> unyielding_, directions_[2], images_[2];
 };
 
 }  // namespace jaxipm::JAXIPM_ISA
