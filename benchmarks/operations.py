@@ -31,7 +31,7 @@ def _inside(operation: Any, functions: dict[str, Any]) -> Iterator[Any]:
 
 
 def per_iteration(shape: str) -> Counter[str]:
-    """The operations, by kind, in the largest loop of the batched solve. Those of an inner loop count once."""
+    """The operations, by kind, in the largest innermost loop of the batched solve, which is the method's step."""
     data = workloads.batch(shape, size=1)
     shapes = {
         name: jax.ShapeDtypeStruct((workloads.SHAPES[shape].size, *a.shape[1:]), a.dtype) for name, a in data.items()
@@ -40,4 +40,4 @@ def per_iteration(shape: str) -> Counter[str]:
     functions = {op.attributes["sym_name"].value: op for op in module.body.operations if _kind(op) == "func"}
     loops = (op for op in _inside(functions["main"], functions) if _kind(op) == "while")
     counts = (Counter(kind for op in _inside(loop, functions) if (kind := _kind(op)) not in FREE) for loop in loops)
-    return max(counts, key=Counter.total)
+    return max((count for count in counts if not count["while"]), key=Counter.total)

@@ -1,7 +1,6 @@
 """Every output's derivative in all data, in both modes and to second order."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.test_util import check_grads
@@ -107,6 +106,6 @@ def test_what_the_backward_pass_keeps_does_not_grow_with_max_iter(backend, fixed
             return solve_qp(**data, backend=backend, max_iter=max_iter, fixed_iter=fixed_iter).x
 
         pull_back = jax.eval_shape(lambda data: jax.vjp(x, data)[1], DATA)
-        return sum(jnp.size(leaf) for leaf in jax.tree.leaves(pull_back))
+        return sum(np.prod(leaf.shape, dtype=int) for leaf in jax.tree.leaves(pull_back))
 
     assert 0 < numbers_kept(5) == numbers_kept(500)
