@@ -23,8 +23,8 @@ def cold_start(problem: Problem) -> Point:
     one = jnp.ones((), problem.c.dtype)
     system = factor(problem, OrthantFrame(distance, 1 / distance), precision_of(one.dtype).interior, one, boost=100.0)
     fit = system.solve(Point(-problem.c, problem.b, problem.h, jnp.zeros_like(problem.h)))
-    near = problem.rows.present / distance / distance
-    typical = inner(near, jnp.abs(fit.s)) / jnp.maximum(problem.rows.present.sum(), 1)
+    present = problem.rows.present.astype(one.dtype)
+    typical = inner(present / distance / distance, jnp.abs(fit.s)) / jnp.maximum(present.sum(), 1)
     clearance = jnp.max(-cone.eigenvalues(fit.s), initial=jnp.maximum(typical / 2, _CLEARANCE))
     force = jnp.maximum(largest(problem.curvature(fit.x) + problem.c), _CLEARANCE) / 2
     s = cone.map_eigenvalues(lambda v: jnp.maximum(v, clearance), fit.s)
