@@ -54,11 +54,9 @@ def solve_exactly(problem: Problem, point: Point, rhs: Point, fixed: bool, enoug
     rhs = rhs.with_s(frame.slack_in(rhs.s))
     size = largest(rhs.x / stiffness, rhs.y, rhs.z, rhs.s / (frame.s * stiffness + frame.z))
     size = jnp.where(size > 0, size, 1)
-    goal = (
-        10 * precision.exact
-        if enough is None
-        else jnp.maximum(enough / jnp.maximum(stiffness, 1) / size, precision.eps)
-    )
+    goal = jnp.full_like(size, 10 * precision.exact)
+    if enough is not None:
+        goal = jnp.maximum(enough / jnp.maximum(stiffness, 1) / size, precision.eps)
 
     yielding, boundary = jax.tree.map(rhs.x.dtype.type, (precision.yielding, precision.boundary))
 
@@ -92,7 +90,7 @@ def solve_exactly(problem: Problem, point: Point, rhs: Point, fixed: bool, enoug
 
 
 def _refine(
-    system: NewtonSystem, solution: Point, residual: Point, stiffness: Scalar, goal: Scalar | float, fixed: bool
+    system: NewtonSystem, solution: Point, residual: Point, stiffness: Scalar, goal: Scalar, fixed: bool
 ) -> _Refinement:
     """One plain solve, then conjugate residuals."""
     problem, zero = system.problem, jax.tree.map(jnp.zeros_like, residual)
