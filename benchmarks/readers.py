@@ -2,8 +2,8 @@
 
 import csv
 import dataclasses
+import itertools
 import re
-import shutil
 import tempfile
 from pathlib import Path
 
@@ -11,6 +11,10 @@ import numpy as np
 
 from benchmarks.measure import require
 from benchmarks.workloads import Data
+
+# Of the ways to write this section, HiGHS reads only some rightly, and minimises after the others.
+_OBJSENSE = re.compile(rb"^OBJSENSE?\s+(MAX|MIN)\w*", re.MULTILINE | re.IGNORECASE)
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +47,9 @@ def _read_mps(path: Path) -> Problem:
     highs = highspy.Highs()
     highs.setOptionValue("output_flag", False)
     with tempfile.TemporaryDirectory() as folder:  # HiGHS goes by the suffix, and does not know .qps.
-        if highs.readModel(str(shutil.copy(path, Path(folder, "model.mps")))) == highspy.HighsStatus.kError:
+        copy = Path(folder, "model.mps")
+        copy.write_bytes(_OBJSENSE.sub(lambda found: b"OBJSENSE\n    " + found[1].upper(), path.read_bytes()))
+        if highs.readModel(str(copy)) == highspy.HighsStatus.kError:
             raise ValueError("HiGHS cannot read it as MPS")
     model = highs.getModel()
     lp, hessian, n = model.lp_, model.hessian_, model.lp_.num_col_
@@ -76,8 +82,10 @@ def block_rows(block: int) -> int:
 
 def _read_sdpa(path: Path) -> Problem:
     """Minimise c'x with sum_i x_i F_i - F_0 semidefinite: G's columns are -svec(F_i), and h is -svec(F_0)."""
-    lines = [re.sub(r"[,(){}]", " ", line).split() for line in path.read_text().splitlines()]
-    lines = [words for words in lines if words and words[0][0] not in '"*']
+    lines = (re.sub(r"[,(){}]", " ", line).strip() for line in path.read_text().splitlines())
+    # A line's numbers may be followed by a remark, as in `2=mDIM`.
+    lines = [list(itertools.takewhile(_NUMBER.fullmatch, re.split(r"\s+|(?==)", line))) for line in lines]
+    lines = [words for words in lines if words]
     n, count = int(lines[0][0]), int(lines[1][0])
     blocks = tuple(int(word) for word in lines[2][:count])
     numbers = np.array([word for words in lines[3:] for word in words], dtype=float)

@@ -15,9 +15,12 @@ from ._methods.potential_reduction import PotentialReduction
 from ._methods.predictor_corrector import PredictorCorrector
 from ._methods.primal_dual import PrimalDual
 from ._methods.short_step import ShortStep
+from ._native import loader as _loader
 from ._options import Options
 from ._solution import History, Solution, Status
 from ._solve import solve_elastic_qp, solve_lp, solve_qp
+
+_loader.register_early()
 
 __all__ = [
     "PSD",

@@ -1,20 +1,23 @@
 """Judge a point: how far it is from optimal, and whether it proves that there is no optimum.
 
-A point is optimal to `tol` when its error is at most `tol` both in equilibrated units and on the data as given.
+A point is optimal to `tol` when its error is at most `tol` both in equilibrated units and on the data as given. The
+error is the largest of the measures that docs/statuses.md lists: the primal error, the dual error and the two gaps.
 """
 
-from typing import final
+from collections.abc import Callable
+from typing import NamedTuple, final
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
+from ._certificates import proves_infeasible, ray_error
 from ._cones.base import Vector
-from ._linalg import add_diagonal, cholesky, inner, largest, matmul
+from ._linalg import inner, largest, matmul
 from ._precision import precision_of
 from ._problem import Point, Problem, Scalar
+from ._rounding import allowance, forgive
 from ._scaling import Scaled, Scaling
-from ._solution import Status
 
 
 @final
@@ -29,141 +32,143 @@ class Figures(eqx.Module):
 
 @final
 class Assessment(eqx.Module):
-    residual: Point  # In equilibrated units; complementarity is left at zero.
+    whole_residual: Point  # In equilibrated units; complementarity is left at zero.
+    residual: Point  # The same, less what the data's rounding explains.
     figures: Figures
-    infeasibility: Scalar  # The larger of the relative primal and dual residuals.
+    infeasibility: Scalar  # The larger of the primal and dual errors.
     complementarity: Scalar  # `s'z`, relative to the objective.
     error: Scalar  # The largest of those and the relative duality gap; infinite if the point is not finite.
+    strict_error: Scalar  # The same, with nothing forgiven in the rows.
     dual_scale: Scalar  # The size of the forces that the duals balance.
     proves_infeasible: Bool[Array, ""]
     ray_error: Scalar  # How far x is from being a ray of descent, relative to its size.
 
 
-def assess(scaled: Scaled, point: Point) -> Assessment:
-    problem, scaling = scaled.program.model(point), scaled.scaling
-    x, y, z, s = point.x, point.y, point.z, point.s
-    resolution = precision_of(x.dtype).resolution
-    Qx, Ax, Gx = problem.curvature(x), matmul(problem.A, x), problem.rows.apply(x)
-    general, bounds = problem.rows.transpose_parts(z)
-    reaction = matmul(y, problem.A) + general
-    residual = Point(Qx + problem.c + reaction + bounds, Ax - problem.b, Gx + s - problem.h, jnp.zeros_like(s))
+Judge = Callable[[Scaled, Point], Assessment]
 
-    # Each row answers to its own right side and to the size of x, so one far bound excuses no other row.
-    size, given_size = jnp.maximum(largest(x), 1), jnp.maximum(largest(scaling.column * x), 1)
-    primal = largest(
-        residual.y / jnp.maximum(jnp.abs(problem.b), jnp.minimum(size, scaling.equality_norm * given_size)),
-        residual.z
-        / jnp.maximum(problem.cone.pool(jnp.abs(problem.h)), jnp.minimum(size, scaling.inequality_norm * given_size)),
+
+class _Products(NamedTuple):
+    """The matrices times the point."""
+
+    Qx: Float[Array, " n"]
+    Ax: Float[Array, " p"]
+    Gx: Vector
+    reaction: Float[Array, " n"]  # `A'y + G'z`, without the bounds.
+    bounds: Float[Array, " n"] | int
+
+
+def assess(scaled: Scaled, point: Point) -> Assessment:
+    """Judge a point of a quadratic or conic problem."""
+    problem = scaled.program.model(point)
+    products = _multiply(problem, point)
+    assessment = _measure(problem, scaled.scaling, point, products)
+    ray = ray_error(scaled, point, products.Qx, products.Ax, products.Gx)
+    # Far along a ray, curvature that is only rounding makes a minimum. That is no solution.
+    least = jnp.where((problem.rounding > 0) & (ray == 0), 1, 0).astype(ray.dtype)
+    return eqx.tree_at(
+        lambda old: (old.proves_infeasible, old.ray_error, old.error, old.strict_error),
+        assessment,
+        (
+            proves_infeasible(problem, scaled.scaling, point, products.reaction + products.bounds),
+            ray,
+            jnp.maximum(assessment.error, least),
+            jnp.maximum(assessment.strict_error, least),
+        ),
     )
 
-    # Likewise one huge cost excuses no other column. The floor is one in the user's units, where that is measurable.
-    floor = jnp.clip(scaling.cost, resolution, 1)
-    terms = largest(y, problem.rows.split(z)[0], x * (0 if problem.Q is None else jnp.diagonal(problem.Q)))
-    force = jnp.maximum(jnp.abs(Qx), jnp.abs(reaction))
-    noise = jnp.maximum(floor, resolution * terms)
-    dual_scale = jnp.maximum(largest(force), noise)
-    given_scale = jnp.maximum(jnp.minimum(dual_scale, scaling.column * largest(force / scaling.column)), noise)
-    dual = largest(residual.x / jnp.maximum(jnp.abs(problem.c), given_scale))
 
-    xQx, cx, sz = inner(x, Qx), inner(problem.c, x), inner(s, z)
-    support = inner(problem.b, y) + inner(problem.h, z)
-    support_terms = inner(jnp.abs(problem.b), jnp.abs(y)) + inner(jnp.abs(problem.h), jnp.abs(z))
-    objective = xQx / 2 + cx
-    objective_scale = jnp.maximum(jnp.abs(objective), floor)
-    gap_terms = support_terms + inner(jnp.abs(x), jnp.abs(Qx) + jnp.abs(problem.c))
-    gap = jnp.abs(xQx + cx + support) / jnp.maximum(objective_scale, resolution * gap_terms)
-    # In a curved cone the terms of `s'z` cancel too.
-    sz_terms = 0 if problem.cone.linear_rows().all() else inner(jnp.abs(s), jnp.abs(z))
-    complementarity = jnp.abs(sz) / jnp.maximum(objective_scale, resolution * sz_terms)
+def assess_model(scaled: Scaled, point: Point) -> Assessment:
+    """Judge a point by the program's quadratic model there, which can prove nothing about the program."""
+    problem = scaled.program.model(point)
+    return _measure(problem, scaled.scaling, point, _multiply(problem, point))
+
+
+def _multiply(problem: Problem, point: Point) -> _Products:
+    general, bounds = problem.rows.transpose_parts(point.z)
+    x, reaction = point.x, matmul(point.y, problem.A) + general
+    return _Products(problem.curvature(x), matmul(problem.A, x), problem.rows.apply(x), reaction, bounds)
+
+
+def _measure(problem: Problem, scaling: Scaling, point: Point, products: _Products) -> Assessment:
+    Qx, Ax, Gx, reaction, bounds = products
+    whole = Point(Qx + problem.c + reaction + bounds, Ax - problem.b, Gx + point.s - problem.h, jnp.zeros_like(point.s))
+    residual = forgive(whole, allowance(problem, point.x))
+    objective = inner(point.x, Qx / 2 + problem.c)
+
+    primal = _primal_error(problem, scaling, point.x, residual)
+    dual, dual_scale = _dual_error(problem, scaling, point, products, residual)
+    objective_scale = jnp.maximum(jnp.abs(objective), _floor(scaling))
+    gap = _duality_gap(problem, point, Qx, whole + residual * -1.0, objective_scale)
+    complementarity = _complementarity(problem, point, objective_scale)
+
     infeasibility = jnp.maximum(primal, dual)
     error = jnp.maximum(infeasibility, jnp.maximum(gap, complementarity))
-
-    quadratic = isinstance(scaled.program, Problem)  # A local model proves nothing about the program.
-    figures = Figures(
-        objective=(objective if quadratic else scaled.program.objective(x)) / scaling.cost,
-        primal_residual=largest(
-            residual.y / scaling.equality, jnp.where(scaling.present, residual.z / scaling.inequality, 0)
-        ),
-        dual_residual=largest(residual.x / scaling.column) / (scaling.cost * scaling.unit),
-        gap=inner(jnp.where(scaling.present, s, 0), z) / scaling.cost,
-    )
+    error = jnp.where(jnp.isfinite(error + whole.x.sum() + whole.z.sum()), error, jnp.inf)
     return Assessment(
+        whole_residual=whole,
         residual=residual,
-        figures=figures,
+        figures=_figures(scaling, point, whole, objective),
         infeasibility=infeasibility,
         complementarity=complementarity,
-        error=jnp.where(jnp.isfinite(error + residual.x.sum() + residual.z.sum()), error, jnp.inf),
+        error=error,
+        strict_error=jnp.fmax(error, _primal_error(problem, scaling, point.x, whole)),
         dual_scale=dual_scale,
-        proves_infeasible=quadratic & _is_farkas(problem, scaling, point, reaction + bounds, support_terms),
-        ray_error=_ray_error(problem, scaling, point, Qx, Ax, Gx) if quadratic else jnp.full_like(error, jnp.inf),
+        proves_infeasible=jnp.zeros_like(error, bool),
+        ray_error=jnp.full_like(error, jnp.inf),
     )
 
 
-def farkas_margin(problem: Problem, point: Point) -> Scalar:
-    """`-(b'y + h'z)`, over the rows that are present."""
-    return -inner(problem.b, point.y) - inner(jnp.where(problem.rows.present, problem.h, 0), point.z)
+def _primal_error(problem: Problem, scaling: Scaling, x: Float[Array, " n"], residual: Point) -> Scalar:
+    """Each row answers to its own right side and to the size of x, so one far bound excuses no other row."""
+    size, given_size = jnp.maximum(largest(x), 1), jnp.maximum(largest(scaling.column * x), 1)
 
+    def scale(right_side: Array, norm: Array) -> Array:
+        return jnp.maximum(right_side, jnp.minimum(size, norm * given_size))
 
-def forced_size(problem: Problem) -> Scalar:
-    """A lower bound on the size of a feasible x, and at least one: the most by which the origin violates a row."""
-    return jnp.maximum(largest(problem.b, problem.cone.shortfall(problem.h)), 1)
-
-
-def _is_farkas(
-    problem: Problem, scaling: Scaling, point: Point, combination: Float[Array, " n"], terms: Scalar
-) -> Bool[Array, ""]:
-    """Whether the duals combine the constraints into `0 <= -margin`."""
-    precision = precision_of(point.x.dtype)
-    rounding = 16 * precision.eps
-    margin, leftover = farkas_margin(problem, point), largest(combination)
-    size = largest(point.y, jnp.where(problem.rows.present, point.z, 0))
-    small_as_given = largest(combination / scaling.column) <= precision.certificate * margin
-    return (
-        (margin > rounding * terms)
-        & jnp.isfinite(margin + combination.sum())
-        & (leftover <= precision.certificate * size)
-        & (leftover * forced_size(problem) <= precision.margin * margin)
-        & (small_as_given | (leftover <= rounding * size))
+    return largest(
+        residual.y / scale(jnp.abs(problem.b), scaling.equality_norm),
+        residual.z / scale(problem.cone.pool(jnp.abs(problem.h)), scaling.inequality_norm),
     )
 
 
-def _ray_error(
-    problem: Problem,
-    scaling: Scaling,
-    point: Point,
-    Qx: Float[Array, " n"],
-    Ax: Float[Array, " p"],
-    Gx: Vector,
-) -> Scalar:
-    """By how much the constraints block `x` as a direction. Infinite unless the objective falls linearly along it."""
-    x, precision = point.x, precision_of(point.x.dtype)
-    size, descent = largest(x), -inner(problem.c, x)
-    # `-Gx` is no further from a cone than from `s`, which lies in it. That bound needs no eigenvalues.
-    blocked = jnp.where(problem.cone.linear_rows(), jnp.maximum(Gx, 0), Gx + point.s)
-    leftover, as_given = largest(Ax, blocked), largest(Ax / scaling.equality_norm, blocked / scaling.inequality_norm)
-    error = jnp.maximum(leftover / size, as_given / largest(scaling.column * x))
-    descends = descent > 16 * precision.eps * inner(jnp.abs(problem.c), jnp.abs(x))
-    descends &= jnp.maximum(leftover, largest(Qx)) <= precision.margin * descent
-    if problem.Q is None:
-        return jnp.where(descends, error, jnp.inf)
-    # Each row of Q is held to its own size, and the curvature to rounding: a weak curvature is still a curvature.
-    norms, direction = jnp.max(jnp.abs(problem.Q), axis=0), x / size
-    flat_rows = jnp.all(jnp.abs(Qx) <= precision.flat * norms * size)
-    flat = inner(direction, Qx / size) <= 4 * precision.eps * largest(norms) * inner(direction, direction)
-    return jnp.where(descends & flat_rows & flat, error, jnp.inf)
+def _dual_error(
+    problem: Problem, scaling: Scaling, point: Point, products: _Products, residual: Point
+) -> tuple[Scalar, Scalar]:
+    """Each column answers to its own cost and to the size of the forces, which is returned too."""
+    curvature = 0 if problem.Q is None else jnp.diagonal(problem.Q)
+    terms = largest(point.y, problem.rows.split(point.z)[0], point.x * curvature)
+    noise = jnp.maximum(_floor(scaling), precision_of(terms.dtype).resolution * terms)
+    force = jnp.maximum(jnp.abs(products.Qx), jnp.abs(products.reaction))
+    dual_scale = jnp.maximum(largest(force), noise)
+    given_scale = jnp.maximum(jnp.minimum(dual_scale, scaling.column * largest(force / scaling.column)), noise)
+    return largest(residual.x / jnp.maximum(jnp.abs(problem.c), given_scale)), dual_scale
 
 
-def screen(problem: Problem) -> Int[Array, ""]:
-    """`INVALID_DATA` or `NONCONVEX` if the data alone show it; otherwise `MAX_ITER`, the status of work in progress."""
-    arrays = (problem.Q, problem.c, problem.A, problem.b, problem.rows.G, problem.h)
-    valid = jnp.array([jnp.isfinite(array).all() for array in arrays if array is not None]).all()
-    convex = True if problem.Q is None else is_semidefinite((problem.Q + problem.Q.T) / 2)
-    return jnp.where(valid, jnp.where(convex, Status.MAX_ITER, Status.NONCONVEX), Status.INVALID_DATA).astype(jnp.int32)
+def _duality_gap(problem: Problem, point: Point, Qx: Float[Array, " n"], forgiven: Point, scale: Scalar) -> Scalar:
+    """Relative to `scale`, with the right sides moved by what was forgiven."""
+    x, y, z = point.x, point.y, point.z
+    gap = inner(x, Qx + problem.c) + inner(problem.b + forgiven.y, y) + inner(problem.h + forgiven.z, z)
+    terms = inner(jnp.abs(problem.b), jnp.abs(y)) + inner(jnp.abs(problem.h), jnp.abs(z))
+    terms += inner(jnp.abs(x), jnp.abs(Qx) + jnp.abs(problem.c))
+    return jnp.abs(gap) / jnp.maximum(scale, precision_of(x.dtype).resolution * terms)
 
 
-def is_semidefinite(matrix: Float[Array, "n n"]) -> Bool[Array, ""]:
-    """Whether a symmetric matrix has no negative eigenvalue beyond rounding."""
-    precision, norm = precision_of(matrix.dtype), largest(matrix)
-    matrix = matrix / jnp.where(norm > 0, norm, 1)
-    shift = precision.indefinite + 4 * precision.eps * jnp.abs(jnp.trace(matrix))
-    return jnp.isfinite(cholesky(add_diagonal(matrix, shift[None]))).all()
+def _complementarity(problem: Problem, point: Point, scale: Scalar) -> Scalar:
+    """`s'z`, relative to `scale`. In a curved cone its terms cancel."""
+    terms = 0 if problem.cone.linear_rows().all() else inner(jnp.abs(point.s), jnp.abs(point.z))
+    return jnp.abs(inner(point.s, point.z)) / jnp.maximum(scale, precision_of(scale.dtype).resolution * terms)
+
+
+def _floor(scaling: Scaling) -> Scalar:
+    """An objective of one in the user's units, where that is measurable."""
+    return jnp.clip(scaling.cost, precision_of(scaling.cost.dtype).resolution, 1)
+
+
+def _figures(scaling: Scaling, point: Point, residual: Point, objective: Scalar) -> Figures:
+    rows = jnp.where(scaling.present, residual.z / scaling.inequality, 0)
+    return Figures(
+        objective=objective / scaling.cost,
+        primal_residual=largest(residual.y / scaling.equality, rows),
+        dual_residual=largest(residual.x / scaling.column) / (scaling.cost * scaling.unit),
+        gap=inner(jnp.where(scaling.present, point.s, 0), point.z) / scaling.cost,
+    )

@@ -9,7 +9,8 @@ import jax
 from jax.sharding import PartitionSpec
 
 from ._control import vary
-from ._inputs import Data, batch_shape, batch_shapes
+from ._inputs import Data
+from ._shapes import batch_shape, batch_shapes
 
 Result = TypeVar("Result")
 
@@ -20,8 +21,8 @@ def map_members(member: Callable[[Data], Result], data: Data, on_kernel: bool) -
     leaves, structure = jax.tree.flatten(static)
     types = tuple((array.shape, array.dtype) for array in jax.tree.leaves((shared, data)))
     function = (_small_programs if on_kernel else _large_programs)((tuple(leaves), structure), types)
-    meshes = (jax.typeof(array).sharding.mesh for array in jax.tree.leaves((shared, data)))
-    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+    meshes = [jax.typeof(array).sharding.mesh for array in jax.tree.leaves((shared, data))]
+    mesh = next((mesh for mesh in (*meshes, jax.sharding.get_abstract_mesh()) if mesh.explicit_axes), None)
     if mesh is None:
         return function(shared, data)
     # JAX cannot batch a loop over an explicitly sharded axis, so the compiler places everything inside the solve.

@@ -7,8 +7,9 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
-from ._inputs import batch_shape, read_arrays, require
+from ._inputs import read_arrays, require
 from ._options import Options, smoothing_option
+from ._shapes import batch_shape
 from ._solution import Solution
 from ._solve import MatrixLike, VectorLike, solve_qp
 

@@ -1,16 +1,14 @@
 """The entry point for cone programs."""
 
 from collections.abc import Sequence
-from typing import Unpack
-
-import equinox as eqx
+from typing import Unpack, final
 
 from ._cones.base import Cone
 from ._cones.product import product_of
 from ._entry import solve_batch
 from ._inputs import Data, require
-from ._member import solve_member
-from ._options import Options, Settings
+from ._options import Options
+from ._quadratic import Quadratic
 from ._solution import Solution
 from ._solve import MatrixLike, VectorLike
 
@@ -45,7 +43,7 @@ def solve_conic(
         A `Solution`, differentiable in all the data. Its `s` and `z` lie in the cones.
     """
     require(c=c)
-    member = eqx.Partial(_solve_member, cone=product_of(_checked(cones)))
+    member = _Conic(cone=product_of(_checked(cones)))
     return solve_batch(member, dict(Q=Q, c=c, A=A, b=b, G=G, h=h), options)
 
 
@@ -59,11 +57,14 @@ def _checked(cones: Sequence[Cone]) -> Sequence[Cone]:
     return cones
 
 
-def _solve_member(data: Data, settings: Settings, cone: Cone) -> Solution:
-    if cone.rows != len(data.get("h", ())):
-        found = f"`G` has {len(data['h'])}" if "h" in data else "there is no `G`"
-        raise ValueError(
-            f"`cones` must add up to the rows of `G`, but they take {cone.rows} rows and {found}. "
-            "`NonNegative(k)` and `SecondOrder(k)` take k rows, and `PSD(k)` takes k * (k + 1) / 2."
-        )
-    return solve_member(data, settings, cone)
+@final
+class _Conic(Quadratic):
+    def arguments(self, data: Data) -> Data:
+        assert self.cone is not None
+        if self.cone.rows != len(data.get("h", ())):
+            found = f"`G` has {len(data['h'])}" if "h" in data else "there is no `G`"
+            raise ValueError(
+                f"`cones` must add up to the rows of `G`, but they take {self.cone.rows} rows and {found}. "
+                "`NonNegative(k)` and `SecondOrder(k)` take k rows, and `PSD(k)` takes k * (k + 1) / 2."
+            )
+        return data

@@ -1,16 +1,20 @@
 """The entry point for smooth convex programs."""
 
-from typing import Any, Unpack
+import functools
+from typing import Any, Unpack, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from ._backend import choose_backend
+from . import _pipeline
 from ._entry import solve_batch
 from ._inputs import Data, read_arrays, require
-from ._member import build_solution, differentiable, smoothing_target, warm_point
-from ._options import Options, Settings
+from ._member import Member, build_solution, differentiable, smoothing_target, warm_point
+from ._options import Options, read_options
+from ._outcome import Outcome
+from ._settings import Settings
 from ._smooth.pipeline import solve_smooth
 from ._smooth.program import Functions, build_smooth
 from ._smooth.scaling import balance, rescale
@@ -52,27 +56,40 @@ def solve_convex(
             "`objective` must be a function of `(x, args)`, got None. For no objective, use `find_feasible`."
         )
     data = read_arrays(dict(x0=x0, A=A, b=b), {})
-    functions = trace(objective, inequalities, args, data)
-    return solve_batch(eqx.Partial(_solve_member, functions), data, options, {"m": functions.m})
+    dtype = smooth_working_type(data, options)
+    functions = trace(objective, inequalities, args, data, dtype)
+    return solve_batch(_Convex(functions), data, {**options, "working_dtype": dtype}, {"m": functions.m})
 
 
-def _solve_member(functions: Functions, data: Data, settings: Settings) -> Solution:
-    program = build_smooth(functions, data)
-    settings.method.check(program)
-    backend = choose_backend(program, settings)
-    constant, target, warm = jax.lax.stop_gradient((program, smoothing_target(data), warm_point(data)))
-    outcome = solve_smooth(constant, target, warm, settings)
+def smooth_working_type(data: Data, options: Options) -> np.dtype:
+    """The user's functions may fix their own types, so they get `x0`'s unless another is asked for."""
+    asked = read_options(options, data["x0"].dtype).working_dtype
+    return data["x0"].dtype if asked is None else asked
 
-    # The derivative is taken in the units that suit its point, where curvatures may differ by many orders.
-    anchor = outcome.point if outcome.anchor is None else outcome.anchor
-    scaling = balance(constant, constant.expand(anchor), anchor)
-    scaled = outcome._replace(
-        point=scaling.scale(outcome.point),
-        figures=eqx.tree_at(lambda figures: figures.objective, outcome.figures, replace_fn=lambda f: scaling.cost * f),
-        anchor=None if outcome.anchor is None else scaling.scale(anchor),
-    )
-    targets = {name: scaling.cost * data[name] for name in ("smoothing", "grad_smoothing") if name in data}
-    point, objective, status = differentiable(rescale(program, scaling).program, targets, scaled, backend, settings)
-    point = scaling.unscale(point)
-    point = point.with_s(jnp.where(program.present, point.s, jnp.inf))
-    return build_solution(point, objective / scaling.cost, status, outcome)
+
+@final
+class _Convex(Member):
+    functions: Functions
+
+    def solve(self, data: Data, settings: Settings) -> Outcome:
+        program = build_smooth(self.functions, data)
+        settings.method.check(program)
+        return solve_smooth(program, smoothing_target(data), warm_point(data), settings)
+
+    def finish(self, data: Data, outcome: Outcome, settings: Settings) -> Solution:
+        # The derivative is taken in the units that suit its point, where curvatures may differ by many orders.
+        program, target = build_smooth(self.functions, data), smoothing_target(data)
+        constant, anchor = jax.lax.stop_gradient(program), outcome.point if outcome.anchor is None else outcome.anchor
+        scaling = balance(constant, constant.expand(anchor), anchor)
+        scaled = outcome._replace(
+            point=scaling.scale(outcome.point),
+            figures=eqx.tree_at(lambda f: f.objective, outcome.figures, scaling.cost * outcome.figures.objective),
+            anchor=None if outcome.anchor is None else scaling.scale(anchor),
+        )
+        solver = functools.partial(_pipeline.solve_newton, settings.fixed_iter)
+        target = None if target is None else scaling.cost * target
+        point, objective = differentiable(rescale(program, scaling).program, target, scaled, solver)
+        point = scaling.unscale(point)
+        return build_solution(
+            point.with_s(jnp.where(program.present, point.s, jnp.inf)), objective / scaling.cost, outcome
+        )

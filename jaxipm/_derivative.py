@@ -53,11 +53,14 @@ def _implicit_jvp(
     point, objective = _implicit(*primals)
     zero = jax.tree.map(jnp.zeros_like, point)
 
+    # Smoothing leaves no slack only in the rows that it treats as equalities.
+    pinned = target is not None and (target > 0) & (program.cone.pool(jnp.abs(found.s)) == 0)
+
     def conditions(data: tuple[Program, Scalar | None]) -> tuple[Point, Scalar]:
         program, target = data
         equalities = inner(point.y, matmul(program.A, point.x) - program.b)
         lagrangian = program.objective(point.x) + equalities - inner(point.z, program.slack(point.x))
-        return program.residual(point, 0.0 if target is None else target), lagrangian
+        return program.residual(point, 0.0 if target is None else jnp.where(pinned, 0, target)), lagrangian
 
     _, changes = eqx.filter_jvp(conditions, (data,), (tangents[0],))
     change, objective_change = jax.tree.map(
@@ -72,7 +75,10 @@ def _implicit_jvp(
 
     def solve(rhs: Point) -> Point:
         fixed_program = jax.lax.stop_gradient(program)
-        return select(regular, solver(fixed_program.model(found), found, rhs), zero)
+        step = solver(fixed_program.model(found), found, rhs)
+        # The solvers give a finite answer to anything, which would hide a diverging loss from the optimiser.
+        step = jax.tree.map(lambda part: jnp.where(rhs.is_finite(), part, jnp.nan), step)
+        return select(regular, step, zero)
 
     def solve_transposed(rhs: Point) -> Point:
         # J'u = rhs is the Newton system in (u.x, u.y, u.z, s ∘ u.s), with `s ∘ rhs.s` for its last right side.

@@ -1,21 +1,35 @@
 """Elastic inequalities, as a larger QP: `Gx - v <= h` with `v >= 0`, at the cost `penalty'v`."""
 
 import dataclasses
+from typing import final
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ._inputs import Data, check_size
+from ._inputs import Data
 from ._linalg import matmul
-from ._member import solve_member
-from ._options import Settings
 from ._problem import INFINITY
+from ._quadratic import Quadratic
+from ._shapes import check_size
 from ._solution import Solution
 
 
-def solve_elastic_member(data: Data, settings: Settings) -> Solution:
-    if "G" not in data:
-        return solve_member(data, settings)
+@final
+class Elastic(Quadratic):
+    def arguments(self, data: Data) -> Data:
+        return _lift(data) if "G" in data else data
+
+    def present(self, data: Data, solution: Solution) -> Solution:
+        if "G" not in data:
+            return solution
+        n, history = len(data["c"]), solution.history
+        x = solution.x[:n]
+        s = jnp.where(data["penalty"] == 0, jnp.maximum(data["h"] - matmul(data["G"], x), 0), solution.s)
+        history = None if history is None else dataclasses.replace(history, x=history.x[:, :n])
+        return dataclasses.replace(solution, x=x, s=s, z_lb=solution.z_lb[:n], z_ub=solution.z_ub[:n], history=history)
+
+
+def _lift(data: Data) -> Data:
     G, dtype = data["G"], data["G"].dtype
     m, n = G.shape
     check_size(n + m, len(data.get("b", ())), m, dtype)
@@ -49,9 +63,4 @@ def solve_elastic_member(data: Data, settings: Settings) -> Solution:
         lifted["warm_start.x"] = extend("warm_start.x", 0, jnp.where(violated, violation, 0))
         lifted["warm_start.z_lb"] = extend("warm_start.z_lb", 0, jnp.where(violated, 0, cost - data["warm_start.z"]))
         lifted["warm_start.z_ub"] = extend("warm_start.z_ub", 0, 0)
-
-    solution = solve_member(lifted, settings)
-    x, history = solution.x[:n], solution.history
-    s = jnp.where(free, jnp.maximum(data["h"] - matmul(G, x), 0), solution.s)
-    history = None if history is None else dataclasses.replace(history, x=history.x[:, :n])
-    return dataclasses.replace(solution, x=x, s=s, z_lb=solution.z_lb[:n], z_ub=solution.z_ub[:n], history=history)
+    return lifted

@@ -26,10 +26,10 @@ class SolveError(RuntimeError):
 def report(status: Int[Array, "*batch"], throw: bool) -> None:
     """Warn or raise, given statuses that are not traced."""
     if not status.is_fully_addressable:  # Each process speaks for its own members.
-        shards = [np.ravel(shard.data) for shard in status.addressable_shards if shard.replica_id == 0]
+        shards = [np.ravel(jax.device_get(shard.data)) for shard in status.addressable_shards if shard.replica_id == 0]
         counts = count_statuses(np.concatenate([np.zeros(0, np.int32), *shards]))
     else:
-        counts = count_statuses(status)
+        counts = count_statuses(jax.device_get(status))
     if set(counts) <= {Status.SOLVED}:
         return
     if throw:

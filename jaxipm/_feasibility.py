@@ -1,22 +1,23 @@
 """Phase I as an entry point: find a feasible point, or show which constraints cannot hold."""
 
 import dataclasses
-from typing import Any, Literal, Unpack
+from typing import Any, Literal, Unpack, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ._backend import choose_backend
+from ._convex import smooth_working_type
 from ._entry import solve_batch
-from ._failure import checked
 from ._inputs import Data, read_arrays, require
 from ._linalg import largest
+from ._member import Member
 from ._methods.phase_one import meets_equalities, phase_one
-from ._options import Options, Settings, smoothing_option
+from ._options import Options, smoothing_option
+from ._settings import Settings
 from ._smooth.convexity import visibly_nonconvex
-from ._smooth.program import Functions, build_smooth
+from ._smooth.program import Functions, Smooth, build_smooth
 from ._smooth.tracing import Function, trace
 from ._solution import History, Status
 from ._solve import MatrixLike, VectorLike
@@ -78,15 +79,26 @@ def find_feasible(
     if options.get("warm_start") is not None:
         raise ValueError("`warm_start` does not apply to `find_feasible`: pass the earlier `x` as `x0`.")
     data = read_arrays(dict(x0=x0, A=A, b=b), {})
-    functions = trace(None, inequalities, args, data)
-    member: Any = eqx.Partial(_find_member, functions, each_row=measure == "sum" and functions.m > 0)
-    return solve_batch(member, data, options, {"m": functions.m})  # pyright: ignore[reportReturnType]
+    dtype = smooth_working_type(data, options)
+    functions = trace(None, inequalities, args, data, dtype)
+    member = _Search(functions, each_row=measure == "sum" and functions.m > 0)
+    return solve_batch(member, data, {**options, "working_dtype": dtype}, {"m": functions.m})
 
 
-def _find_member(functions: Functions, data: Data, settings: Settings, each_row: bool) -> Feasibility:
-    program = build_smooth(*jax.lax.stop_gradient((functions, data)))
+@final
+class _Search(Member):
+    functions: Functions
+    each_row: bool = eqx.field(static=True)
+
+    def solve(self, data: Data, settings: Settings) -> Feasibility:
+        return _search(build_smooth(self.functions, data), settings, self.each_row)
+
+    def finish(self, data: Data, outcome: Feasibility, settings: Settings) -> Feasibility:
+        return outcome
+
+
+def _search(program: Smooth, settings: Settings, each_row: bool) -> Feasibility:
     settings.method.check(program)
-    choose_backend(program, settings)
     # The least violation is found more exactly than it is judged, so that a set with no interior counts as feasible.
     tighter = dataclasses.replace(settings, tol=max(settings.tol / 100, settings.exact_tol))
     point, run = phase_one(program, program.present, program.x0, tighter, each_row=each_row)
@@ -104,13 +116,10 @@ def _find_member(functions: Functions, data: Data, settings: Settings, each_row:
 
     invalid = run.status == Status.INVALID_DATA
     status = jnp.where(invalid, Status.INVALID_DATA, status).astype(jnp.int32)
-    status = checked(status) if settings.throw else status
-    blank = (status != Status.SOLVED) if settings.throw else invalid  # So that the compiler cannot drop the check.
     n, m, history = len(x), len(violation), run.history
     if history is not None:
         slacks = jax.vmap(program.slack)(history.x[:, :n])
         history = dataclasses.replace(history, x=history.x[:, :n], z=history.z[:, :m], s=slacks)
     strict = (status == Status.SOLVED) & jnp.all(point.s > 0)
-    return Feasibility(
-        jnp.where(blank, jnp.nan, x), jnp.where(blank, jnp.nan, violation), status, strict, run.iterations, history
-    )
+    x, violation = jnp.where(invalid, jnp.nan, x), jnp.where(invalid, jnp.nan, violation)
+    return Feasibility(x, violation, status, strict, run.iterations, history)

@@ -9,20 +9,12 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array
 
+from ._shapes import batch_shape, check_shapes, check_size, refuse_ambiguous_columns
+
 Data = dict[str, Array]
 
-# Each argument's own axes; any before them are batch axes. There are n variables, p equalities and m inequalities.
-AXES = {
-    "c": "n", "x0": "n", "Q": "nn", "A": "pn", "b": "p", "G": "mn", "h": "m", "lb": "n", "ub": "n", "penalty": "m",
-    "smoothing": "", "grad_smoothing": "", "t": "",
-    "warm_start.x": "n", "warm_start.y": "p", "warm_start.z": "m", "warm_start.s": "m",
-    "warm_start.z_lb": "n", "warm_start.z_ub": "n", "warm_start.status": "",
-}  # fmt: skip
-_MAY_BE_SCALAR = ("lb", "ub", "penalty")
-_MEANINGS = {"n": "variables", "p": "equalities", "m": "inequalities"}
-
-MAX_ENTRIES = 2**28  # In one problem's Newton system and G.
-_WORKING_COPIES = 6
+_ROWS = (("A", "b"), ("G", "h"))
+_OPEN_SIDES = {"lb": -np.inf, "ub": np.inf}
 
 
 def read_arrays(given: Mapping[str, Any], extras: Mapping[str, Any], sizes: Mapping[str, int] | None = None) -> Data:
@@ -30,19 +22,43 @@ def read_arrays(given: Mapping[str, Any], extras: Mapping[str, Any], sizes: Mapp
 
     `sizes` gives any of n, p and m that the arguments do not.
     """
-    for matrix, vector in (("A", "b"), ("G", "h")):
-        if (given.get(matrix) is None) != (given.get(vector) is None):
-            missing, present = (matrix, vector) if given.get(matrix) is None else (vector, matrix)
-            raise ValueError(f"`{present}` was given without `{missing}`: give both or neither.")
-    values = {name: inspected(name, value) for name, value in {**given, **extras}.items() if value is not None}
-    for matrix, vector in (("A", "b"), ("G", "h")):
-        if matrix in values and values[matrix].shape == values[vector].shape == (0,):  # Two empty lists.
-            del values[matrix], values[vector]
+    values = in_full(given) | {name: inspected(name, value) for name, value in extras.items()}
     dtype = common_dtype([value for name, value in values.items() if has_own_dtype(given.get(name))])
-    found = _check_shapes({name: tuple(value.shape) for name, value in values.items()}, dict(sizes or {}))
+    found = check_shapes(values, sizes or {})
+    refuse_ambiguous_columns(values, found)
     check_size(found["n"], found["p"], found["m"], dtype)
     batch_shape(values)
     return {name: jnp.asarray(dense(value), dtype) for name, value in values.items()}
+
+
+def in_full(given: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments that are not `None`, inspected, and with the shorthands that people type written out."""
+    values = {name: inspected(name, with_open_sides(name, value)) for name, value in given.items() if value is not None}
+    for matrix, vector in _ROWS:
+        if vector in given and (matrix in values) != (vector in values):
+            missing, present = (vector, matrix) if matrix in values else (matrix, vector)
+            raise ValueError(f"`{present}` was given without `{missing}`: give both or neither.")
+        if vector not in values:
+            continue
+        if values[matrix].shape == values[vector].shape == (0,):  # Two empty lists.
+            del values[matrix], values[vector]
+            continue
+        if len(values[matrix].shape) == 1 and values[vector].shape[-1:] in ((), (1,)):
+            values[matrix] = values[matrix].reshape(1, -1)
+        if values[vector].shape == () and values[matrix].shape[-2:-1] == (1,):
+            values[vector] = values[vector].reshape(1)
+    return values
+
+
+def with_open_sides(name: str, value: Any) -> Any:
+    """Bounds with an infinity for each `None`. Any other argument is left as it is."""
+    if name not in _OPEN_SIDES:
+        return value
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [with_open_sides(name, entry) for entry in value]
+    return _OPEN_SIDES[name] if value is None else value
 
 
 def require(**arguments: Any) -> None:
@@ -57,29 +73,6 @@ def require_nonnegative(**arguments: Any) -> None:
         value = inspected(name, value)
         if not isinstance(value, Tracer) and (value < 0).any():
             raise ValueError(f"`{name}` must be nonnegative, got an entry of {value.min()}.")
-
-
-def batch_shapes(data: Mapping[str, Any]) -> dict[str, tuple[int, ...]]:
-    return {name: tuple(value.shape[: max(len(value.shape) - len(AXES[name]), 0)]) for name, value in data.items()}
-
-
-def batch_shape(data: Mapping[str, Any]) -> tuple[int, ...]:
-    shapes = batch_shapes(data)
-    try:
-        return jnp.broadcast_shapes(*shapes.values())
-    except ValueError:
-        listed = ", ".join(f"`{name}` has {shape}" for name, shape in shapes.items() if shape)
-        raise ValueError(f"The batch axes must broadcast together, but {listed}.") from None
-
-
-def check_size(n: int, p: int, m: int, dtype: np.dtype) -> None:
-    entries = (n + p) ** 2 + m * n
-    if entries > MAX_ENTRIES:
-        raise ValueError(
-            f"The problem is too large: with {n} variables, {p} equalities and {m} inequalities, a dense solve would "
-            f"need about {_WORKING_COPIES * entries * dtype.itemsize / 1e9:,.1f} GB of memory. The limit is "
-            f"(n + p)^2 + m * n <= {MAX_ENTRIES:,}; past it, use a sparse solver such as Clarabel or PIQP."
-        )
 
 
 def inspected(name: str, value: Any) -> Any:
@@ -109,31 +102,3 @@ def has_own_dtype(value: Any) -> bool:
 def common_dtype(values: list[Any]) -> np.dtype:
     widths = [value.dtype.itemsize for value in values if jnp.issubdtype(value.dtype, jnp.floating)]
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if widths and max(widths) <= 4 else np.float64))
-
-
-def _check_shapes(shapes: dict[str, tuple[int, ...]], sizes: dict[str, int]) -> dict[str, int]:
-    """Return n, p and m."""
-    for axis, matrix in (("p", "A"), ("m", "G")):
-        if matrix not in shapes:
-            sizes.setdefault(axis, 0)
-    sources: dict[str, str] = {}
-    for name in sorted(shapes, key=list(AXES).index):
-        shape, axes = shapes[name], AXES[name]
-        if name in _MAY_BE_SCALAR and shape[-1:] in ((), (1,)):
-            continue
-        own = shape[len(shape) - len(axes) :] if len(shape) >= len(axes) else None
-        for axis, size in zip(axes, own or (), strict=False):
-            if axis not in sizes:
-                sizes[axis], sources[axis] = size, name
-        if own is None or own != tuple(sizes[axis] for axis in axes):
-            expected = ", ".join(str(sizes.get(axis, axis)) for axis in axes)
-            reasons = [
-                f"`{sources[axis]}` gives {sizes[axis]} {_MEANINGS[axis]}"
-                for axis in dict.fromkeys(axes)
-                if sources.get(axis, name) != name
-            ]
-            since = f", since {' and '.join(reasons)}" if reasons else ""
-            raise ValueError(f"`{name}` must have shape (..., {expected}){since}; got {shape}.")
-    if sizes["n"] == 0:
-        raise ValueError(f"`{sources['n']}` must have at least one entry: there are no variables.")
-    return sizes

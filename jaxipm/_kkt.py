@@ -15,11 +15,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ._cones.base import Frame
+from ._cones.base import Frame, Vector
 from ._kkt_conic import ConicSystem, factor_conic
 from ._linalg import add_diagonal, cholesky, largest, matmul, solve_lower
 from ._precision import Regularisation, precision_of
 from ._problem import Point, Problem, Scalar
+from ._rounding import PerRow, allowance
 
 _DIAGONAL_GAIN = 4  # In units of eps: what rounding may take from a pivot.
 
@@ -30,8 +31,9 @@ class NewtonSystem(eqx.Module):
 
     problem: Problem
     frame: Frame
-    softness: Scalar  # The inequalities' regularisation.
+    softness: Vector  # The inequalities' regularisation.
     augmentation: Scalar
+    equality_shift: Float[Array, " p"]
     primal_factor: Float[Array, "n n"]
     coupling: Float[Array, "n p"]  # `primal_factor^-1 A'`
     dual_factor: Float[Array, "p p"]
@@ -50,18 +52,26 @@ class NewtonSystem(eqx.Module):
         dx = solve_lower(self.primal_factor, reduced, transpose=True)
         room = frame.slack_in(rhs.z - problem.rows.apply(dx))
         dz = frame.dual_out((rhs.s - frame.z * room) / pivot)
+        dy = dy * (1 + self.augmentation * self.equality_shift)  # The augmentation bears part of the force.
         return Point(dx, dy, dz, frame.slack_out((frame.s * room + self.softness * rhs.s) / pivot))
 
 
 def factor(
-    problem: Problem, frame: Frame, regularisation: Regularisation, stiffness: Scalar, boost: Scalar | float = 1.0
+    problem: Problem,
+    frame: Frame,
+    regularisation: Regularisation,
+    stiffness: Scalar,
+    boost: Scalar | float = 1.0,
+    extra: PerRow | None = None,
 ) -> NewtonSystem:
     """Factor the system of an equilibrated problem. The factors hold NaN if that fails; a larger `boost` cures it.
 
-    `stiffness` is the typical ratio of duals to primals, which the regularisation follows.
+    `stiffness` is the typical ratio of duals to primals, which the regularisation follows. `extra` adds to the rows'.
     """
     A, gain = problem.A, boost * _DIAGONAL_GAIN * precision_of(problem.c.dtype).eps
-    softness = boost * regularisation.inequality / stiffness
+    extra = PerRow(jnp.zeros_like(problem.b), jnp.zeros_like(problem.h)) if extra is None else extra
+    softness = boost * regularisation.inequality / stiffness + extra.inequality
+    shift = boost * regularisation.equality / stiffness + extra.equality
     augmentation = regularisation.augmentation * stiffness
     H, diagonal = problem.rows.gram(frame.z / (frame.s + softness * frame.z), frame.slack_in)
     H = H if problem.Q is None else H + problem.Q
@@ -70,9 +80,8 @@ def factor(
     coupling, dual_factor = A.T, A[:, :0]
     if len(A):
         coupling = solve_lower(primal_factor, A.T)
-        shift = boost * regularisation.equality / stiffness
-        dual_factor = cholesky(add_diagonal(matmul(coupling.T, coupling), shift[None], gain))
-    return NewtonSystem(problem, frame, softness, augmentation, primal_factor, coupling, dual_factor)
+        dual_factor = cholesky(add_diagonal(matmul(coupling.T, coupling), shift, gain))
+    return NewtonSystem(problem, frame, softness, augmentation, shift, primal_factor, coupling, dual_factor)
 
 
 def factor_interior(
@@ -91,6 +100,8 @@ def factor_interior(
         # As the duals grow into a certificate, the regularisation must not hide a small infeasibility.
         needed = regularisation.inequality * duals / largest(residual.y, residual.z)
         stiffness = jnp.maximum(stiffness, jnp.minimum(ratio, needed))
+    allowed = allowance(problem, point.x)
+    extra = None if allowed is None else allowed.times(1 / duals)
     if not problem.cone.linear_rows().all():
-        return factor_conic(problem, frame, point, stiffness, boost, fixed)
-    return factor(problem, frame, regularisation, stiffness, boost)
+        return factor_conic(problem, frame, point, stiffness, boost, fixed, extra)
+    return factor(problem, frame, regularisation, stiffness, boost, extra)

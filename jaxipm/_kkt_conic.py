@@ -17,6 +17,7 @@ from ._control import repeat, select, vary
 from ._linalg import add_diagonal, cholesky, inner, largest, matmul, solve_lower
 from ._precision import precision_of
 from ._problem import Point, Problem, Scalar
+from ._rounding import PerRow, allowance, forgive
 
 Square = Float[Array, "n n"]
 Long = Float[Array, " m"]
@@ -44,8 +45,8 @@ class _Gram(NamedTuple):
         return x, matmul(jnp.where(self.sharp, u, x), self.matrix)
 
 
-def _gram(matrix: Float[Array, "n m"], extra: Square, shift: Scalar, gain: Scalar) -> _Gram:
-    lower = cholesky(add_diagonal(matmul(matrix, matrix.T) + extra, shift[None], gain))
+def _gram(matrix: Float[Array, "n m"], extra: Square, shift: Float[Array, "*n"], gain: Scalar) -> _Gram:
+    lower = cholesky(add_diagonal(matmul(matrix, matrix.T) + extra, shift.reshape(-1), gain))
     return _Gram(lower, matrix, jnp.array(False))
 
 
@@ -86,15 +87,27 @@ class ConicSystem(eqx.Module):
 
 
 def factor_conic(
-    problem: Problem, frame: Frame, point: Point, stiffness: Scalar, boost: Scalar | float, fixed: bool
+    problem: Problem,
+    frame: Frame,
+    point: Point,
+    stiffness: Scalar,
+    boost: Scalar | float,
+    fixed: bool,
+    extra: PerRow | None,
 ) -> ConicSystem:
     """The system at `point`. The other arguments are those of `_kkt.factor`."""
     A, (p, n), dtype = problem.A, problem.A.shape, problem.c.dtype
     precision = precision_of(dtype)
     regularisation, gain = precision.interior, jnp.asarray(boost * _rounding(problem), dtype)
-    softness = jnp.where(problem.cone.linear_rows(), boost * regularisation.inequality / stiffness, 0)
+    extra = PerRow(jnp.zeros_like(problem.b), jnp.zeros_like(problem.h)) if extra is None else extra
+    softness = jnp.where(
+        problem.cone.linear_rows(), boost * regularisation.inequality / stiffness + extra.inequality, 0
+    )
     augmentation = regularisation.augmentation * stiffness
-    shift, slack = boost * regularisation.primal * stiffness, boost * regularisation.equality / stiffness
+    shift, slack = (
+        boost * regularisation.primal * stiffness,
+        boost * regularisation.equality / stiffness + extra.equality,
+    )
     weight = jnp.sqrt(frame.z) / jnp.sqrt(frame.s + softness * frame.z)
     curvature = jnp.zeros((n, n), dtype) if problem.Q is None else problem.Q
     curvature = curvature + augmentation * matmul(A.T, A) if p else curvature
@@ -106,9 +119,9 @@ def factor_conic(
         # The barrier keeps the compiler from moving this work out of the loop, where it would always be done.
         state, data = jax.lax.optimization_barrier((state, problem))
         # The shift stays only where no datum determines x. Elsewhere it would stop x from growing large.
-        extra = add_diagonal(curvature + shift * _undetermined(data), jnp.zeros(1, dtype), gain)
-        primal = _sharpen(state[0], extra, gain)
-        return primal, _sharpen(schur(primal), slack * jnp.eye(p, dtype=dtype), gain) if p else None, state[2]
+        added = add_diagonal(curvature + shift * _undetermined(data), jnp.zeros(1, dtype), gain)
+        primal = _sharpen(state[0], added, gain)
+        return primal, _sharpen(schur(primal), jnp.diag(slack), gain) if p else None, state[2]
 
     primal = _gram(jax.vmap(frame.slack_in)(_columns(problem)) * weight[None, :], curvature, shift, gain)
     dual = schur(primal) if p else None
@@ -121,7 +134,7 @@ def factor_conic(
 def _misses(system: ConicSystem, point: Point) -> Bool[Array, ""]:
     """Whether a step towards the solution misses its equations by enough to matter, in them or in the gap."""
     problem, frame, tol = system.problem, system.frame, precision_of(point.x.dtype).tol
-    residual = problem.residual(point).with_s(frame.z * frame.slack_in(point.s))
+    residual = forgive(problem.residual(point), allowance(problem, point.x)).with_s(frame.z * frame.slack_in(point.s))
     step = system.solve(residual)
     force = problem.curvature(step.x) + matmul(step.y, problem.A) + problem.rows.transpose(step.z)
 

@@ -34,6 +34,8 @@ class LayerOptions:
 
 
 def _constant(name: str, value: Any) -> Any:
+    if name == "working_dtype" and value is not None:
+        return np.dtype(value).name
     if isinstance(value, Tracer) or np.ndim(value) > 0:
         raise TypeError(f"A layer's `{name}` must be one fixed number. To vary it, pass it when you call the layer.")
     return value.item() if isinstance(value, jax.Array | np.ndarray | np.generic) else value

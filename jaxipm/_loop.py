@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from ._assessment import Assessment, Figures, assess
+from ._assessment import Assessment, Figures, Judge, assess
 from ._control import repeat, select, vary
 from ._methods.base import State
-from ._options import Settings
 from ._precision import precision_of
 from ._problem import Point, Problem, Scalar
 from ._scaling import Scaled
+from ._settings import Settings
 from ._solution import History, Status
 
 _PATIENCE = 5  # Steps in a row that achieve nothing, before the solve has stalled.
@@ -32,7 +32,6 @@ class Run(NamedTuple):
     history: History | None
 
 
-Judge = Callable[[Scaled, Point], Assessment]
 Enough = Callable[[Point], Bool[Array, ""]]
 
 

@@ -1,11 +1,13 @@
 """The options that every solve takes, and their checks."""
 
+import contextlib
 import dataclasses
 import math
 import numbers
 from typing import Any, Literal, TypedDict
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 from jax.typing import DTypeLike
@@ -13,8 +15,9 @@ from jaxtyping import ArrayLike, Float
 
 from ._methods.base import Method
 from ._methods.predictor_corrector import PredictorCorrector
-from ._precision import precision_of
-from ._problem import Program
+from ._platform import Platform
+from ._precision import FLOAT32_ROUNDING, precision_of
+from ._settings import Settings
 from ._solution import Solution
 
 _BACKENDS = ("auto", "xla", "native")
@@ -25,7 +28,11 @@ class Options(TypedDict, total=False):
 
     Attributes:
         method: The algorithm. The default is `PredictorCorrector()`.
-        tol: The relative tolerance on the residuals and the gap: by default 1e-8 in float64 and 1e-4 in float32.
+        tol: The relative tolerance on the residuals and the gap: by default 1e-8 if the working type is float64, and
+            1e-4 if it is float32.
+        working_dtype: The arithmetic inside a solve and its derivative. By default it is float64 on a CPU or GPU,
+            whatever the inputs are, and float32 on a TPU; `solve_convex` and `find_feasible` use the type of `x0`.
+            `jnp.float32` allows single precision. Results always have the inputs' type.
         max_iter: The cap on interior-point steps. The default depends on the method.
         fixed_iter: Compile loops with a fixed number of trips, so that an accelerator never waits on the host.
         smoothing: If `k > 0`, return the central-path point with `s * z = k`, and its derivative. May be traced.
@@ -38,6 +45,7 @@ class Options(TypedDict, total=False):
 
     method: Method
     tol: float | None
+    working_dtype: DTypeLike | None
     max_iter: int | None
     fixed_iter: bool
     smoothing: Float[ArrayLike, "*batch"]
@@ -49,25 +57,38 @@ class Options(TypedDict, total=False):
 
 
 @dataclasses.dataclass(frozen=True)
-class Settings:
-    """The options that shape the compiled program."""
+class Request:
+    """The checked options of a call, before the platform is known."""
 
     method: Method
-    tol: float
-    exact_tol: float  # What a polished point must meet to cut the iterations short.
+    tol: float | None
+    working_dtype: np.dtype | None
     max_iter: int | None
     fixed_iter: bool
-    smooth_value: bool  # Whether the smoothing target, if any, changes the value as well as the derivative.
+    smooth_value: bool
     backend: str
     throw: bool
     history: bool
+    storage: np.dtype  # The type of the arguments and the results.
 
-    def iteration_limit(self, program: Program) -> int:
-        return self.method.default_max_iter(program) if self.max_iter is None else self.max_iter
+    def on(self, platform: Platform) -> Settings:
+        default = np.dtype(np.float32 if platform == "tpu" else np.float64)
+        dtype = default if self.working_dtype is None else self.working_dtype
+        return Settings(
+            method=self.method,
+            tol=precision_of(dtype).tol if self.tol is None else self.tol,
+            dtype=dtype,
+            max_iter=self.max_iter,
+            fixed_iter=self.fixed_iter,
+            smooth_value=self.smooth_value,
+            history=self.history,
+            on_kernel=self.backend == "native" or (self.backend == "auto" and platform == "cpu"),
+            rounding=FLOAT32_ROUNDING if np.float32 in (dtype, self.storage) else 0.0,
+        )
 
 
-def read_options(options: Options, dtype: DTypeLike) -> Settings:
-    """Check the options, and fill in the defaults for `dtype`."""
+def read_options(options: Options, storage: DTypeLike) -> Request:
+    """Check the options of a call whose data have the type `storage`."""
     for name in options:
         if name not in Options.__annotations__:
             raise TypeError(f"Unknown option `{name}`; the options are {', '.join(Options.__annotations__)}.")
@@ -78,19 +99,18 @@ def read_options(options: Options, dtype: DTypeLike) -> Settings:
         raise ValueError(f"`backend` must be one of {_BACKENDS}, got {backend!r}.")
     if not isinstance(options.get("warm_start"), Solution | None):
         raise TypeError(f"`warm_start` must be an earlier `Solution`, got {type(options.get('warm_start')).__name__}.")
-    precision, tol, max_iter = precision_of(dtype), options.get("tol"), options.get("max_iter")
-    tol = precision.tol if tol is None else float(_positive("tol", tol, numbers.Real, "number"))
-    smoothing = smoothing_option(options)
-    return Settings(
+    tol, max_iter, smoothing = options.get("tol"), options.get("max_iter"), smoothing_option(options)
+    return Request(
         method=method,
-        tol=tol,
-        exact_tol=min(tol, precision.exact),
+        tol=None if tol is None else float(_positive("tol", tol, numbers.Real, "number")),
+        working_dtype=_working_dtype(options.get("working_dtype")),
         max_iter=None if max_iter is None else int(_positive("max_iter", max_iter, numbers.Integral, "integer")),
         fixed_iter=_flag(options, "fixed_iter"),
         smooth_value="smoothing" in smoothing,
         backend=backend,
         throw=_flag(options, "throw"),
         history=_flag(options, "history"),
+        storage=np.dtype(storage),
     )
 
 
@@ -111,6 +131,16 @@ def smoothing_option(options: Options) -> dict[str, Any]:
     if len(chosen) > 1:
         raise ValueError("Give `smoothing` or `grad_smoothing`, not both: `smoothing` smooths the derivative too.")
     return chosen
+
+
+def _working_dtype(value: Any) -> np.dtype | None:
+    if value is None:
+        return None
+    if isinstance(value, str | type | np.dtype):
+        with contextlib.suppress(TypeError):
+            if jnp.dtype(value) in (np.float32, np.float64):
+                return jnp.dtype(value)
+    raise TypeError(f"`working_dtype` must be `jnp.float32`, `jnp.float64` or None, got {value!r}.")
 
 
 def _positive(name: str, value: Any, kind: type, noun: str) -> Any:

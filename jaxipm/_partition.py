@@ -115,6 +115,8 @@ class _Call:
 
     def partition(self, mesh: Mesh, operands: Sequence[Any], results: Sequence[Any]) -> tuple[Any, ...]:
         """Each device makes the plain call on its own part of the batch."""
+        if not isinstance(operands[0].sharding, NamedSharding):  # Nothing in the program is on a mesh, or split.
+            return mesh, self.local, [array.sharding for array in results], tuple(array.sharding for array in operands)
         batch = self.batch_shape(operands)
         spec = self.batch_spec([array.sharding for array in (*operands, *results)])
 

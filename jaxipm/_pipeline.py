@@ -1,40 +1,49 @@
 """The pure-JAX solve of one problem: scale, iterate, polish, smooth, unscale."""
 
+import dataclasses
+import functools
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from ._assessment import Figures, assess, farkas_margin, screen
+from ._assessment import Figures, assess
+from ._certificates import farkas_margin
 from ._control import repeat, select, vary
 from ._linalg import largest
 from ._loop import Run, advance, begin
 from ._methods.predictor_corrector import Embedded
-from ._options import Settings
 from ._outcome import Outcome, as_promised
 from ._polish import Polished, complementary, polish
 from ._precision import precision_of
 from ._problem import Point, Problem, Scalar
 from ._refinement import solve_exactly
+from ._rounding import convexify
 from ._scaling import Scaled, equilibrate
-from ._smoothing import centre
+from ._settings import Settings
+from ._smoothing import newton_centring, smooth
 from ._solution import Status
+from ._ties import across_ties, solve_across
 
 _OVERSHOOT = 1e-4
 
 
-def solve_newton(problem: Problem, point: Point, rhs: Point, fixed: bool) -> Point:
+def solve_newton(fixed: bool, problem: Problem, point: Point, rhs: Point) -> Point:
     """Solve the Newton system at a solution, in the user's units."""
     scaled = equilibrate(problem, fixed)
     scaling = scaled.scaling
     point = scaling.scale(point)
-    step = solve_exactly(scaled.program.model(point), point, vary(scaling.scale_residual(rhs), scaled), fixed)
-    return scaling.unscale(step)
+    model = scaled.program.model(point)
+    projection = across_ties(model, scaling.column, point, fixed)
+    solve = functools.partial(solve_exactly, model, point, fixed=fixed)
+    step = solve_across(projection, solve, vary(scaling.scale_residual(rhs), scaled))
+    return vary(scaling.unscale(step), (problem, point, rhs))
 
 
 def solve_problem(problem: Problem, target: Scalar | None, warm: Point | None, settings: Settings) -> Outcome:
     """`target` and `warm` are in the user's units."""
     tol, fixed = settings.tol, settings.fixed_iter
-    scaled, status = equilibrate(problem, fixed), screen(problem)
+    scaled, status = _prepare(problem, fixed)
     scaling = scaled.scaling
     shortcut = None
     if warm is not None:
@@ -56,17 +65,22 @@ def solve_problem(problem: Problem, target: Scalar | None, warm: Point | None, s
 
     anchor = None
     if target is not None:
-        wanted = (status == Status.SOLVED) & (target > 0)
-        centred = centre(scaled, point, scaling.cost * target, wanted, tol, fixed)
-        central = select(wanted & (centred.error <= tol), centred.point, point)
-        if settings.smooth_value:
-            point, status = central, jnp.where(wanted & (centred.error > tol), Status.STALLED, status)
-            figures = assess(scaled, point).figures
-        else:
-            anchor = scaling.unscale(central)
+        centring = newton_centring(scaled, fixed)
+        point, anchor, failed = smooth(scaled, point, target, status == Status.SOLVED, settings, centring)
+        status = jnp.where(failed, Status.STALLED, status)
+        figures = assess(scaled, point).figures if settings.smooth_value else figures
 
     point, figures = _report(scaled, point, figures, run.state.point, status)
     return Outcome(point, figures, status.astype(jnp.int32), run.iterations, anchor, run.history)
+
+
+def _prepare(problem: Problem, fixed: bool) -> tuple[Scaled, Int[Array, ""]]:
+    """The scaled problem, with `INVALID_DATA` or `NONCONVEX` if the data show it, and otherwise `MAX_ITER`."""
+    arrays = (problem.Q, problem.c, problem.A, problem.b, problem.rows.G, problem.h)
+    valid = jnp.array([jnp.isfinite(array).all() for array in arrays if array is not None]).all()
+    problem, ridge, convex = convexify(problem, fixed)
+    status = jnp.where(valid, jnp.where(convex, Status.MAX_ITER, Status.NONCONVEX), Status.INVALID_DATA)
+    return dataclasses.replace(equilibrate(problem, fixed), ridge=ridge), status.astype(jnp.int32)
 
 
 def _iterate_and_polish(

@@ -6,6 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from jax.typing import DTypeLike
 
+# How far, relative to its terms, a sum of float32 data may be from what was meant: four roundings.
+FLOAT32_ROUNDING = 2.0**-22
+
 
 class Regularisation(NamedTuple):
     """What is added to the Newton system so that it has Cholesky factors, in equilibrated units."""

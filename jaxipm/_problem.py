@@ -58,6 +58,9 @@ class Rows(eqx.Module):
         m, n = self.G.shape
         return v[:m], v[m:].reshape(len(self.bound_signs), n)
 
+    def magnitudes(self) -> "Rows":
+        return Rows(jnp.abs(self.G), self.present, (1,) * len(self.bound_signs))
+
     def apply(self, x: Float[Array, " n"]) -> Vector:
         return jnp.where(
             self.present, jnp.concatenate([matmul(self.G, x), *(sign * x for sign in self.bound_signs)]), 0
@@ -106,7 +109,7 @@ class Program(eqx.Module):
         """The program with no derivative flowing to its data if `failed`, where a zero cotangent would not do."""
         return self
 
-    def residual(self, point: Point, target: Scalar | float = 0.0) -> Point:
+    def residual(self, point: Point, target: Vector | Scalar | float = 0.0) -> Point:
         """The optimality conditions, with `s ∘ z = target`. They are zero at a solution."""
         complementarity = self.cone.product(point.s, point.z) - target * self.cone_identity()
         equality = matmul(self.A, point.x) - self.b
@@ -128,6 +131,8 @@ class Problem(Program):
     h: Vector
     cone: Cone
     symmetric: bool = eqx.field(static=True, default=False)  # Whether `Q` is known to equal its symmetric part.
+    rounding: float = eqx.field(static=True, default=0.0)  # The relative error that storing the data may have caused.
+    verbatim: bool = eqx.field(static=True, default=False)  # Whether the matrices' entries are float32 numbers.
 
     def curvature(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
         """`Qx`."""

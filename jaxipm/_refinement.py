@@ -4,22 +4,25 @@ The regularised factors precondition conjugate residuals, which remove the few d
 Refinement stops when it gains nothing, so a singular system gets a finite answer.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 from ._control import repeat, select
 from ._kkt import NewtonSystem, factor
 from ._linalg import inner, largest, matmul
 from ._precision import precision_of
 from ._problem import Point, Problem, Scalar
+from ._rounding import PerRow, allowance, forgive, visible_rounding
 
 # With `fixed_iter` every trip is paid for, so there are fewer.
 _ATTEMPTS = {False: 5, True: 2}
 _REFINEMENTS = {False: 11, True: 5}
 _GAIN = 1e-2
+_GIVE = 32  # A row's regularisation, in units of its relative allowance.
 
 
 class _Attempt(NamedTuple):
@@ -37,13 +40,15 @@ class _Refinement(NamedTuple):
     direction: Point
     image: Point  # Of `direction`, under the system.
     norm: Scalar  # Of `residual`, squared; infinite until a solve succeeds.
+    solves: Int[Array, ""]
     progressing: Bool[Array, ""]
 
 
 def solve_exactly(problem: Problem, point: Point, rhs: Point, fixed: bool, enough: Scalar | None = None) -> Point:
     """Solve at a solution, or on the central path. `rhs.s` is in natural coordinates.
 
-    It stops at a residual of `enough`, or by default at one that is negligible beside the right side.
+    It stops at a residual of `enough`, or by default at one that is negligible beside the right side. With
+    `enough` the step is to be added to `point`, and is forgiven as that is; otherwise it is forgiven by its own size.
     """
     precision, frame = precision_of(point.x.dtype), problem.cone.eigenframe(point.s, point.z)
     barrier = jnp.minimum(frame.s, frame.z) / jnp.maximum(frame.s, frame.z)
@@ -58,12 +63,23 @@ def solve_exactly(problem: Problem, point: Point, rhs: Point, fixed: bool, enoug
     if enough is not None:
         goal = jnp.maximum(enough / jnp.maximum(stiffness, 1) / size, precision.eps)
 
+    extra = allowed = None
+    if rounding := visible_rounding(problem):
+        shares = PerRow(jnp.ones_like(rhs.y), jnp.ones_like(rhs.z)).times(rounding)
+        if enough is not None and (absolute := allowance(problem, point.x)) is not None:
+            shares, allowed = absolute.times(1 / jnp.maximum(largest(point.x, problem.b), 1)), absolute.times(1 / size)
+        extra = shares.times(_GIVE / stiffness)
+
+    def excuse(residual: Point, solution: Point) -> Point:
+        return forgive(residual, shares.times(largest(solution.x)) if allowed is None else allowed)
+
     yielding, boundary = jax.tree.map(rhs.x.dtype.type, (precision.yielding, precision.boundary))
 
     def attempt(old: _Attempt) -> _Attempt:
         regularisation = select(old.yielding, yielding, boundary)
-        system = factor(problem, frame, regularisation, stiffness, old.boost)
-        new = _refine(system, old.solution, old.residual, stiffness, jnp.where(old.unfinished, goal, jnp.inf), fixed)
+        system = factor(problem, frame, regularisation, stiffness, old.boost, extra)
+        aim = jnp.where(old.unfinished, goal, jnp.inf)
+        new = _refine(system, old.solution, old.residual, stiffness, aim, fixed, excuse if rounding else None)
         failed = jnp.isinf(new.norm)
         # What is left in the stationarity rows is weak curvature, lost in the rounding of the active rows' weights.
         drowned = (
@@ -90,9 +106,19 @@ def solve_exactly(problem: Problem, point: Point, rhs: Point, fixed: bool, enoug
 
 
 def _refine(
-    system: NewtonSystem, solution: Point, residual: Point, stiffness: Scalar, goal: Scalar, fixed: bool
+    system: NewtonSystem,
+    solution: Point,
+    residual: Point,
+    stiffness: Scalar,
+    goal: Scalar,
+    fixed: bool,
+    excuse: Callable[[Point, Point], Point] | None,
 ) -> _Refinement:
-    """One plain solve, then conjugate residuals."""
+    """One plain solve, then conjugate residuals.
+
+    With rounded data there are two plain solves, which settle all that is well posed. What is then left in the rows,
+    within their allowances, is excused: conjugate residuals would remove it at any price.
+    """
     problem, zero = system.problem, jax.tree.map(jnp.zeros_like, residual)
 
     def dot(u: Point, v: Point) -> Scalar:
@@ -107,19 +133,23 @@ def _refine(
         return jnp.where(norm > 0, dot(u, onto) / norm, 0)
 
     def refine(old: _Refinement) -> _Refinement:
-        first = jnp.isinf(old.norm)
+        plain = old.solves < (1 if excuse is None else 2)
         direction = system.solve(old.residual)
         image = apply(direction)
         overlap = project(image, old.image)
         direction, image = direction + old.direction * -overlap, image + old.image * -overlap
-        length = jnp.where(first, 1, project(old.residual, image))
+        length = jnp.where(plain, 1, project(old.residual, image))
+        solution = old.solution + direction * length
         residual = (old.residual + image * -length).with_s(zero.s)  # Each solve meets those rows exactly.
+        residual = residual if excuse is None else select(old.solves > 0, excuse(residual, solution), residual)
         norm = dot(residual, residual)
-        progressing = norm < 0.9 * old.norm
-        kept = select(
-            progressing, (old.solution + direction * length, residual, norm), (old.solution, old.residual, old.norm)
+        progressing = norm < jnp.where(plain, jnp.inf, 0.9 * old.norm)
+        kept = select(progressing, (solution, residual, norm), (old.solution, old.residual, old.norm))
+        return _Refinement(
+            kept[0], kept[1], direction, select(plain, zero, image), kept[2], old.solves + 1, progressing
         )
-        return _Refinement(kept[0], kept[1], direction, select(first, zero, image), kept[2], progressing)
 
-    start = _Refinement(solution, residual, zero, zero, jnp.full_like(stiffness, jnp.inf), jnp.array(True))
+    start = _Refinement(
+        solution, residual, zero, zero, jnp.full_like(stiffness, jnp.inf), jnp.int32(0), jnp.array(True)
+    )
     return repeat(lambda state: state.progressing & (state.norm > goal**2), refine, start, _REFINEMENTS[fixed], fixed)

@@ -54,6 +54,7 @@ class Scaled(eqx.Module):
 
     program: Program
     scaling: Scaling
+    ridge: Scalar | None = None  # The share by which Q's diagonal was enlarged to undo rounding.
 
 
 def equilibrate(problem: Problem, fixed: bool) -> Scaled:
@@ -104,6 +105,7 @@ def equilibrate(problem: Problem, fixed: bool) -> Scaled:
         h=jnp.where(present, h / unit, 1),
         cone=cone,
         symmetric=True,
+        rounding=problem.rounding,
     )
     norms = equality / given_equality, inequality / given_inequality
     return Scaled(

@@ -31,8 +31,8 @@ _MESSAGES = {
     Status.MAX_ITER: "The iterations ran out before the tolerance was met. Raise `max_iter` or `tol`.",
     Status.STALLED: (
         "Progress stopped short of the tolerance: the problem is too ill-conditioned for this precision, or on the "
-        "edge of feasibility. Use float64, raise `tol`, or put the variables in comparable units. With `smoothing`, "
-        "some point must meet the inequalities strictly: write a fixed variable as an equality."
+        "edge of feasibility. Put the variables in comparable units, raise `tol`, or use `working_dtype=float64`. "
+        "With `smoothing`, the problem may have no central path: bound its set of solutions."
     ),
     Status.PRIMAL_INFEASIBLE: (
         "No point meets the constraints. The large entries of the duals mark those that conflict; relax them, or use "

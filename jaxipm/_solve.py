@@ -2,11 +2,11 @@
 
 from typing import Any, Unpack
 
-from ._elastic import solve_elastic_member
+from ._elastic import Elastic
 from ._entry import solve_batch
 from ._inputs import require, require_nonnegative
-from ._member import solve_member
 from ._options import Options
+from ._quadratic import Quadratic
 from ._solution import Solution
 
 MatrixLike = Any  # Anything that `jnp.asarray` takes, or a sparse matrix.
@@ -26,7 +26,8 @@ def solve_qp(
 ) -> Solution:
     """Minimise `0.5 x'Qx + c'x` subject to `Ax = b`, `Gx <= h` and `lb <= x <= ub`.
 
-    Leading axes are batch axes, and broadcast. A bound or an entry of `h` at or beyond 1e20 on its open side is absent.
+    Leading axes are batch axes, and broadcast. A bound or an entry of `h` at or beyond 1e20 on its open side is absent,
+    and so is a bound that is `None`. One row may be given as a vector and a number.
 
     Args:
         Q: Shape `(..., n, n)`. Its symmetric part is used, and must be positive semidefinite.
@@ -43,7 +44,7 @@ def solve_qp(
         A `Solution`, differentiable in all the data.
     """
     require(c=c)
-    return solve_batch(solve_member, dict(Q=Q, c=c, A=A, b=b, G=G, h=h, lb=lb, ub=ub), options, quadratic=True)
+    return solve_batch(Quadratic(), dict(Q=Q, c=c, A=A, b=b, G=G, h=h, lb=lb, ub=ub), options)
 
 
 def solve_lp(
@@ -84,4 +85,4 @@ def solve_elastic_qp(
     require(c=c, penalty=penalty)
     require_nonnegative(penalty=penalty)
     given = dict(Q=Q, c=c, A=A, b=b, G=G, h=h, lb=lb, ub=ub, penalty=penalty)
-    return solve_batch(solve_elastic_member, given, options, quadratic=True)
+    return solve_batch(Elastic(), given, options)

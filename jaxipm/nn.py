@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from typing import Any, Unpack
+from typing import Any, Unpack, final
 
 import equinox as eqx
 import jax
@@ -12,9 +12,15 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ._constant import Constant
-from ._inputs import check_size, dense, inspected, read_arrays
+from ._entry import solve_batch
+from ._inputs import Data, dense, in_full, inspected
 from ._layer import LayerOptions
+from ._linalg import matmul
 from ._options import Options
+from ._problem import Problem
+from ._quadratic import Quadratic, build_problem
+from ._settings import Settings
+from ._shapes import batch_shape, check_shapes, check_size
 from ._solution import Solution
 from ._solve import MatrixLike, VectorLike, solve_qp
 
@@ -78,18 +84,17 @@ class QPLayer(eqx.Module):
     @property
     def Q(self) -> Float[Array, "n n"]:
         """The objective's matrix."""
-        identity = jnp.eye(len(self.factor), dtype=self.factor.dtype)
-        return jnp.matmul(self.factor, self.factor.T, precision="highest") + _MARGIN * identity
+        return _matrix(self.factor)
 
     @property
     def b(self) -> Float[Array, " n_eq"]:
         """The equalities' right side."""
-        return jnp.matmul(self.A, self.point, precision="highest")
+        return matmul(self.A, self.point)
 
     @property
     def h(self) -> Float[Array, " n_ineq"]:
         """The inequalities' right side."""
-        return jnp.matmul(self.G, self.point, precision="highest") + jax.nn.softplus(self.slack) + _MARGIN
+        return _right_side(self.G, self.point, self.slack)
 
     def __call__(self, c: VectorLike, *, key: PRNGKeyArray | None = None, **options: Unpack[Options]) -> Array:
         """The minimiser. `options` override the layer's own; `key` is ignored, and is for `eqx.nn.Sequential`."""
@@ -101,7 +106,28 @@ class QPLayer(eqx.Module):
 
     def _solve(self, c: VectorLike, options: Options) -> Solution:
         _check_vector("c", c, len(self.point))
-        return solve_qp(self.Q, c, self.A, self.b, self.G, self.h, **options)
+        given = dict(c=c, factor=self.factor, A=self.A, G=self.G, point=self.point, slack=self.slack)
+        return solve_batch(_Learned(), given, options)
+
+
+@final
+class _Learned(Quadratic):
+    """A `QPLayer`'s problem, formed in the working type: float32 could lose the margins that make it well posed."""
+
+    def arguments(self, data: Data) -> Data:
+        h = _right_side(data["G"], data["point"], data["slack"])
+        return data | {"Q": _matrix(data["factor"]), "b": matmul(data["A"], data["point"]), "h": h}
+
+    def problem(self, arguments: Data, settings: Settings) -> Problem:
+        return build_problem(arguments)  # Rounded parameters still give a valid problem, so nothing needs forgiving.
+
+
+def _matrix(factor: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    return matmul(factor, factor.T) + _MARGIN * jnp.eye(len(factor), dtype=factor.dtype)
+
+
+def _right_side(G: Float[Array, "m n"], point: Float[Array, " n"], slack: Float[Array, " m"]) -> Float[Array, " m"]:
+    return matmul(G, point) + jax.nn.softplus(slack) + _MARGIN
 
 
 class Projection(eqx.Module):
@@ -126,8 +152,10 @@ class Projection(eqx.Module):
     ) -> None:
         """The arguments are those of `solve_qp`. `throw` defaults to `True`."""
         given = dict(zip(_CONSTRAINTS, (A, b, G, h, lb, ub), strict=True))
-        arrays = {name: inspected(name, value) for name, value in given.items() if value is not None}
-        read_arrays(given, {}, {"n": _variables(arrays) or 1})
+        arrays = in_full(given)
+        sizes = check_shapes(arrays, {"n": _variables(arrays) or 1})
+        check_size(sizes["n"], sizes["p"], sizes["m"], np.dtype(np.float64))
+        batch_shape(arrays)
         self._options = LayerOptions.read(options)
         self._constraints = tuple(Constant(dense(arrays[name])) if name in arrays else None for name in given)
 

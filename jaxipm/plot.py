@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ._feasibility import Feasibility
+from ._inputs import with_open_sides
 from ._problem import INFINITY
 from ._solution import History, Solution
 
@@ -142,7 +143,7 @@ def _half_planes(G: Any, h: Any, lb: Any, ub: Any) -> tuple[Float[np.ndarray, "m
     G, h = (np.zeros((0, 2)), np.zeros(0)) if G is None else (np.asarray(G, float), np.asarray(h, float))
     if h.ndim != 1 or G.shape != (len(h), 2):
         raise ValueError(f"`G` and `h` must have shapes (m, 2) and (m,), got {G.shape} and {h.shape}.")
-    lb, ub = (np.broadcast_to(far if bound is None else bound, 2) for bound, far in ((lb, -np.inf), (ub, np.inf)))
+    lb, ub = np.broadcast_to(with_open_sides("lb", lb), 2), np.broadcast_to(with_open_sides("ub", ub), 2)
     G, h = np.vstack([G, -np.eye(2), np.eye(2)]), np.concatenate([h, -lb, ub])
     return G[h < INFINITY], h[h < INFINITY]
 

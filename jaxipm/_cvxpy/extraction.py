@@ -15,8 +15,10 @@ from cvxpy.reductions.cvx_attr2constr import lower_value, recover_value_for_leaf
 from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ParamConeProg
 from jaxtyping import Int
 
-from .._inputs import check_size
+from .._shapes import check_size
 from .affine import AffineMap
+from .parameters import thawed, values_hidden
+from .refusals import READS_A_VALUE, why_not_canonical
 from .solver import JAXIPM
 from .standard_form import Cones, Layout, find_layout
 
@@ -39,14 +41,13 @@ class _Extractor(JAXIPM):
     """Stops short of putting in the parameters' values, which they need not have."""
 
     def apply(self, problem: ParamConeProg) -> tuple[dict[str, Any], dict[str, Any]]:
+        if reason := why_not_canonical(problem):
+            raise cp.SolverError(reason)
         return {keys.PARAM_PROB: self.format_constraints(problem, self.EXP_CONE_ORDER)}, {}
 
 
 def extract(problem: cp.Problem, parameters: Sequence[cp.Parameter], variables: Sequence[cp.Variable]) -> Model:
-    # A copy, so that the problem keeps what it has cached for its own solver.
-    canonical, chain, _ = cp.Problem(problem.objective, problem.constraints).get_problem_data(_Extractor())
-    assert isinstance(canonical, dict) and chain is not None
-    program: ParamConeProg = canonical[keys.PARAM_PROB]
+    program, chain = _canonicalise(problem, parameters)
     lift = _lift(program, parameters, chain.compose_param_id_map())
     sizes, n = [parameter.size for parameter in parameters], program.x.size
 
@@ -75,6 +76,22 @@ def extract(problem: cp.Problem, parameters: Sequence[cp.Parameter], variables: 
         maximise=isinstance(problem.objective, cp.Maximize),
         digest=_digest((data, offset, recoveries)),
     )
+
+
+def _canonicalise(problem: cp.Problem, parameters: Sequence[cp.Parameter]) -> tuple[ParamConeProg, Any]:
+    try:
+        with values_hidden(parameters):
+            # It is a new problem, so the user's keeps what it has cached for its own solver.
+            canonical, chain, _ = thawed(problem).get_problem_data(_Extractor())
+    except cp.SolverError as error:
+        raise ValueError(str(error)) from None
+    except (TypeError, AttributeError, cp.error.ParameterError) as error:  # What comes of computing with `None`.
+        raise ValueError(READS_A_VALUE) from error
+    assert isinstance(canonical, dict)
+    program: ParamConeProg = canonical[keys.PARAM_PROB]
+    if any(np.isnan(tensor.data).any() for tensor in (program.q, program.A, program.P) if sp.issparse(tensor)):
+        raise ValueError(f"The model's data hold NaN. If its constants do not, then {READS_A_VALUE}")
+    return program, chain
 
 
 def _lift(program: ParamConeProg, parameters: Sequence[cp.Parameter], renamed: dict[int, list[int]]) -> sp.csc_array:

@@ -4,22 +4,26 @@ import dataclasses
 import functools
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any, Unpack
+from typing import Any, Unpack, final
 
 import cvxpy as cp
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
+from .._cones.product import product_of
+from .._entry import solve_batch
 from .._inputs import Data, common_dtype, dense, has_own_dtype, inspected
 from .._layer import LayerOptions
 from .._options import Options
+from .._quadratic import Quadratic, build_problem
+from .._problem import Problem
+from .._settings import Settings
 from .._solution import Solution
+from .affine import AffineMap
 from .extraction import Model, extract
 from .refusals import why_no_layer
-from .standard_form import solve_standard_form
 
 
 class CvxpyLayer(eqx.Module):
@@ -89,32 +93,38 @@ class CvxpyLayer(eqx.Module):
         return _variables(self._model, solution.x)
 
     def _solve(self, values: Sequence[Any], options: Options) -> Solution:
-        data, offset = _problem_data(self._model, *_read_values(self._model, values))
-        solution = solve_standard_form(data, self._model.cones, options)
-        with jax.numpy_rank_promotion("allow"):
-            objective = solution.objective + offset
-        return dataclasses.replace(solution, objective=-objective if self._model.maximise else objective)
+        model, given = self._model, _read_values(self._model, values)
+        member = _Parametrised(model, cone=None if model.cones is None else product_of(model.cones))
+        sizes = {axis: model.data[name].shape[0] for axis, name in zip("npm", "cbh", strict=True) if name in model.data}
+        return solve_batch(member, given, options, sizes)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _problem_data(model: Model, dtype: np.dtype, values: list[Float[Array, "*#batch _"]]) -> tuple[Data, Array]:
-    data = {name: affine(values, dtype) for name, affine in model.data.items()}
-    # The solution has every value's batch axes, even if the value reaches only the constant term.
-    data["c"] = _with_batch_axes(data["c"], 1, values)
-    return data, model.offset(values, dtype)
+@final
+class _Parametrised(Quadratic):
+    """Its data are the flattened values, so that the map from them is applied in the working type."""
+
+    model: Model = eqx.field(static=True)
+
+    def arguments(self, data: Data) -> Data:
+        return data | {name: self._apply(affine, data) for name, affine in self.model.data.items()}
+
+    def problem(self, arguments: Data, settings: Settings) -> Problem:
+        return build_problem(arguments, self.cone, settings.rounding)
+
+    def present(self, data: Data, solution: Solution) -> Solution:
+        objective = solution.objective + self._apply(self.model.offset, data)
+        return dataclasses.replace(solution, objective=-objective if self.model.maximise else objective)
+
+    def _apply(self, affine: AffineMap, data: Data) -> Array:
+        return affine([data[f"value {index}"] for index in range(len(self.model.shapes))], data["value 0"].dtype)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _variables(model: Model, x: Float[Array, "*batch n"]) -> tuple[Array, ...]:
-    return tuple(_with_batch_axes(affine([x], x.dtype), len(affine.shape), [x]) for affine in model.variables)
-
-
-def _with_batch_axes(array: Array, own_axes: int, sources: Sequence[Float[Array, "*#batch _"]]) -> Array:
-    """Broadcast by adding zeros, which unlike `broadcast_to` follows the sources' sharding."""
+    # Adding zeros gives a constant variable its batch axes, and unlike `broadcast_to` follows the sharding.
+    zeros = jnp.zeros_like(x[..., 0])
     with jax.numpy_rank_promotion("allow"):
-        for source in sources:
-            array = array + jnp.zeros_like(source.sum(-1))[..., *[None] * own_axes]
-    return array
+        return tuple(affine([x], x.dtype) + zeros[..., *[None] * len(affine.shape)] for affine in model.variables)
 
 
 def _read_leaves(name: str, given: Any, kind: type, present: Sequence[Any]) -> list[Any]:
@@ -135,8 +145,8 @@ def _read_leaves(name: str, given: Any, kind: type, present: Sequence[Any]) -> l
     return leaves
 
 
-def _read_values(model: Model, given: Sequence[Any]) -> tuple[np.dtype, list[Float[Array, "*#batch _"]]]:
-    """The values' floating type, and the values in it, each with its own axes flattened."""
+def _read_values(model: Model, given: Sequence[Any]) -> Data:
+    """The values in one floating type, each with its own axes flattened. An empty one stands in if there are none."""
     if len(given) != len(model.names):
         raise TypeError(
             f"The layer takes one value for each of its {len(model.names)} parameters ({', '.join(model.names)}), "
@@ -158,4 +168,4 @@ def _read_values(model: Model, given: Sequence[Any]) -> tuple[np.dtype, list[Flo
     except ValueError:
         listed = ", ".join(f"`{name}` has {batch}" for name, batch in zip(model.names, batches, strict=True) if batch)
         raise ValueError(f"The batch axes must broadcast together, but {listed}.") from None
-    return dtype, flattened
+    return {f"value {index}": value for index, value in enumerate(flattened or [jnp.zeros(0, dtype)])}

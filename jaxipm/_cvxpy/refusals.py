@@ -1,46 +1,69 @@
 """Why a CVXPY model cannot be solved, or cannot be a layer."""
 
-from typing import Any
+from collections.abc import Collection
 
 import cvxpy as cp
-from cvxpy.atoms.affine.affine_atom import AffAtom
-from cvxpy.atoms.quad_form import QuadForm
+from cvxpy.constraints.psd import SvecPSD
 from cvxpy.problems.problem_form import ProblemForm
+from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ParamConeProg
 
+from .parameters import hides_quad_form, nodes
+
+CONES = (cp.Zero, cp.NonNeg, cp.SOC, SvecPSD)
+
+_INTEGERS = "The model has integer or boolean variables, and jaxipm solves only continuous convex problems."
 _USE_FUNCTIONS = "If its objective and constraints are smooth, write them as JAX functions for `jaxipm.solve_convex`."
 _DPP_RULES = (
     "a product may have parameters in one factor only, nothing may be divided by a parameter, and `quad_form(x, P)` "
     "with a parameter P must be a term of the objective. Give each such expression a parameter of its own and compute "
     "its value in JAX"
 )
+READS_A_VALUE = (
+    "CVXPY needs a parameter's value to canonicalise this model, so a layer would freeze it. Give the expression that "
+    "holds the parameter a parameter of its own, and compute its value in JAX."
+)
 
 
-def why_unsolvable(form: ProblemForm) -> str | None:
-    if form.is_mixed_integer():
-        return "The model has integer or boolean variables, and jaxipm solves only continuous convex problems."
-    cones = form.cones(quad_obj=True)
-    if cp.ExpCone in cones:
-        needed = "the exponential cone (as exp, log, entr, logistic, log_det and geometric programs do)"
-    elif cones & {cp.PowCone3D, cp.PowConeND}:
-        needed = "a power cone (with `approx=True`, power, pnorm and geo_mean use second-order cones instead)"
-    else:
+def why_unsolvable(problem: cp.Problem, form: ProblemForm) -> str | None:
+    """What shows before canonicalisation, and would crash it or be approximated by it."""
+    for node in nodes(problem):
+        if isinstance(node, cp.FiniteSet):
+            return "`FiniteSet` needs integer variables, and jaxipm solves only continuous convex problems."
+        if isinstance(node, cp.perspective):
+            return (
+                "CVXPY canonicalises `perspective` only for the solvers that it ships with. Write it out instead: "
+                "for example, the perspective of `sum_squares(x)` is `quad_over_lin(x, s)`."
+            )
+    return _INTEGERS if form.is_mixed_integer() else _missing_cone(form.cones(quad_obj=True))
+
+
+def why_not_canonical(program: ParamConeProg) -> str | None:
+    """The last word: CVXPY's forecast of the cones does not see into every atom and transform."""
+    if program.is_mixed_integer():
+        return _INTEGERS
+    others = {type(constraint) for constraint in program.constraints} - set(CONES)
+    if not others:
         return None
-    return f"The model needs {needed}; jaxipm has the nonnegative, second-order and PSD cones. {_USE_FUNCTIONS}"
+    names = ", ".join(sorted(kind.__name__ for kind in others))
+    return _missing_cone(others) or f"CVXPY leaves {names} in this model's canonical form, and jaxipm lacks that cone."
 
 
 def why_no_layer(problem: cp.Problem) -> str | None:
-    if reason := why_unsolvable(ProblemForm(problem)):
+    if reason := why_unsolvable(problem, ProblemForm(problem)):
         return reason
     if not problem.is_dcp():
         return f"The model is not DCP: CVXPY cannot show that it is convex. {_USE_FUNCTIONS}"
     is_dpp = problem.is_dpp(quad_form_dpp="qp")  # pyright: ignore[reportCallIssue]
-    if not is_dpp or _hides_quad_form(problem.objective.expr):
+    if not is_dpp or hides_quad_form(problem):
         return f"The model is not DPP, so its data are not affine in its parameters: {_DPP_RULES}. {_USE_FUNCTIONS}"
     return None
 
 
-def _hides_quad_form(expression: Any, nested: bool = False) -> bool:
-    """Whether a parametrised `quad_form` is inside a nonlinear atom, where CVXPY would freeze its present value."""
-    if nested and isinstance(expression, QuadForm) and expression.args[1].parameters():
-        return True
-    return any(_hides_quad_form(arg, nested or not isinstance(expression, AffAtom)) for arg in expression.args)
+def _missing_cone(cones: Collection[type]) -> str | None:
+    if cp.ExpCone in cones:
+        needed = "the exponential cone (as exp, log, entr, logistic, log_det and geometric programs do)"
+    elif cp.PowCone3D in cones or cp.PowConeND in cones:
+        needed = "a power cone (with `approx=True`, power, pnorm and geo_mean use second-order cones instead)"
+    else:
+        return None
+    return f"The model needs {needed}; jaxipm has the nonnegative, second-order and PSD cones. {_USE_FUNCTIONS}"

@@ -8,10 +8,10 @@ import cvxpy.settings as keys
 import jax
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.constraints.psd import SvecPSD
-from cvxpy.constraints.second_order import SOC
+from cvxpy.constraints.psd import PSD
 from cvxpy.error import SolverError
 from cvxpy.problems.problem_form import ProblemForm
+from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ParamConeProg
 from cvxpy.reductions.solution import Solution as CvxpySolution
 from cvxpy.reductions.solution import failure_solution
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
@@ -23,7 +23,8 @@ from .._failure import SolveWarning
 from .._layer import LayerOptions
 from .._options import Options
 from .._solution import Solution, Status
-from .refusals import why_unsolvable
+from .parameters import reads_values
+from .refusals import CONES, why_not_canonical, why_unsolvable
 from .standard_form import Layout, find_layout, solve_standard_form
 
 _STATUSES = {
@@ -52,9 +53,10 @@ class JAXIPM(ConicSolver):
             `problem.solve` has an argument of that name.
     """
 
-    SUPPORTED_CONSTRAINTS = [*ConicSolver.SUPPORTED_CONSTRAINTS, SOC, SvecPSD]
+    SUPPORTED_CONSTRAINTS = list(CONES)
     PSD_TRIANGLE_KIND = TriangleKind.UPPER
     PSD_SQRT2_SCALING = True
+    _may_cache = True  # Until it meets a model whose canonical form holds a parameter's value.
 
     def __init__(self, **options: Unpack[Options]) -> None:
         super().__init__()
@@ -80,10 +82,22 @@ class JAXIPM(ConicSolver):
         return True
 
     def can_solve(self, problem_form: ProblemForm) -> bool:
-        # On `False`, CVXPY raises the same error, but gives no reason.
-        if reason := why_unsolvable(problem_form):
-            raise SolverError(reason)
+        problem = problem_form._problem
+        if reason := why_unsolvable(problem, problem_form):
+            raise SolverError(reason)  # On `False`, CVXPY raises the same error, but gives no reason.
+        self._may_cache &= not reads_values(problem)
+        # CVXPY converts only the cones that it foresees, and misses one inside `indicator` or `partial_optimize`.
+        for quadratic in (False, True):
+            problem_form.cones(quad_obj=quadratic).add(PSD)
         return super().can_solve(problem_form)
+
+    def apply(self, problem: ParamConeProg) -> tuple[dict[str, Any], dict[str, Any]]:
+        if reason := why_not_canonical(problem):
+            raise SolverError(reason)
+        data, inverse_data = super().apply(problem)
+        if not self._may_cache:
+            del data[keys.PARAM_PROB]
+        return data, inverse_data
 
     def solve_via_data(
         self,

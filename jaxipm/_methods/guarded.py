@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._cones.base import Vector
 from .._control import select
 from .._linalg import inner, largest, matmul
 from .._precision import precision_of
@@ -68,15 +69,15 @@ def guarded_start(program: Smooth, warm: Point | None) -> Guarded:
 
 
 def guarded_step(
-    program: Program, state: Guarded, fixed: bool, fraction: float = 0.99, target: Scalar | None = None
+    program: Program, state: Guarded, fixed: bool, fraction: float = 0.99, targets: Vector | None = None
 ) -> tuple[Guarded, Scalar]:
-    """Step towards the solution, or with `target` towards the central point where `s * z = target`."""
+    """Step towards the solution, or else towards the point where `s * z = targets`."""
     point = state.point
     newton = linearise(program, point, state.boost, state.radius)
-    if target is None and len(point.s):
+    if targets is None and len(point.s):
         mu, step = _predict_and_correct(newton, point, state.length, fraction)
     else:
-        mu = jnp.zeros_like(state.length) if target is None else target
+        mu = jnp.zeros_like(point.s) if targets is None else targets
         step = newton.towards(mu)
 
     row_weights, equality_weights = _weights(point, step)
@@ -84,7 +85,7 @@ def guarded_step(
     x_terms = matmul(jnp.abs(program.A), jnp.abs(point.x))
     eps = precision_of(mu.dtype).eps
     noise = newton.value_noise + inner(row_weights, newton.slack_noise) + 4 * eps * inner(equality_weights, x_terms)
-    noise += 4 * eps * mu * len(point.s)
+    noise += 4 * eps * jnp.broadcast_to(mu, point.s.shape).sum()
     before = program.objective(point.x) + _penalty(newton.residual, row_weights, equality_weights)
 
     def trial(length: Scalar) -> tuple[Point, Bool[Array, ""]]:
@@ -96,7 +97,7 @@ def guarded_step(
         s = jnp.where(s > (1 - fraction) * moved.s, s, moved.s)
         residual = Point(moved.x, matmul(program.A, moved.x) - program.b, s - slack, s)
         after = program.objective(moved.x) + _penalty(residual, row_weights, equality_weights)
-        change = after - before - mu * jnp.log(s / point.s).sum()
+        change = after - before - jnp.sum(mu * jnp.log(s / point.s))
         return moved.with_s(s), jnp.isfinite(after) & (change <= _SUFFICIENT * length * slope + noise)
 
     first = jnp.where(step.is_finite(), longest(point.s, step.s, fraction), 0)
@@ -140,7 +141,7 @@ def _penalty(residual: Point, row_weights: Array, equality_weights: Array) -> Sc
     return inner(row_weights, jnp.abs(residual.z)) + inner(equality_weights, jnp.abs(residual.y))
 
 
-def _slope(newton: Newton, point: Point, step: Point, mu: Scalar) -> Scalar:
+def _slope(newton: Newton, point: Point, step: Point, mu: Scalar | Vector) -> Scalar:
     """Of the merit along `step`, which removes the constraints' residuals at unit length."""
-    barrier = inner(newton.gradient, step.x) - mu * jnp.sum(step.s / point.s)
+    barrier = inner(newton.gradient, step.x) - jnp.sum(mu * step.s / point.s)
     return barrier - _penalty(newton.residual, *_weights(point, step))

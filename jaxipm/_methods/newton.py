@@ -12,6 +12,7 @@ from .._kkt import factor, factor_interior
 from .._linalg import add_diagonal, inner, largest, matmul
 from .._precision import precision_of
 from .._problem import Point, Problem, Program, Rows, Scalar
+from .._rounding import allowance, forgive
 from .._smooth.program import Smooth
 from .._smooth.scaling import balance, sizes
 
@@ -36,7 +37,7 @@ def linearise(program: Program, point: Point, boost: Scalar, radius: Scalar | fl
         system = factor_interior(program, OrthantFrame(point.s, point.z), point, boost)
         Qx = program.curvature(point.x)
         return Newton(
-            residual=program.residual(point),
+            residual=forgive(program.residual(point), allowance(program, point.x)),
             solve=system.solve,
             curvature=lambda dx: inner(dx, program.curvature(dx)),
             gradient=Qx + program.c,

@@ -11,14 +11,15 @@ from .._cones.base import Vector
 from .._cones.nonnegative import NonNegative
 from .._linalg import inner, largest, matmul
 from .._loop import Run, iterate
-from .._options import Settings, read_options
 from .._precision import precision_of
 from .._problem import Point, Program, Scalar
 from .._scaling import Scaled
+from .._settings import Settings
 from .._smooth.assessment import assess_smooth
 from .._smooth.program import Functions, Smooth
 from .._smooth.scaling import prepare
 from .._solution import Status
+from .predictor_corrector import PredictorCorrector
 
 
 @final
@@ -100,4 +101,4 @@ def inner_settings(scaled: Scaled, fixed: bool, max_iter: int | None = None) -> 
     dtype = scaled.program.b.dtype
     precision = precision_of(dtype)
     tol = max(precision.tol / 100, precision.exact)
-    return read_options({"tol": tol, "fixed_iter": fixed, "max_iter": max_iter}, dtype)
+    return Settings(PredictorCorrector(), tol, dtype, max_iter, fixed)

@@ -2,13 +2,15 @@
 
 import jax.numpy as jnp
 
-from .._assessment import assess, forced_size
+from .._assessment import assess
+from .._certificates import forced_size
 from .._cones.nonnegative import OrthantFrame
 from .._control import select
 from .._kkt import factor
 from .._linalg import inner, largest
 from .._precision import precision_of
 from .._problem import Point, Problem
+from .._rounding import PerRow, visible_rounding
 from .._scaling import Scaled
 
 _FAR = 1e3  # A right side this many times the forced size of x does not attract the start.
@@ -21,7 +23,8 @@ def cold_start(problem: Problem) -> Point:
     cone = problem.cone
     distance = cone.pool(jnp.maximum(problem.h / (_FAR * forced_size(problem)), 1))
     one = jnp.ones((), problem.c.dtype)
-    system = factor(problem, OrthantFrame(distance, 1 / distance), precision_of(one.dtype).interior, one, boost=100.0)
+    extra = PerRow(jnp.ones_like(problem.b), jnp.zeros_like(problem.h)).times(visible_rounding(problem))
+    system = factor(problem, OrthantFrame(distance, 1 / distance), precision_of(one.dtype).interior, one, 100.0, extra)
     fit = system.solve(Point(-problem.c, problem.b, problem.h, jnp.zeros_like(problem.h)))
     present = problem.rows.present.astype(one.dtype)
     typical = inner(present / distance / distance, jnp.abs(fit.s)) / jnp.maximum(present.sum(), 1)

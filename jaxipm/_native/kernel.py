@@ -7,10 +7,10 @@ from jaxtyping import Array
 
 from .._assessment import Figures
 from .._methods.predictor_corrector import PredictorCorrector
-from .._options import Settings
 from .._outcome import Outcome
 from .._partition import foreign_call
 from .._problem import Point, Problem, Scalar
+from .._settings import Settings
 
 
 def solve_problem(problem: Problem, target: Scalar | None, warm: Point | None, settings: Settings) -> Outcome:
@@ -25,7 +25,7 @@ def solve_problem(problem: Problem, target: Scalar | None, warm: Point | None, s
         "jaxipm_solve",
         [*_operands(problem), nothing if target is None else target[None], *jax.tree.leaves(warm or no_point)],
         [*_shapes(point), *_shapes(point if anchored else no_point), *scalars],
-        **_bounds(problem),
+        **_attributes(problem),
         tol=np.float64(settings.tol),
         step_fraction=np.float64(settings.method.step_fraction),
         max_iter=np.int64(settings.iteration_limit(problem)),
@@ -36,19 +36,21 @@ def solve_problem(problem: Problem, target: Scalar | None, warm: Point | None, s
 
 def solve_newton(problem: Problem, point: Point, rhs: Point) -> Point:
     operands = [*_operands(problem), point.z, point.s, *jax.tree.leaves(rhs)]
-    return Point(*foreign_call("jaxipm_kkt", operands, _shapes(rhs), **_bounds(problem)))
+    return Point(*foreign_call("jaxipm_kkt", operands, _shapes(rhs), **_attributes(problem)))
 
 
 def _operands(problem: Problem) -> list[Array]:
     dtype = problem.c.dtype
     Q = jnp.zeros((0, 0), dtype) if problem.Q is None else problem.Q
     h = jnp.where(problem.rows.present, problem.h, jnp.inf)
-    return [Q, problem.c, problem.A, problem.b, problem.rows.G, h]
+    # The kernel widens what it loads. Undoing the conversion lets the compiler skip the matrices' float64 copies.
+    Q, A, G = (matrix.astype(np.float32) if problem.verbatim else matrix for matrix in (Q, problem.A, problem.rows.G))
+    return [Q, problem.c, A, problem.b, G, h]
 
 
-def _bounds(problem: Problem) -> dict[str, np.generic]:
+def _attributes(problem: Problem) -> dict[str, np.generic]:
     signs = problem.rows.bound_signs
-    return {"lower": np.bool_(-1 in signs), "upper": np.bool_(1 in signs)}
+    return {"lower": np.bool_(-1 in signs), "upper": np.bool_(1 in signs), "rounding": np.float64(problem.rounding)}
 
 
 def _shapes(point: Point) -> list[jax.ShapeDtypeStruct]:

@@ -1,20 +1,24 @@
 """Find the CPU kernel, register its handlers with XLA, and check that this jaxlib accepts them."""
 
-import concurrent.futures
+import contextlib
 import ctypes
 import functools
 import importlib.metadata
 import os
+import re
 import sys
 import threading
 from pathlib import Path
+from typing import Any
 
 import jax
+import jax.core
 import numpy as np
 
 _LIBRARY = "_kernel" + {"darwin": ".dylib", "win32": ".dll"}.get(sys.platform, ".so")
 _HANDLERS = {"jaxipm_probe": "JaxipmProbe", "jaxipm_solve": "JaxipmSolve", "jaxipm_kkt": "JaxipmKkt"}
 _REINSTALL = "reinstall jaxipm-layer from its source with GCC or Clang on the PATH (pip's -v shows the build)"
+_NEWEST_TESTED_API = 5  # Of XLA's FFI, as 1000 * major + minor.
 _lock = threading.Lock()
 
 
@@ -32,6 +36,23 @@ def simd_bits() -> int:
     return outcome
 
 
+def register_early() -> None:
+    """Queue the handlers without starting JAX, so that a reloaded executable finds them before any solve has run.
+
+    A queued handler that jaxlib refuses would stop its CPU back end from starting. So this acts only on versions of
+    the interface that are known to accept it, and leaves the rest, and every complaint, to the first solve.
+    """
+    with contextlib.suppress(OSError, AttributeError, ValueError):
+        header = Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text()
+        major, minor = map(int, re.findall(r"#define XLA_FFI_API_M\w+ (\d+)", header))
+        if (path := _find()) is None:
+            return
+        library = ctypes.CDLL(str(path))
+        built, running = library.JaxipmApiVersion(), 1000 * major + minor
+        if built == running or built <= running <= _NEWEST_TESTED_API:
+            _register(_handlers(library))
+
+
 def _outcome() -> int | str:
     with _lock:
         return _load_once()
@@ -40,8 +61,16 @@ def _outcome() -> int | str:
 @functools.cache
 def _load_once() -> int | str:
     # The caller may be tracing. Traces, meshes and other JAX contexts belong to a thread, so a new one has none.
-    with concurrent.futures.ThreadPoolExecutor(1) as pool:
-        return pool.submit(_load).result()
+    # An executor would refuse the work once the main thread has ended.
+    outcome: list[int | str] = []
+    thread = threading.Thread(target=lambda: outcome.append(_load()))
+    try:
+        thread.start()
+    except RuntimeError:  # Python 3.12 starts no thread by then either.
+        with jax.core.eval_context():
+            return _load()
+    thread.join()
+    return outcome[0] if outcome else f"loading it raised the error above; {_REINSTALL}."
 
 
 def _load() -> int | str:
@@ -50,8 +79,7 @@ def _load() -> int | str:
     if path is None:
         return f"it was not built when the package was installed; {_REINSTALL}."
     try:
-        library = ctypes.CDLL(str(path))
-        handlers = {target: getattr(library, symbol) for target, symbol in _HANDLERS.items()}
+        handlers = _handlers(ctypes.CDLL(str(path)))
     except (OSError, AttributeError) as error:
         remedy = "correct or unset JAXIPM_KERNEL" if os.environ.get("JAXIPM_KERNEL") else _REINSTALL
         return f"it could not be loaded ({error}); {remedy}."
@@ -61,11 +89,19 @@ def _load() -> int | str:
     except RuntimeError as error:
         return f"JAX has no CPU back end ({error}); add cpu to JAX_PLATFORMS."
     try:
-        for target, handler in handlers.items():
-            jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(handler), platform="cpu")
+        _register(handlers)
         return _probe(device)
     except Exception as error:  # jaxlib has no one type for a refusal.
         return f"jax {jax.__version__} refused it ({error}); install another version of jax, or {_REINSTALL}."
+
+
+def _handlers(library: ctypes.CDLL) -> dict[str, Any]:
+    return {target: getattr(library, symbol) for target, symbol in _HANDLERS.items()}
+
+
+def _register(handlers: dict[str, Any]) -> None:
+    for target, handler in handlers.items():
+        jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(handler), platform="cpu")
 
 
 def _find() -> Path | None:

@@ -63,13 +63,15 @@ def assess_smooth(scaled: Scaled, point: Point) -> Assessment:
         dual_residual=largest(residual.x) / scaling.cost,
         gap=gap / scaling.cost,
     )
-    finite = jnp.isfinite(error + residual.x.sum() + residual.z.sum() + bend.sum())
+    error = jnp.where(jnp.isfinite(error + residual.x.sum() + residual.z.sum() + bend.sum()), error, jnp.inf)
     return Assessment(
+        whole_residual=residual,
         residual=residual,
         figures=figures,
         infeasibility=infeasibility,
         complementarity=complementarity,
-        error=jnp.where(finite, error, jnp.inf),
+        error=error,
+        strict_error=error,
         dual_scale=largest(dual_scale),
         proves_infeasible=_is_farkas(program, local, point),
         ray_error=jnp.full_like(error, jnp.inf),  # Nothing at one point shows that a function falls for ever.

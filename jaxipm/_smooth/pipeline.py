@@ -1,23 +1,22 @@
 """The solve of one smooth program: iterate, polish, smooth, and look for signs that it is not convex."""
 
-from typing import NamedTuple
+import dataclasses
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from .._assessment import Figures
-from .._control import repeat, select, vary
-from .._linalg import largest
+from .._assessment import Figures, assess_model
+from .._cones.base import Vector
+from .._control import select
 from .._loop import iterate
 from .._methods.guarded import Guarded, guard, guarded_step
 from .._methods.phase_one import as_certificate, inner_settings, phase_one
-from .._options import Settings
 from .._outcome import Outcome, as_promised
 from .._polish import complementary, polish
-from .._precision import precision_of
 from .._problem import Point, Scalar
 from .._scaling import Scaled
-from .._smoothing import with_product
+from .._settings import Settings
+from .._smoothing import Centring, smooth
 from .._solution import Status
 from .assessment import assess_smooth, violation
 from .convexity import visibly_nonconvex
@@ -38,7 +37,7 @@ def solve_smooth(program: Smooth, target: Scalar | None, warm: Point | None, set
         given = scaling.unscale(point)
         given = given.with_s(jnp.where(program.present, given.s, 1))
         near = rescale(program, balance(program, program.expand(given), given))
-        found = polish(near, near.scaling.scale(given), wanted, tol, fixed)
+        found = polish(near, near.scaling.scale(given), wanted, tol, fixed, assess_model)
         point = scaling.scale(near.scaling.unscale(found.point))
         point = point.with_s(jnp.where(program.present, point.s, 1))
         return point, jnp.where(jnp.isfinite(found.error), assess_smooth(scaled, point).error, jnp.inf)
@@ -71,43 +70,23 @@ def solve_smooth(program: Smooth, target: Scalar | None, warm: Point | None, set
 
     anchor = None
     if target is not None:
-        wanted = (status == Status.SOLVED) & (target > 0)
-        centred = _centre(scaled, point, scaling.cost * target, wanted, tol, fixed)
-        central = select(wanted & (centred.error <= tol), centred.state.point, point)
-        if settings.smooth_value:
-            point, status = central, jnp.where(wanted & (centred.error > tol), Status.STALLED, status)
-        else:
-            anchor = scaling.unscale(central)
+        centring = _guarded_centring(scaled, point, fixed)
+        point, anchor, failed = smooth(scaled, point, target, status == Status.SOLVED, settings, centring)
+        status = jnp.where(failed, Status.STALLED, status)
 
     point, figures = _report(scaled, point, last, status)
     return Outcome(point, figures, status.astype(jnp.int32), run.iterations, anchor, run.history)
 
 
-class _Centred(NamedTuple):
-    state: Guarded
-    error: Scalar
-    unfinished: Bool[Array, ""]
-
-
-def _centre(
-    scaled: Scaled, solution: Point, target: Scalar, wanted: Bool[Array, ""], tol: float, fixed: bool
-) -> _Centred:
-    """Guarded steps to where `s * z = target`, from the pair that has that product and the solution's `z - s`."""
-    program, exact = scaled.program, min(tol, precision_of(target.dtype).exact)
+def _guarded_centring(scaled: Scaled, solution: Point, fixed: bool) -> Centring:
+    program = scaled.program
     assert isinstance(program, Smooth)
 
-    def improve(old: _Centred) -> _Centred:
-        state, _ = guarded_step(program, old.state, fixed, target=target)
-        assessment = assess_smooth(scaled, state.point)
-        error = largest(assessment.infeasibility, state.point.s * state.point.z / target - 1)
-        error = jnp.where(jnp.isfinite(assessment.error), error, jnp.inf)
-        at_rounding = (old.error <= tol) & (error > old.error / 2)
-        return select(at_rounding, old._replace(unfinished=~at_rounding), _Centred(state, error, error > exact))
+    def step(point: Point, residual: Point, targets: Vector, old: Guarded) -> tuple[Point, Guarded]:
+        new, _ = guarded_step(program, dataclasses.replace(old, point=point), fixed, targets=targets)
+        return new.point, new
 
-    start = _Centred(
-        guard(program, with_product(program.cone, solution, target)), jnp.full_like(target, jnp.inf), wanted
-    )
-    return repeat(lambda centred: centred.unfinished, improve, vary(start, scaled), _CENTRING_STEPS, fixed)
+    return Centring(assess_smooth, step, guard(program, solution), _CENTRING_STEPS, jnp.zeros_like(program.present))
 
 
 def _report(scaled: Scaled, best: Point, last: Point, status: Int[Array, ""]) -> tuple[Point, Figures]:

@@ -39,7 +39,11 @@ class Traced(Functions):
     computation: _Computation = eqx.field(static=True)
 
     def __call__(self, x: Float[Array, " n"]) -> tuple[Scalar, Vector]:
-        value, constraints = core.jaxpr_as_fun(self.computation.jaxpr)(*self.arrays, x)
+        jaxpr = self.computation.jaxpr
+        # With 64-bit types off, the arrays arrive narrower than a float64 trace expects them.
+        pairs = zip(self.arrays, jaxpr.in_avals, strict=False)
+        arrays = [array if array.dtype == kind.dtype else array.astype(kind.dtype) for array, kind in pairs]
+        value, constraints = core.jaxpr_as_fun(jaxpr)(*arrays, x)
         return value, constraints
 
     @property
@@ -47,8 +51,12 @@ class Traced(Functions):
         return self.computation.jaxpr.out_avals[1].shape[0]  # pyright: ignore[reportAttributeAccessIssue]
 
 
-def trace(objective: Function | None, inequalities: Function | None, args: Any, data: Data) -> Traced:
-    """Check and trace the functions for one member of `data`. No `objective` means zero."""
+def trace(objective: Function | None, inequalities: Function | None, args: Any, data: Data, dtype: np.dtype) -> Traced:
+    """Check and trace the functions for one member of `data`, with an x of type `dtype`. No `objective` means zero."""
+    if dtype != jax.dtypes.canonicalize_dtype(dtype):
+        with jax.enable_x64(True):
+            wide = trace(objective, inequalities, args, data, dtype)
+        return Traced([_canonical(array) for array in wide.arrays], wide.computation)
     for name, function in (("objective", objective), ("inequalities", inequalities)):
         if function is not None and not callable(function):
             raise TypeError(f"`{name}` must be a function of `(x, args)`, got {type(function).__name__}.")
@@ -63,7 +71,7 @@ def trace(objective: Function | None, inequalities: Function | None, args: Any, 
             rows = jnp.zeros(0) if inequalities is None else _checked("inequalities", inequalities(x, args), 1)
             return vary((value.astype(x.dtype), rows.reshape(-1).astype(x.dtype)), x)
 
-        given, x = vary((leaves, jnp.zeros(data["x0"].shape[-1], data["x0"].dtype)), like)
+        given, x = vary((leaves, jnp.zeros(data["x0"].shape[-1], dtype)), like)
         closed = jax.make_jaxpr(both)(given, x)
         return closed, [*map(jnp.asarray, closed.consts), *given], x
 
@@ -75,6 +83,10 @@ def trace(objective: Function | None, inequalities: Function | None, args: Any, 
     count = len(closed.consts)
     jaxpr = jax.make_jaxpr(lambda *given: jax.core.eval_jaxpr(closed.jaxpr, given[:count], *given[count:]))(*arrays, x)
     return Traced(arrays, _Computation(jaxpr, str(jaxpr), tuple(_constants(jaxpr))))
+
+
+def _canonical(array: Array) -> Array:
+    return jax.lax.convert_element_type(array, jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True))
 
 
 def _checked(name: str, result: Any, most_axes: int) -> Array:

@@ -1,4 +1,4 @@
-// The tests of optimality and of certificates, as in `jaxipm/_assessment.py`, which gives the reasons for them.
+// The tests of optimality and of certificates, as in `jaxipm/_assessment.py` and `_certificates.py`.
 #pragma once
 
 #include "precision.h"
@@ -17,7 +17,7 @@ struct Assessment {
   }
 
   Pack objective, primal_residual, dual_residual, gap;  // In the user's units.
-  Pack error;
+  Pack error, strict_error;
   Pack infeasibility, complementarity, dual_scale;
   Pack margin;  // -(b'y + h'z)
   Mask proves_infeasible;
@@ -52,17 +52,22 @@ class Judge {
   JAXIPM_LAYOUT_TYPES(L);
   Judge(const Problem<L>& problem, const Scaling<L>& scaling)
       : residual(problem.shape),
+        allowance(problem.shape.p + problem.shape.rows),
+        forgiven(allowance.size),
         problem_(problem),
         scaling_(scaling),
         image_(problem.shape),
+        magnitudes_(problem.shape),
         reaction_(problem.shape.n) {}
 
-  // Also leaves the point's first three residuals in `residual`.
+  // Also leaves the point's first three residuals in `residual`, less what is `forgiven`.
   Assessment<L> assess(const Point<L>& point) {
     const Shape<L> shape = problem_.shape;
-    const T resolution = kPrecision<T>.resolution;
+    const T resolution = kPrecision.resolution;
     const Pack one = splat<Pack>(1), *const Qx = image_.x;
     problem_.apply(point.x, image_);
+    const T rounding = problem_.job.rounding;
+    if (rounding > 0) problem_.apply_magnitudes(point.x, magnitudes_);
     for (Index j = 0; j < shape.n; ++j) reaction_[j] = Pack{};
     problem_.add_reaction(point.y, point.z, reaction_);
 
@@ -82,11 +87,21 @@ class Judge {
     problem_.add_bound_reaction(point.z, reaction_);
 
     Pack primal = {}, primal_residual = {}, support = {}, support_terms = {}, sz = {}, blocked = {}, poison = {};
+    Pack strict = {}, forgiven_work = {};
     const Pack reach = max(one, size), given_reach = max(one, given_size);
     const auto assess_row = [&](Index i, Pack right_side, Pack difference) __attribute__((always_inline)) {
+      const Pack error = abs(difference) / max(abs(right_side), min(reach, scaling_.row_norm[i] * given_reach));
       residual.y[i] = difference;
       poison += difference;
-      primal = max(primal, abs(difference) / max(abs(right_side), min(reach, scaling_.row_norm[i] * given_reach)));
+      strict = max(strict, error);
+      if (rounding > 0) {
+        allowance[i] = rounding * (magnitudes_.y[i] + abs(right_side));
+        const Mask allowed = abs(difference) <= allowance[i];
+        residual.y[i] = allowed ? Pack{} : difference;
+        forgiven[i] = allowed ? difference : Pack{};
+        forgiven_work += forgiven[i] * point.y[i];
+        primal = max(primal, allowed ? Pack{} : error);
+      }
       primal_residual = max(primal_residual, abs(difference) * scaling_.inverse_row[i]);
       support += right_side * point.y[i];
       support_terms += abs(right_side * point.y[i]);
@@ -100,6 +115,7 @@ class Judge {
       blocked = max(blocked, image_.z[i]);
       sz += point.s[i] * point.z[i];
     }
+    if (rounding == 0) primal = strict;
     support = L::sum(support), support_terms = L::sum(support_terms), sz = L::sum(sz);
 
     const Pack floor = min(max(scaling_.cost, splat<Pack>(resolution)), one);
@@ -118,7 +134,8 @@ class Judge {
     Assessment<L> result;
     const Pack objective = T(0.5) * xQx + cx, objective_scale = max(abs(objective), floor),
                to_given = 1 / scaling_.cost;
-    const Pack gap = abs(xQx + cx + support) / max(objective_scale, resolution * (support_terms + L::sum(x_terms)));
+    const Pack gap = abs(xQx + cx + support + L::sum(forgiven_work)) /
+                     max(objective_scale, resolution * (support_terms + L::sum(x_terms)));
     result.objective = objective * to_given;
     result.primal_residual = L::greatest(primal_residual);
     result.dual_residual = L::greatest(dual_residual) * to_given / scaling_.unit;
@@ -129,54 +146,84 @@ class Judge {
     result.error = is_finite(L::sum(poison) + gap + sz) ? result.error : splat<Pack>(INFINITY);
     result.dual_scale = dual_scale;
     result.margin = -support;
-    result.proves_infeasible = is_farkas(point, -support, support_terms);
     result.ray_error = ray_error(point, size, given_size, -cx, L::greatest(blocked));
+    result.proves_infeasible = is_farkas(point, -support, support_terms);
+    if (rounding > 0) result.error = result.ray_error == 0 ? max(result.error, one) : result.error;
+    result.strict_error = max(result.error, L::greatest(strict));
     return result;
   }
 
-  Point<L> residual;
-
- private:
-  Mask is_farkas(const Point<L>& point, Pack margin, Pack terms) const {
-    const Shape<L> shape = problem_.shape;
-    const T rounding = 16 * kPrecision<T>.eps, tolerance = kPrecision<T>.certificate;
-    const Pack leftover = largest<L>(reaction_, shape.n);
-    const Mask likely =
-        (margin > rounding * terms) & (leftover * problem_.forced_size <= T(kPrecision<T>.margin) * margin);
-    if (!any(likely)) return likely;
-    Pack as_given = {};
-    for (Index j = 0; j < shape.n; ++j) as_given = max(as_given, abs(reaction_[j]) * scaling_.inverse_column[j]);
-    const Pack size = largest<L>(point.y, shape.p + shape.rows);
-    return likely & (leftover <= tolerance * size) &
-           ((L::greatest(as_given) <= tolerance * margin) | (leftover <= rounding * size));
+  // Puts what was forgiven back into `residual`.
+  void unforgive() {
+    for (Index i = 0; problem_.job.rounding > 0 && i < forgiven.size; ++i) residual.y[i] += forgiven[i];
   }
 
-  Pack ray_error(const Point<L>& point, Pack size, Pack given_size, Pack descent, Pack leftover) const {
+  Point<L> residual;
+  Vector<L> allowance, forgiven;  // For the equalities, then the inequalities, as in `jaxipm/_rounding.py`.
+
+ private:
+  static constexpr T kStoppedRay = 1e-4;
+
+  Mask is_farkas(const Point<L>& point, Pack margin, Pack terms) {
     const Shape<L> shape = problem_.shape;
-    const T eps = kPrecision<T>.eps;
-    const Mask likely = (descent > 0) & (leftover <= T(kPrecision<T>.last_ray) * size);
+    const T noise = 16 * kEps, rounding = problem_.job.rounding, tolerance = kPrecision.certificate;
+    Mask likely = margin > (noise + rounding) * terms;
+    if (!any(likely)) return likely;
+    const Pack size = largest<L>(point.y, shape.p + shape.rows);
+    // After equilibration no entry is above two, which bounds what can be forgiven.
+    const T most_forgiven = 2 * rounding * (problem_.job.p + problem_.job.m + 2);
+    likely &= largest<L>(reaction_, shape.n) <= (tolerance + most_forgiven) * size;
+    if (!any(likely)) return likely;
+    if (rounding > 0) problem_.react_magnitudes(point.y, magnitudes_);
+    Pack leftover = {}, as_given = {};
+    for (Index j = 0; j < shape.n; ++j) {
+      const Pack left = abs(beyond(reaction_[j], rounding * magnitudes_.x[j]));
+      leftover = max(leftover, left);
+      as_given = max(as_given, left * scaling_.inverse_column[j]);
+    }
+    leftover = L::greatest(leftover);
+    return likely & (leftover <= tolerance * size) & (leftover * problem_.forced_size <= kPrecision.margin * margin) &
+           ((L::greatest(as_given) <= tolerance * margin) | (leftover <= noise * size));
+  }
+
+  Pack ray_error(const Point<L>& point, Pack size, Pack given_size, Pack descent, Pack blocked) const {
+    const Shape<L> shape = problem_.shape;
+    const T rounding = problem_.job.rounding;
+    const T loosest = rounding > 0 ? kStoppedRay + 2 * rounding * problem_.job.n : kPrecision.last_ray;
+    const Mask likely = (descent > 0) & (blocked <= loosest * size);
     if (!any(likely)) return splat<Pack>(INFINITY);
     const Pack *const Qx = image_.x, Q_norm = largest<L>(problem_.diagonal, shape.n);
-    Pack as_given = {}, terms = {}, excess = {}, curvature = {}, length = {};
+    Pack leftover = {}, as_given = {}, terms = {}, excess = {}, curvature = {}, own_curvature = {}, length = {};
     for (Index i = 0; i < shape.p + shape.rows; ++i) {
-      as_given = max(as_given, (i < shape.p ? abs(image_.y[i]) : image_.y[i]) / scaling_.row_norm[i]);
+      const Pack left = beyond(i < shape.p ? abs(image_.y[i]) : image_.y[i], rounding * magnitudes_.y[i]);
+      leftover = max(leftover, left);
+      as_given = max(as_given, left / scaling_.row_norm[i]);
     }
     for (Index j = 0; j < shape.n; ++j) {
       const Pack direction = point.x[j] / size;
       terms += abs(problem_.c[j] * point.x[j]);
-      excess = max(excess, abs(Qx[j]) - T(kPrecision<T>.flat) * scaling_.curvature_norm[j] * size);
+      excess = max(excess, abs(Qx[j]) - kPrecision.flat * scaling_.curvature_norm[j] * size);
       curvature += direction * (Qx[j] / size);
+      own_curvature += direction * direction * problem_.diagonal[j];
       length += direction * direction;
     }
-    const Mask descends = likely & (descent > 16 * eps * L::sum(terms)) &
-                          (max(leftover, largest<L>(Qx, shape.n)) <= T(kPrecision<T>.margin) * descent) &
-                          (L::greatest(excess) == 0) & (L::sum(curvature) <= 4 * eps * Q_norm * L::sum(length));
-    return descends ? max(leftover / size, L::greatest(as_given) / given_size) : splat<Pack>(INFINITY);
+    leftover = L::greatest(leftover), curvature = L::sum(curvature);
+    Pack error = max(leftover / size, L::greatest(as_given) / given_size);
+    const Mask descends = likely & (descent > (16 * kEps + rounding) * L::sum(terms)) &
+                          (max(leftover, largest<L>(Qx, shape.n)) <= kPrecision.margin * descent);
+    Mask flat = (L::greatest(excess) == 0) & (curvature <= 4 * kEps * Q_norm * L::sum(length));
+    if (rounding > 0) {
+      const Mask only_rounding = curvature <= (rounding + 2 * problem_.ridge) * L::sum(own_curvature);
+      flat |= only_rounding;
+      error = only_rounding & (curvature * size * size > descent / 100) & (error <= kStoppedRay) ? Pack{} : error;
+    }
+    return descends & flat ? error : splat<Pack>(INFINITY);
   }
 
   const Problem<L>& problem_;
   const Scaling<L>& scaling_;
-  Point<L> image_;  // Qx, Ax and rows(x).
+  Point<L> image_;       // Qx, Ax and rows(x).
+  Point<L> magnitudes_;  // The terms of those, or of the reaction.
   Vector<L> reaction_;
 };
 

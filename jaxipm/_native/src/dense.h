@@ -25,8 +25,14 @@ JAXIPM_INLINE void for_tiles(Index begin, Index end, Body&& body) {
   }
 }
 
+// An entry of a matrix, or its magnitude.
+template <bool Magnitudes, class P>
+JAXIPM_INLINE P entry(P value) {
+  return Magnitudes ? abs(value) : value;
+}
+
 // out[begin, end) += M'v
-template <class L>
+template <bool Magnitudes = false, class L>
 void add_transposed(const Matrix<L>& M, Index begin, Index end, const typename L::Pack* v, typename L::Pack* out) {
   JAXIPM_LAYOUT_TYPES(L);
   for (Index top = 0; top < M.rows; top += kDepth * 2) {
@@ -40,7 +46,7 @@ void add_transposed(const Matrix<L>& M, Index begin, Index end, const typename L
         const Pack* row = M.row(i) + j;
         const Element weight = elements<L>(v)[i];
         JAXIPM_UNROLL
-        for (int c = 0; c < width; ++c) sums[c] += weight * row[c];
+        for (int c = 0; c < width; ++c) sums[c] += weight * entry<Magnitudes>(row[c]);
       }
       JAXIPM_UNROLL
       for (int c = 0; c < width; ++c) out[j + c] = sums[c];
@@ -49,24 +55,25 @@ void add_transposed(const Matrix<L>& M, Index begin, Index end, const typename L
 }
 
 // out[r] = M[top + r][begin, end) . v[begin, end)
-template <int Rows, class L>
+template <int Rows, bool Magnitudes = false, class L>
 JAXIPM_INLINE void dot_rows(const Matrix<L>& M, Index top, Index begin, Index end, const typename L::Pack* v,
                             typename L::Element* out) {
   typename L::Pack sums[Rows] = {};
   const typename L::Pack* row = M.row(top);
   for (Index j = begin; j < end; ++j) {
     JAXIPM_UNROLL
-    for (int r = 0; r < Rows; ++r) sums[r] += row[r * M.width + j] * v[j];
+    for (int r = 0; r < Rows; ++r) sums[r] += entry<Magnitudes>(row[r * M.width + j]) * v[j];
   }
   JAXIPM_UNROLL
   for (int r = 0; r < Rows; ++r) out[r] = L::add_up(sums[r]);
 }
 
 // out = Mv
-template <class L>
+template <bool Magnitudes = false, class L>
 void multiply(const Matrix<L>& M, const typename L::Pack* v, typename L::Pack* out) {
   if (M.rows > 0) out[packs<L>(M.rows) - 1] = typename L::Pack{};
-  for_tiles<8>(0, M.rows, [&](Index i, auto rows) { dot_rows<rows>(M, i, 0, M.width, v, elements<L>(out) + i); });
+  for_tiles<8>(0, M.rows,
+               [&](Index i, auto rows) { dot_rows<rows, Magnitudes>(M, i, 0, M.width, v, elements<L>(out) + i); });
 }
 
 // out[r][c] += sum over k of panel[k][r] * source[k][c]. With `Triangle`, only for c >= r.

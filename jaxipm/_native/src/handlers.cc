@@ -24,6 +24,7 @@ constexpr double kWorthAThread = 2e4;          // Roughly, multiplications in on
 // The widest instruction set that this processor has. JAXIPM_SIMD_BITS caps it, to test the others.
 const Kernel& choose_kernel() {
 #ifdef JAXIPM_X86
+  __builtin_cpu_init();  // Not every compiler's runtime does this when the library is loaded.
   const char* cap = std::getenv("JAXIPM_SIMD_BITS");
   const int bits = cap ? std::atoi(cap) : 512;
   const bool has_avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
@@ -87,9 +88,7 @@ class Reader {
       : work_(work), job_(work.job), operands_(operands), results_(results) {
     require(operands.size() == operand_count && results.size() == result_count, "the number of arrays");
     const ffi::AnyBuffer x = result_buffer(0);
-    type_ = x.element_type();
-    require((type_ == ffi::F32 || type_ == ffi::F64) && x.dimensions().size() > 0, "the result x");
-    job_.is_double = type_ == ffi::F64;
+    require(x.dimensions().size() > 0, "the result x");
     job_.rank = x.dimensions().size() - 1;
     work.shapes.reserve((1 + operand_count + result_count) * job_.rank);
     job_.batch = keep_batch_shape(x);
@@ -97,9 +96,9 @@ class Reader {
     for (int axis = 0; axis < job_.rank; ++axis) job_.members *= job_.batch[axis];
   }
 
-  void read_problem(bool lower, bool upper) {
+  void read_problem(bool lower, bool upper, double rounding) {
     const Index n = job_.n = length(operand_buffer(1)), p = job_.p = length(operand_buffer(3));
-    job_.lower = lower, job_.upper = upper;
+    job_.lower = lower, job_.upper = upper, job_.rounding = rounding;
     rows_ = length(operand_buffer(5));
     require(n > 0 && n < kMaxEntries && p < kMaxEntries && rows_ < kMaxEntries, "the problem's size");
     job_.m = rows_ - (lower + upper) * n;
@@ -113,14 +112,14 @@ class Reader {
   }
 
   Array operand(const char* name, std::initializer_list<Index> shape) {
-    return check(name, operand_buffer(next_operand_++), shape, type_);
+    return check(name, operand_buffer(next_operand_++), shape, false);
   }
   Array rows_operand(const char* name) { return operand(name, {rows_}); }
   bool next_operand_is_empty() const { return length(operand_buffer(next_operand_)) == 0; }
   bool next_result_is_empty() const { return length(result_buffer(next_result_)) == 0; }
 
   Array result(const char* name, std::initializer_list<Index> shape, bool integer = false) {
-    const Array array = check(name, result_buffer(next_result_++), shape, integer ? ffi::S32 : type_);
+    const Array array = check(name, result_buffer(next_result_++), shape, integer);
     require(array.complete, name);
     return array;
   }
@@ -164,11 +163,13 @@ class Reader {
     return kept;
   }
 
-  Array check(const char* name, const ffi::AnyBuffer& buffer, std::initializer_list<Index> shape, ffi::DataType type) {
+  Array check(const char* name, const ffi::AnyBuffer& buffer, std::initializer_list<Index> shape, bool integer) {
     const auto dimensions = buffer.dimensions();
-    require(buffer.element_type() == type && dimensions.size() == job_.rank + shape.size(), name);
+    const ffi::DataType type = buffer.element_type();
+    require(integer ? type == ffi::S32 : type == ffi::F32 || type == ffi::F64, name);
+    require(dimensions.size() == job_.rank + shape.size(), name);
     require(std::equal(shape.begin(), shape.end(), dimensions.begin() + job_.rank), name);
-    Array array = {buffer.untyped_data(), 1, true, keep_batch_shape(buffer)};
+    Array array = {buffer.untyped_data(), type == ffi::F64, 1, true, keep_batch_shape(buffer)};
     for (const Index size : shape) array.size *= size;
     for (int axis = 0; axis < job_.rank; ++axis) {
       require(dimensions[axis] == job_.batch[axis] || dimensions[axis] == 1, name);
@@ -181,7 +182,6 @@ class Reader {
   Job& job_;
   ffi::RemainingArgs operands_;
   ffi::RemainingRets results_;
-  ffi::DataType type_;
   size_t next_operand_ = 0, next_result_ = 0;
   Index rows_ = 0;
 };
@@ -220,14 +220,14 @@ ffi::Future launch(ffi::ThreadPool pool, Describe describe) {
 }
 
 ffi::Future solve(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::RemainingRets results, bool lower, bool upper,
-                  double tol, double step_fraction, std::int64_t max_iter) {
+                  double rounding, double tol, double step_fraction, std::int64_t max_iter) {
   return launch(pool, [&](Work& work) {
     Job& job = work.job;
     Reader reader(work, operands, results, 11, 14);
     job.kind = Job::kSolve;
     job.tol = tol, job.step_fraction = step_fraction;
     job.max_iter = std::clamp<Index>(max_iter, 0, std::numeric_limits<std::int32_t>::max() - 1);
-    reader.read_problem(lower, upper);
+    reader.read_problem(lower, upper, rounding);
     job.target = reader.operand("the smoothing", {!reader.next_operand_is_empty()});
     job.warm = reader.point_operand("the warm start", !reader.next_operand_is_empty());
     job.out = reader.point_result("the solution");
@@ -241,12 +241,12 @@ ffi::Future solve(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::Remain
 }
 
 ffi::Future solve_newton(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::RemainingRets results, bool lower,
-                         bool upper) {
+                         bool upper, double rounding) {
   return launch(pool, [&](Work& work) {
     Job& job = work.job;
     Reader reader(work, operands, results, 12, 4);
     job.kind = Job::kNewton;
-    reader.read_problem(lower, upper);
+    reader.read_problem(lower, upper, rounding);
     job.z = reader.rows_operand("z");
     job.s = reader.rows_operand("s");
     job.rhs = reader.point_operand("the right side");
@@ -260,8 +260,13 @@ ffi::Error probe(ffi::ResultBufferR0<ffi::S32> bits) {
 }
 
 auto binding() {
-  return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().RemainingArgs().RemainingRets().Attr<bool>("lower").Attr<bool>(
-      "upper");
+  return ffi::Ffi::Bind()
+      .Ctx<ffi::ThreadPool>()
+      .RemainingArgs()
+      .RemainingRets()
+      .Attr<bool>("lower")
+      .Attr<bool>("upper")
+      .Attr<double>("rounding");
 }
 
 }  // namespace
@@ -274,4 +279,5 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(
 XLA_FFI_DEFINE_HANDLER_SYMBOL(JaxipmKkt, jaxipm::solve_newton, jaxipm::binding());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(JaxipmProbe, jaxipm::probe,
                               xla::ffi::Ffi::Bind().Ret<xla::ffi::BufferR0<xla::ffi::S32>>());
+extern "C" int JaxipmApiVersion() { return 1000 * XLA_FFI_API_MAJOR + XLA_FFI_API_MINOR; }
 #pragma GCC visibility pop

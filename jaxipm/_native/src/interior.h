@@ -1,4 +1,4 @@
-// Steps inside the cone, as in `jaxipm/_methods/start.py`, `_methods/predictor_corrector.py` and `_smoothing.py`.
+// Steps inside the cone, as in `jaxipm/_methods/start.py` and `predictor_corrector.py`.
 #pragma once
 
 #include "assessment.h"
@@ -32,7 +32,8 @@ class Interior {
     }
     for (Index j = 0; j < shape_.n; ++j) step_.x[j] = -problem_.c[j];
     for (Index i = 0; i < shape_.p; ++i) step_.y[i] = problem_.b[i];
-    system_.factor(per_tau_.s, per_tau_.z, kPrecision<T>.interior, one, wanted, 100);
+    const auto extra = [&](Index i) { return splat<Pack>(i < shape_.p ? problem_.job.rounding : 0); };
+    system_.factor(per_tau_.s, per_tau_.z, kPrecision.interior, one, extra, wanted, 100);
     system_.solve(step_, one, target_, point);
 
     Pack clearance = splat<Pack>(kClearance);
@@ -103,33 +104,12 @@ class Interior {
     return length;
   }
 
-  // Moves `record` from a solution to the central path, where s * z = target. Returns where that succeeded.
-  Mask centre(Record<L>& record, Pack target, Mask wanted) {
-    const T tol = problem_.job.tol, exact = min<T>(tol, kPrecision<T>.exact);
-    point.copy(record.point);
-    for (Index i = 0; i < shape_.rows; ++i) {
-      // The pair with this difference and product. The root is arranged not to overflow.
-      const Pack difference = point.z[i] - point.s[i], half = T(0.5) * abs(difference), scale = max(half, sqrt(target));
-      const Pack larger = half + scale * sqrt((half / scale) * (half / scale) + target / scale / scale);
-      const Mask present = problem_.present[i] > 0, active = difference > 0;
-      point.z[i] = present ? (active ? larger : target / larger) : Pack{};
-      point.s[i] = present ? (active ? target / larger : larger) : splat<Pack>(1);
-    }
-    Pack error = splat<Pack>(INFINITY);
-    for (int k = 0;; ++k) {
-      const Assessment<L> assessment = judge_.assess(point);
-      for (Index i = 0; i < shape_.rows; ++i) target_[i] = target * problem_.present[i] - point.s[i] * point.z[i];
-      const Pack new_error = max(assessment.infeasibility, largest<L>(target_, shape_.rows) / target);
-      wanted &= is_finite(assessment.error) & ~((error <= tol) & (new_error > T(0.5) * error));
-      error = wanted ? new_error : error;
-      record.copy(point, assessment, wanted & (error <= tol));
-      wanted &= error > exact;
-      if (k == kCentringSteps || !any(wanted)) return error <= tol;
-      prepare(wanted);
-      system_.solve(judge_.residual, splat<Pack>(-1), target_, step_);
-      const Pack length = kCentringFraction / max(splat<Pack>(kCentringFraction), crowding());
-      for (Index i = 0; i < point.all.size; ++i) point.x[i] += length * step_.x[i];
-    }
+  // A Newton step from the point last assessed that changes each s * z by `change`, cut short of the boundary.
+  void damped_step(const Pack* change, Mask moving) {
+    prepare(moving);
+    system_.solve(judge_.residual, splat<Pack>(-1), change, step_);
+    const Pack length = kCentringFraction / max(splat<Pack>(kCentringFraction), crowding());
+    for (Index i = 0; i < point.all.size; ++i) point.x[i] = moving ? point.x[i] + length * step_.x[i] : point.x[i];
   }
 
   Point<L> point;
@@ -138,11 +118,10 @@ class Interior {
  private:
   static constexpr T kFar = 1e3, kClearance = 1e-2, kLeastCold = 1e-4, kMostCold = 0.5, kCentringFraction = 0.95;
   static constexpr T kTrust = 2, kCaution = 0.1;
-  static constexpr int kCentringSteps = 50;
 
   // Factors at the point, and returns s'z.
   Pack prepare(Mask wanted) {
-    system_.factor_interior(point, judge_.residual, wanted);
+    system_.factor_interior(point, judge_.residual, judge_.allowance, wanted);
     for (Index i = 0; i < shape_.rows; ++i) inverse_products_[i] = -1 / (point.s[i] * point.z[i]);
     return inner<L>(point.s, point.z, shape_.rows);
   }

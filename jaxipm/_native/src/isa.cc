@@ -8,7 +8,7 @@ constexpr Index kCacheBytes = 600 << 10;
 
 // One problem to a lane, as long as there are problems to fill the lanes and their matrices stay in the cache.
 Index group_size(const Job& job) {
-  const Index lanes = job.is_double ? Across<double>::kProblems : Across<float>::kProblems;
+  const Index lanes = Across::kProblems;
   const Index entries = (2 * job.n + job.m + 2 * job.p) * (job.n + job.p);
   return entries * kBytes <= kCacheBytes && (2 * job.members >= lanes || job.n <= lanes) ? lanes : 1;
 }
@@ -26,13 +26,8 @@ void run_task(const Job& job, Members first, Queue& queue) {
   (job.kind == Job::kSolve ? run_groups<Solver, L> : run_groups<NewtonSolver, L>)(job, first, queue);
 }
 
-template <class T>
-void run_layout(const Job& job, Members first, Queue& queue) {
-  (group_size(job) > 1 ? run_task<Across<T>> : run_task<Along<T>>)(job, first, queue);
-}
-
 void run(const Job& job, Members first, Queue& queue) {
-  (job.is_double ? run_layout<double> : run_layout<float>)(job, first, queue);
+  (group_size(job) > 1 ? run_task<Across> : run_task<Along>)(job, first, queue);
 }
 
 }  // namespace

@@ -12,8 +12,9 @@ enum Status { kSolved, kMaxIter, kStalled, kPrimalInfeasible, kDualInfeasible, k
 // An operand or a result. A member's entries are contiguous.
 struct Array {
   void* data = nullptr;
-  Index size = 0;        // Entries for each member.
-  bool complete = true;  // Whether it has every batch axis in full. If not, members share entries.
+  bool is_double = true;  // Or else float32, which is widened on load and narrowed on store.
+  Index size = 0;         // Entries for each member.
+  bool complete = true;   // Whether it has every batch axis in full. If not, members share entries.
   const Index* batch = nullptr;
 };
 
@@ -23,13 +24,13 @@ struct PointArrays {
 
 struct Job {
   enum Kind { kSolve, kNewton } kind;
-  bool is_double;
   int rank;
   const Index* batch;
   Index members;
 
   Index n, p, m;  // Variables, equalities and rows of G. `h` goes on to hold -lb and ub, where they are given.
   bool lower, upper;
+  double rounding;  // The relative error that storing the data may have caused.
   Array Q, c, A, b, G, h;
   PointArrays out;
 

@@ -29,7 +29,7 @@ class Polisher {
     Mask found = {};
     if (!any(wanted)) return found;
     const Shape<L> shape = problem_.shape;
-    const T tol = problem_.job.tol, exact = kPrecision<T>.exact, eps = kPrecision<T>.eps;
+    const T tol = problem_.job.tol, exact = kPrecision.exact, eps = kEps;
     const Point<L>& step = refiner_.solution;
     point_.copy(start);
     for (Index i = 0; i < shape.rows; ++i) {
@@ -38,20 +38,22 @@ class Polisher {
     }
     Pack dual_scale = judge_.assess(point_).dual_scale, last_error = splat<Pack>(INFINITY);
     for (int round = 0; round < kRounds && any(wanted); ++round) {
+      judge_.unforgive();
       for (Index i = 0; i < shape.rows; ++i) judge_.residual.s[i] = Pack{};
       // A step that plainly changes the active set is not worth refining.
       const auto promising = [&] { return violation(step, dual_scale) < kPlainViolation; };
-      refiner_.solve(point_, judge_.residual, wanted, eps * min(dual_scale, splat<Pack>(1)), promising);
+      refiner_.solve(point_, judge_.residual, judge_.allowance, wanted, eps * min(dual_scale, splat<Pack>(1)),
+                     promising);
       const Mask settled = violation(step, dual_scale) <= exact;
       for (Index i = 0; i < point_.all.size; ++i) point_.x[i] -= step.x[i];
       make_complementary(shape, point_, exact / 4 * dual_scale);
       const Assessment<L> assessment = judge_.assess(point_);
-      const Pack error = assessment.error;
-      const Mask done = wanted & settled & ((error <= min(tol, exact)) | (error > T(0.5) * last_error));
+      const Pack error = assessment.error, strict = assessment.strict_error;
+      const Mask done = wanted & settled & ((strict <= min(tol, exact)) | (strict > T(0.5) * last_error));
       record.copy(point_, assessment, done & (error <= tol));
       found |= done & (error <= tol);
       wanted &= ~done & is_finite(error);
-      last_error = settled ? error : splat<Pack>(INFINITY);
+      last_error = settled ? strict : splat<Pack>(INFINITY);
       dual_scale = assessment.dual_scale;
     }
     return found;
@@ -59,13 +61,13 @@ class Polisher {
 
  private:
   static constexpr int kRounds = 6;
-  static constexpr T kPlainViolation = sizeof(T) == 8 ? 1e-6 : 1e-3;
+  static constexpr T kPlainViolation = 1e-6;
 
   // How far `step`, taken backwards, leaves the cone, relative to the sizes of x and of the duals.
   Pack violation(const Point<L>& step, Pack dual_scale) const {
     Pack primal = {}, dual = {};
     for (Index i = 0; i < problem_.shape.rows; ++i) {
-      primal = max(primal, step.s[i] - point_.s[i]);
+      primal = max(primal, step.s[i] - point_.s[i] - judge_.allowance[problem_.shape.p + i]);
       dual = max(dual, step.z[i] - point_.z[i]);
     }
     return L::greatest(max(primal / max(splat<Pack>(1), largest<L>(point_.x, problem_.shape.n)), dual / dual_scale));

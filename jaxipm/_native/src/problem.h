@@ -115,6 +115,27 @@ struct Problem {
     }
   }
 
+  // out.x = |x|, out.y = |A| |x| and out.z = |rows| |x|.
+  void apply_magnitudes(const Pack* x, Point<L>& out) const {
+    for (Index j = 0; j < shape.n; ++j) out.x[j] = abs(x[j]);
+    multiply<true>(A, out.x, out.y);
+    multiply<true>(G, out.x, out.z);
+    for (Index k = 0; k < bounds(); ++k) {
+      for (Index j = 0; j < shape.n; ++j) out.z[bound(k) + j] = present[bound(k) + j] * out.x[j];
+    }
+  }
+
+  // out.y = |y|, out.z = |z| and out.x = |A|' |y| + |rows|' |z|, where z follows y.
+  void react_magnitudes(const Pack* y, Point<L>& out) const {
+    for (Index i = 0; i < shape.p + shape.rows; ++i) out.y[i] = abs(y[i]);
+    for (Index j = 0; j < shape.n; ++j) {
+      out.x[j] = Pack{};
+      for (Index k = 0; k < bounds(); ++k) out.x[j] += out.z[bound(k) + j];
+    }
+    add_transposed<true>(A, 0, shape.n, out.y, out.x);
+    add_transposed<true>(G, 0, shape.n, out.z, out.x);
+  }
+
   // out += A'y + G'z
   void add_reaction(const Pack* y, const Pack* z, Pack* out) const {
     if (A.rows > 0) add_transposed(A, 0, shape.n, y, out);
@@ -136,6 +157,7 @@ struct Problem {
   Vector<L> c, b, h;
   Vector<L> present;   // One or zero.
   Vector<L> diagonal;  // Of Q.
+  Pack ridge;          // The share by which that was enlarged to undo rounding.
   Pack degree;         // The number of rows present.
   Pack forced_size;    // The most by which the origin violates a row, and at least one.
 };

@@ -1,4 +1,4 @@
-// The unregularised Newton system at a solution, as in `solve_exactly` of `jaxipm/_kkt.py`.
+// The unregularised Newton system at a solution, as in `jaxipm/_refinement.py`.
 #pragma once
 
 #include "newton.h"
@@ -20,9 +20,11 @@ class Refiner {
         images_{Point<L>(shape_), Point<L>(shape_)} {}
 
   // Solves at `point` into `solution`, and overwrites `rhs`. It refines where the first solution is `promising()`,
-  // until the residual is `enough` or, if that is zero, negligible beside the right side.
+  // until the residual is `enough` or, if that is zero, negligible beside the right side. Rounded data are forgiven by
+  // `allowance`, or without one by the solution's own size. In that case it returns where the system may be singular.
   template <class Promising>
-  void solve(const Point<L>& point, Point<L>& rhs, Mask wanted, Pack enough, Promising promising) {
+  Mask solve(const Point<L>& point, Point<L>& rhs, const Pack* allowance, Mask wanted, Pack enough,
+             Promising promising) {
     const Pack stiffness = measure_stiffness(point), compliance = 1 / stiffness, one = splat<Pack>(1);
     Pack size = {};
     for (Index i = 0; i < shape_.rows; ++i) size = max(size, abs(rhs.s[i]) / (s_[i] * stiffness + point.z[i]));
@@ -30,31 +32,37 @@ class Refiner {
                largest<L>(rhs.y, shape_.p + shape_.rows));
     size = size > 0 ? size : one;
     const Pack inverse_size = 1 / size;
-    const Pack goal = enough > 0 ? max(splat<Pack>(kPrecision<T>.eps), enough * min(compliance, one) * inverse_size)
-                                 : splat<Pack>(10 * kPrecision<T>.exact);
+    const Pack goal = enough > 0 ? max(splat<Pack>(kEps), enough * min(compliance, one) * inverse_size)
+                                 : splat<Pack>(10 * kPrecision.exact);
     for (Index i = 0; i < rhs.all.size; ++i) rhs.x[i] *= inverse_size;
     solution.all.clear();
-    system_.factor(s_, point.z, kPrecision<T>.boundary, stiffness, wanted);
+    allowance_ = allowance;
+    Pack give = kGive * compliance;
+    if (allowance) give /= max(one, max(largest<L>(point.x, shape_.n), largest<L>(problem_.b, shape_.p)));
+    const auto extra = [&](Index i) { return allowance ? give * allowance[i] : give * problem_.job.rounding; };
+    system_.factor(s_, point.z, kPrecision.boundary, stiffness, extra, wanted);
+    Mask doubtful = allowance ? Mask{} : system_.may_be_singular();
     wanted &= correct(rhs, compliance, size, wanted) > goal * goal;
     if (any(wanted)) wanted &= promising();
-    wanted &= refine(rhs, compliance, size, goal, wanted);
+    doubtful |= wanted &= refine(rhs, compliance, size, goal, wanted);
 
     // What is left in the stationarity rows is weak curvature, lost in the rounding of the active rows' weights.
     const Pack left = dot(rhs, rhs, compliance);
     wanted &= 2 * inner<L>(rhs.y, rhs.y, shape_.p + shape_.rows) < left;
-    if (!any(wanted)) return;
+    if (!any(wanted)) return doubtful;
     unyielding_.copy(solution);
-    system_.factor(s_, point.z, kPrecision<T>.yielding, stiffness, wanted);
+    system_.factor(s_, point.z, kPrecision.yielding, stiffness, extra, wanted);
     refine(rhs, compliance, size, goal, wanted & (correct(rhs, compliance, size, wanted) > goal * goal));
     // If yielding does not help, the system is singular, and it would only inflate the solution.
     solution.copy(unyielding_, wanted & ~(dot(rhs, rhs, compliance) < kGain * left));
+    return doubtful;
   }
 
   Point<L> solution;
 
  private:
   static constexpr int kRefinements = 10;
-  static constexpr T kGain = 1e-2;
+  static constexpr T kGain = 1e-2, kGive = 32;
 
   // At a kink, where s and z are both zero, the row counts as inactive.
   Pack measure_stiffness(const Point<L>& point) {
@@ -64,7 +72,7 @@ class Refiner {
       barrier = max(barrier, min(s_[i], point.z[i]) / max(s_[i], point.z[i]));
     }
     const Pack stiffness = max(L::greatest(barrier), largest<L>(problem_.diagonal, shape_.n));
-    return stiffness > 0 ? max(stiffness, splat<Pack>(kPrecision<T>.eps)) : splat<Pack>(1);
+    return stiffness > 0 ? max(stiffness, splat<Pack>(kEps)) : splat<Pack>(1);
   }
 
   Pack dot(const Point<L>& u, const Point<L>& v, Pack compliance) const {
@@ -85,7 +93,12 @@ class Refiner {
   // Conjugate residuals. Returns where they stopped short of `goal`.
   Mask refine(Point<L>& residual, Pack compliance, Pack size, Pack goal, Mask wanted) {
     if (!any(wanted)) return wanted;
+    if (problem_.job.rounding > 0) {
+      correct(residual, compliance, size, wanted);
+      excuse(residual, size, wanted);
+    }
     Pack norm = dot(residual, residual, compliance), image_norm = {};
+    wanted &= norm > goal * goal;
     for (int k = 0; k < kRefinements && any(wanted); ++k) {
       Point<L>&direction = directions_[k % 2], &image = images_[k % 2];
       system_.solve(residual, splat<Pack>(1), residual.s, direction);
@@ -103,10 +116,18 @@ class Refiner {
       const Pack alignment = dot(residual, image, compliance), length = alignment / image_norm;
       wanted &= length * alignment > T(0.1) * norm;  // The fall in the norm.
       advance(residual, k % 2, length, size, wanted);
+      if (problem_.job.rounding > 0) excuse(residual, size, wanted);
       norm = dot(residual, residual, compliance);
       wanted &= norm > goal * goal;
     }
     return norm > goal * goal;
+  }
+
+  void excuse(Point<L>& residual, Pack size, Mask where) const {
+    const Pack inverse_size = 1 / size, own = problem_.job.rounding * largest<L>(solution.x, shape_.n);
+    for (Index i = 0; i < shape_.p + shape_.rows; ++i) {
+      residual.y[i] = where ? beyond(residual.y[i], inverse_size * (allowance_ ? allowance_[i] : own)) : residual.y[i];
+    }
   }
 
   void advance(Point<L>& residual, int k, Pack length, Pack size, Mask where) {
@@ -127,6 +148,7 @@ class Refiner {
   const Problem<L>& problem_;
   const Shape<L> shape_;
   NewtonSystem<L>& system_;
+  const Pack* allowance_ = nullptr;
   Vector<L> s_;
   Point<L> unyielding_, directions_[2], images_[2];
 };

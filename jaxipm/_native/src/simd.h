@@ -56,7 +56,7 @@ JAXIPM_INLINE P abs(P a) {
 template <class P>
 JAXIPM_INLINE P sqrt(P a) {
   for (unsigned i = 0; i < sizeof(P) / sizeof(a[0]); ++i) {
-    a[i] = sizeof(a[0]) == 8 ? __builtin_sqrt(a[i]) : __builtin_sqrtf(a[i]);
+    a[i] = __builtin_sqrt(a[i]);
   }
   return a;
 }
@@ -64,6 +64,12 @@ JAXIPM_INLINE P sqrt(P a) {
 template <class P>
 JAXIPM_INLINE MaskOf<P> is_finite(P a) {
   return abs(a) < splat<P>(INFINITY);
+}
+
+// `value`, with zero wherever it is within what is allowed.
+template <class P>
+JAXIPM_INLINE P beyond(P value, P allowed) {
+  return abs(value) <= allowed ? P{} : value;
 }
 
 // The power of two that takes a positive value into [1, 2). Zero is left alone.
@@ -122,10 +128,9 @@ JAXIPM_INLINE void transpose(P (&square)[Size]) {
 // `Element`. The layout says what the lanes are.
 
 // Each lane is a problem. Nothing crosses lanes, so small problems waste none.
-template <class Real>
 struct Across {
-  using T = Real;
-  using Pack = typename Simd<T>::Pack;
+  using T = double;
+  using Pack = Simd<T>::Pack;
   using Element = Pack;
   static constexpr Index kProblems = kBytes / sizeof(T), kElements = 1;
   static JAXIPM_INLINE Element add_up(Pack a) { return a; }
@@ -135,10 +140,9 @@ struct Across {
 };
 
 // The lanes are neighbouring entries of one problem, whose vectors are padded with zeros. It needs far less cache.
-template <class Real>
 struct Along {
-  using T = Real;
-  using Pack = typename Simd<T>::Pack;
+  using T = double;
+  using Pack = Simd<T>::Pack;
   using Element = T;
   static constexpr Index kProblems = 1, kElements = kBytes / sizeof(T);
   static JAXIPM_INLINE Element add_up(Pack a) {

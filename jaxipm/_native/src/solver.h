@@ -4,8 +4,11 @@
 // result does not depend on its neighbours.
 #pragma once
 
-#include "interior.h"
+#include <optional>
+
 #include "polish.h"
+#include "smoothing.h"
+#include "ties.h"
 
 namespace jaxipm::JAXIPM_ISA {
 
@@ -21,13 +24,14 @@ class Solver {
         judge_(problem_, scaling_),
         interior_(problem_, system_, judge_),
         polisher_(problem_, system_, judge_),
+        smoother_(problem_, judge_, interior_),
         best_(problem_.shape),
         central_(problem_.shape),
         warm_(problem_.shape) {}
 
   void run(const Group<L>& group) {
     problem_.load(group);
-    const Mask convex = system_.is_convex(), valid = scaling_.equilibrate(problem_);
+    const Mask convex = convexify(), valid = scaling_.equilibrate(problem_);
     status_ = valid ? (convex ? constant(kMaxIter) : constant(kNonconvex)) : constant(kInvalidData);
     iterations_ = idle_ = Mask{};
     best_.clear();
@@ -50,7 +54,8 @@ class Solver {
   }
 
  private:
-  static constexpr int kPatience = 5;
+  static constexpr int kPatience = 5, kRidges = 4;
+  static constexpr T kFirstRidge = 0x1p-24, kRidgeGrowth = 8;
   static constexpr T kShortStep = 1e-6, kOvershoot = 1e-4;
   // The error that prompts a polish, and its fall before another.
   static constexpr T kFirstPolish = 2e-4, kNextPolish = 1e-3;
@@ -59,6 +64,19 @@ class Solver {
   Mask has(Status status) const { return status_ == constant(status); }
   void conclude(Mask where, Status status) { status_ = where ? constant(status) : status_; }
   Mask may_step() const { return has(kMaxIter) & (iterations_ < constant(job_.max_iter)); }
+
+  // Enlarges Q's diagonal by the least share that undoes rounding. Returns where Q is then convex.
+  Mask convexify() {
+    Pack& ridge = problem_.ridge = Pack{};
+    if (!problem_.quadratic) return ~Mask{};
+    Mask convex = system_.is_convex(ridge);
+    for (int k = 0; job_.rounding > 0 && k < kRidges && any(~convex); ++k) {
+      ridge = convex ? ridge : max(kRidgeGrowth * ridge, splat<Pack>(kFirstRidge));
+      convex = system_.is_convex(ridge);
+    }
+    for (Index i = 0; i < job_.n; ++i) problem_.QA.at(i, i) *= 1 + L::element(ridge);
+    return convex;
+  }
 
   // A polish that fails is tried again from closer, and once more from beyond the tolerance.
   void iterate_and_polish() {
@@ -87,8 +105,7 @@ class Solver {
       best_.copy(interior_.point, assessment, improved);
       idle_ = stepped ? (wasted ? idle_ + 1 : Mask{}) : idle_;
       conclude(moving & ((idle_ >= kPatience) | ~finite), kStalled);
-      const Pack ray_tolerance =
-          may_step() ? splat<Pack>(kPrecision<T>.certificate) : splat<Pack>(kPrecision<T>.last_ray);
+      const Pack ray_tolerance = may_step() ? splat<Pack>(kPrecision.certificate) : splat<Pack>(kPrecision.last_ray);
       conclude(moving & finite & (assessment.ray_error <= ray_tolerance), kDualInfeasible);
       conclude(moving & finite & assessment.proves_infeasible, kPrimalInfeasible);
       margin_ = assessment.margin;
@@ -119,9 +136,9 @@ class Solver {
   void smooth(const Group<L>& group) {
     const Pack target = scaling_.cost * group.load_scalar(job_.target);
     const Mask wanted = has(kSolved) & (target > 0);
-    if (job_.anchor.x.size == 0) return conclude(wanted & ~interior_.centre(best_, target, wanted), kStalled);
+    if (job_.anchor.x.size == 0) return conclude(wanted & ~smoother_.centre(best_, target, wanted), kStalled);
     central_.point.copy(best_.point);
-    interior_.centre(central_, target, wanted);
+    smoother_.centre(central_, target, wanted);
     scaling_.unscale(problem_, central_.point);
     problem_.store_point(group, job_.anchor, central_.point);
   }
@@ -134,14 +151,14 @@ class Solver {
     for (Index i = 0; i < point.all.size; ++i) point.x[i] = screened ? filler : point.x[i];
     problem_.store_point(group, job_.out, point);
     const auto store_figure = [&](const Array& array, Pack value) {
-      group.template store_scalar<T>(array, screened ? filler : value);
+      group.store_scalar(array, screened ? filler : value);
     };
     store_figure(job_.objective, best_.assessment.objective);
     store_figure(job_.primal_residual, best_.assessment.primal_residual);
     store_figure(job_.dual_residual, best_.assessment.dual_residual);
     store_figure(job_.gap, best_.assessment.gap);
-    group.template store_scalar<std::int32_t>(job_.status, status_);
-    group.template store_scalar<std::int32_t>(job_.iterations, iterations_);
+    group.store_count(job_.status, status_);
+    group.store_count(job_.iterations, iterations_);
   }
 
   const Job& job_;
@@ -151,6 +168,7 @@ class Solver {
   Judge<L> judge_;
   Interior<L> interior_;
   Polisher<L> polisher_;
+  Smoother<L> smoother_;
   Record<L> best_, central_;
   Point<L> warm_;
   Mask status_, iterations_, idle_;
@@ -168,17 +186,29 @@ class NewtonSolver {
         system_(problem_),
         refiner_(problem_, system_),
         point_(problem_.shape),
-        rhs_(problem_.shape) {}
+        rhs_(problem_.shape),
+        given_(problem_.shape) {}
 
   void run(const Group<L>& group) {
     problem_.load(group);
     const auto valid = scaling_.equilibrate(problem_);
     problem_.load_rows(group, job_.z, point_.z);
     problem_.load_rows(group, job_.s, point_.s);
-    problem_.load_point(group, job_.rhs, rhs_);
+    problem_.load_point(group, job_.rhs, given_);
     scaling_.scale(problem_, point_);
-    scaling_.scale_residual(rhs_);
-    refiner_.solve(point_, rhs_, valid, typename L::Pack{}, [&] { return valid; });
+    scaling_.scale_residual(given_);
+    const auto solve = [&] {
+      rhs_.copy(given_);
+      return refiner_.solve(point_, rhs_, nullptr, valid, typename L::Pack{}, [&] { return valid; });
+    };
+    if (const auto doubtful = valid & solve(); any(doubtful)) {
+      if (!ties_) ties_.emplace(problem_, scaling_);
+      if (const auto tied = ties_->find(point_.z, doubtful); any(tied)) {
+        ties_->project(given_.x, true, tied);
+        solve();
+        ties_->project(refiner_.solution.x, false, tied);
+      }
+    }
     scaling_.unscale(problem_, refiner_.solution);
     problem_.store_point(group, job_.out, refiner_.solution);
   }
@@ -189,7 +219,8 @@ class NewtonSolver {
   Scaling<L> scaling_;
   NewtonSystem<L> system_;
   Refiner<L> refiner_;
-  Point<L> point_, rhs_;
+  Point<L> point_, rhs_, given_;
+  std::optional<Ties<L>> ties_;  // Few problems need it.
 };
 
 }  // namespace jaxipm::JAXIPM_ISA

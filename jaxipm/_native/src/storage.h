@@ -51,17 +51,41 @@ class Group {
   Group(const Job& job, Index first) : job_(job), first_(first), count_(min(L::kProblems, job.members - first)) {}
 
   // Reads `rows` rows of `length` entries, starting `skip` entries in, and pads each with `padding`.
-  __attribute__((noinline)) void load(const Array& array, Index skip, Index length, Pack* out, T padding = 0,
-                                      Index rows = 1, Index stride = 0) const {
+  void load(const Array& array, Index skip, Index length, Pack* out, T padding = 0, Index rows = 1,
+            Index stride = 0) const {
     if (length * rows == 0) return;
-    const T* source[L::kProblems];
+    (this->*(array.is_double ? &Group::read<double> : &Group::read<float>))(array, skip, length, out, padding, rows,
+                                                                            stride);
+  }
+
+  Pack load_scalar(const Array& array) const {
+    Pack value;
+    load(array, 0, 1, &value);
+    return L::sum(value);
+  }
+
+  void store(const Array& array, Index skip, Index length, const Pack* values) const {
+    (this->*(array.is_double ? &Group::write<double> : &Group::write<float>))(array, skip, length, values);
+  }
+
+  void store_scalar(const Array& array, Pack value) const { store(array, 0, 1, &value); }
+
+  void store_count(const Array& array, Mask value) const {
+    for (Index lane = 0; lane < count_; ++lane) static_cast<std::int32_t*>(array.data)[first_ + lane] = value[lane];
+  }
+
+ private:
+  template <class Stored>
+  __attribute__((noinline)) void read(const Array& array, Index skip, Index length, Pack* out, T padding, Index rows,
+                                      Index stride) const {
+    const Stored* source[L::kProblems];
     for (Index lane = 0; lane < L::kProblems; ++lane) {
-      source[lane] = static_cast<const T*>(array.data) + offset(array, first_ + min(lane, count_ - 1)) + skip;
+      source[lane] = static_cast<const Stored*>(array.data) + offset(array, first_ + min(lane, count_ - 1)) + skip;
     }
     if constexpr (L::kProblems == 1) {
       for (Index i = 0; i < rows; ++i, out += stride) {
         out[packs<L>(length) - 1] = padding - Pack{};
-        std::memcpy(out, source[0] + i * length, length * sizeof(T));
+        for (Index j = 0; j < length; ++j) elements<L>(out)[j] = source[0][i * length + j];
       }
     } else {
       Index column = 0;
@@ -70,9 +94,9 @@ class Group {
         if (++column == length) column = 0, out += stride;
       };
       // A square that runs past a member's entries reads the next member's, so long as the array has that many.
-      const T* const end = static_cast<const T*>(array.data) + offset(array, job_.members - 1) + array.size;
-      const T* furthest = source[0];
-      for (const T* start : source) furthest = max(furthest, start);
+      const Stored* const end = static_cast<const Stored*>(array.data) + offset(array, job_.members - 1) + array.size;
+      const Stored* furthest = source[0];
+      for (const Stored* start : source) furthest = max(furthest, start);
       const Index total = rows * length;
       // Fetch the next group's entries now, so that they arrive while this one is solved.
       const Index ahead = array.complete && first_ + 2 * L::kProblems < job_.members ? L::kProblems * array.size : 0;
@@ -81,7 +105,9 @@ class Group {
         Pack square[L::kProblems];
         JAXIPM_UNROLL
         for (Index lane = 0; lane < L::kProblems; ++lane) {
-          std::memcpy(&square[lane], source[lane] + k, sizeof(Pack));
+          typename Simd<Stored, L::kProblems * sizeof(Stored)>::Pack entries;
+          std::memcpy(&entries, source[lane] + k, sizeof(entries));
+          square[lane] = __builtin_convertvector(entries, Pack);
           __builtin_prefetch(source[lane] + k + ahead, 0, 2);
         }
         transpose(square);
@@ -95,26 +121,15 @@ class Group {
     }
   }
 
-  Pack load_scalar(const Array& array) const {
-    Pack value;
-    load(array, 0, 1, &value);
-    return L::sum(value);
-  }
-
-  __attribute__((noinline)) void store(const Array& array, Index skip, Index length, const Pack* values) const {
+  template <class Stored>
+  __attribute__((noinline)) void write(const Array& array, Index skip, Index length, const Pack* values) const {
     const T* source = reinterpret_cast<const T*>(values);
     for (Index lane = 0; lane < count_; ++lane) {
-      T* out = static_cast<T*>(array.data) + (first_ + lane) * array.size + skip;
+      Stored* out = static_cast<Stored*>(array.data) + (first_ + lane) * array.size + skip;
       for (Index j = 0; j < length; ++j) out[j] = source[j * L::kProblems + lane];
     }
   }
 
-  template <class Stored, class P>
-  void store_scalar(const Array& array, P value) const {
-    for (Index lane = 0; lane < count_; ++lane) static_cast<Stored*>(array.data)[first_ + lane] = value[lane];
-  }
-
- private:
   Index offset(const Array& array, Index member) const {
     if (array.complete) return member * array.size;
     Index offset = 0, stride = array.size;

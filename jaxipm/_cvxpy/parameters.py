@@ -1,0 +1,84 @@
+"""Keep CVXPY from baking a parameter's present value into a canonical form that is used again.
+
+Its DPP test passes three things whose canonicalisers read a value: a square of parameters alone, a parameter as the
+denominator of `quad_over_lin`, and a parameter as the matrix of a `quad_form` that becomes a cone.
+"""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import cvxpy as cp
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.elementwise.power import Power
+from cvxpy.atoms.quad_form import QuadForm
+
+
+def nodes(root: Any) -> Iterator[Any]:
+    """Everything in a problem or expression, once, with the insides of `indicator` and `partial_optimize`."""
+    pending, seen = [root], set()
+    while pending:
+        if id(node := pending.pop()) not in seen:
+            seen.add(id(node))
+            yield node
+            pending.extend(_children(node))
+
+
+def reads_values(problem: cp.Problem) -> bool:
+    return hides_quad_form(problem) or any(_frozen_argument(node) is not None for node in nodes(problem))
+
+
+def hides_quad_form(problem: cp.Problem) -> bool:
+    """Whether a `quad_form` with a parameter for its matrix is anything but a term of the objective."""
+
+    def below_terms(expression: Any) -> list[Any]:
+        if isinstance(expression, AffAtom):
+            return [node for argument in expression.args for node in below_terms(argument)]
+        return list(expression.args) if isinstance(expression, QuadForm) else [expression]
+
+    inside = nodes([*below_terms(problem.objective.expr), *problem.constraints])
+    return any(isinstance(node, QuadForm) and node.args[1].parameters() for node in inside)
+
+
+def thawed(problem: cp.Problem) -> cp.Problem:
+    """An equal problem, in which CVXPY takes the arguments that it would freeze for functions of a variable."""
+    zero = cp.Variable()
+
+    def thaw(expression: Any) -> Any:
+        if (index := _frozen_argument(expression)) is not None:
+            return expression.copy([arg + 0 * zero if i == index else arg for i, arg in enumerate(expression.args)])
+        if not isinstance(expression, AffAtom):  # Below these, everything becomes a cone and stays symbolic.
+            return expression
+        arguments = [thaw(argument) for argument in expression.args]
+        same = all(new is old for new, old in zip(arguments, expression.args, strict=True))
+        return expression if same else expression.copy(arguments)
+
+    objective = thaw(problem.objective.expr)
+    pinned = [] if objective is problem.objective.expr else [zero == 0]
+    return cp.Problem(type(problem.objective)(objective), [*problem.constraints, *pinned])
+
+
+@contextlib.contextmanager
+def values_hidden(parameters: Sequence[cp.Parameter]) -> Iterator[None]:
+    """Whatever else reads a value then fails, or gives NaN, where it would have been silently wrong."""
+    values = [parameter._value for parameter in parameters]  # The public setter warns about sparse ones.
+    try:
+        for parameter in parameters:
+            parameter._value = None
+        yield
+    finally:
+        for parameter, value in zip(parameters, values, strict=True):
+            parameter._value = value
+
+
+def _children(node: Any) -> Sequence[Any]:
+    if isinstance(node, cp.Problem):
+        return [node.objective, *node.constraints]
+    return node if isinstance(node, list) else getattr(node, "args", ())
+
+
+def _frozen_argument(expression: Any) -> int | None:
+    index = 0 if isinstance(expression, Power) else 1 if isinstance(expression, cp.quad_over_lin) else None
+    if index is None or expression.args[index].variables() or not expression.args[index].parameters():
+        return None
+    return index

@@ -1,0 +1,127 @@
+// From a solution to the central path, as in `jaxipm/_smoothing.py`.
+#pragma once
+
+#include "interior.h"
+
+namespace jaxipm::JAXIPM_ISA {
+
+template <class L>
+class Smoother {
+ public:
+  JAXIPM_LAYOUT_TYPES(L);
+  Smoother(const Problem<L>& problem, Judge<L>& judge, Interior<L>& interior)
+      : problem_(problem),
+        shape_(problem.shape),
+        judge_(judge),
+        interior_(interior),
+        point_(interior.point),
+        start_(shape_),
+        first_duals_(shape_.rows),
+        pinned_(shape_.rows),
+        off_centre_(shape_.rows) {}
+
+  // Moves `record` from a solution to where s * z = target. Returns where that succeeded.
+  Mask centre(Record<L>& record, Pack target, Mask wanted) {
+    const T tol = problem_.job.tol, exact = min(tol, kPrecision.exact);
+    begin(record.point, target);
+    Pack error = splat<Pack>(INFINITY);
+    for (int k = 0;; ++k) {
+      const Assessment<L> assessment = judge_.assess(point_);
+      const Mask collapsed = pin_collapsed(target, wanted);
+      const Pack new_error = collapsed ? splat<Pack>(1) : max(assessment.infeasibility, aim(target));
+      wanted &= is_finite(assessment.error) & ~((error <= tol) & (new_error > T(0.5) * error));
+      error = wanted ? new_error : error;
+      record.copy(point_, assessment, wanted & (error <= tol));
+      wanted &= error > exact;
+      if (k == kSteps || !any(wanted)) break;
+      interior_.damped_step(off_centre_, wanted & ~collapsed);
+      if (any(collapsed)) restart(target, collapsed);
+    }
+    const Mask found = error <= tol;
+    for (Index i = 0; i < shape_.rows; ++i) record.point.s[i] = found & (pinned_[i] > 0) ? Pack{} : record.point.s[i];
+    return found;
+  }
+
+ private:
+  static constexpr int kSteps = 80;
+  static constexpr T kGrowth = 30, kCollapsed = 10, kPinnedDual = 10, kPinnedShrink = 0.2;
+
+  // Starts from the pair that has the solution's z - s and the target's product, with fixed variables pinned.
+  void begin(const Point<L>& solution, Pack target) {
+    start_.copy(solution);
+    for (Index i = 0; i < shape_.rows; ++i) {
+      // The root is arranged not to overflow.
+      const Pack difference = start_.z[i] - start_.s[i], half = T(0.5) * abs(difference);
+      const Pack scale = max(half, sqrt(target));
+      const Pack larger = half + scale * sqrt((half / scale) * (half / scale) + target / scale / scale);
+      const Mask present = problem_.present[i] > 0, active = difference > 0;
+      start_.z[i] = present ? (active ? larger : target / larger) : Pack{};
+      start_.s[i] = present ? (active ? target / larger : larger) : splat<Pack>(1);
+    }
+    pinned_.clear();
+    for (Index j = 0; problem_.bounds() == 2 && j < shape_.n; ++j) {
+      const Index lower = problem_.bound(0) + j, upper = problem_.bound(1) + j;
+      const Mask fixed = problem_.h[lower] + problem_.h[upper] <= 0;
+      pinned_[lower] = pinned_[upper] = fixed ? problem_.present[lower] * problem_.present[upper] : Pack{};
+    }
+    point_.copy(start_);
+    restart(target, ~Mask{});
+  }
+
+  void restart(Pack target, Mask where) {
+    Pack force = max(splat<Pack>(1), largest<L>(start_.y, shape_.p + shape_.rows));
+    for (Index i = 0; i < shape_.rows; ++i) force = max(force, pinned_[i] > 0 ? Pack{} : point_.z[i]);
+    const Pack dual = kPinnedDual * L::greatest(force), slack = target / dual;
+    point_.copy(start_, where);
+    for (Index i = 0; i < shape_.rows; ++i) {
+      const Mask pinned = where & (pinned_[i] > 0);
+      point_.z[i] = pinned ? dual : point_.z[i];
+      point_.s[i] = pinned ? slack : point_.s[i];
+      first_duals_[i] = where ? point_.z[i] : first_duals_[i];
+    }
+  }
+
+  // Pins the rows that have collapsed at the point last assessed, and returns where there are any.
+  Mask pin_collapsed(Pack target, Mask wanted) {
+    const Index rows = shape_.p + shape_.rows;
+    const Pack residual = largest<L>(judge_.residual.y, rows);
+    const Pack limit = kCollapsed * max(residual, largest<L>(judge_.forgiven, rows));
+    const auto grown = [&](Index i) {
+      return (pinned_[i] == 0) & (point_.z[i] > kGrowth * first_duals_[i]) ? point_.z[i] : Pack{};
+    };
+    Pack most = {};
+    for (Index i = 0; i < shape_.rows; ++i) most = max(most, grown(i));
+    wanted &= (residual <= kPrecision.tol * size()) & (target <= limit * L::greatest(most));
+    for (Index i = 0; any(wanted) && i < shape_.rows; ++i) {
+      pinned_[i] = wanted & (target <= kCollapsed * limit * grown(i)) ? splat<Pack>(1) : pinned_[i];
+    }
+    return wanted;
+  }
+
+  // Sets the change that the next step is to make in each product, and returns how far they are from the end.
+  Pack aim(Pack target) {
+    Pack pinned_product = {}, pinned_slack = {}, off_centre = {};
+    for (Index i = 0; i < shape_.rows; ++i) {
+      pinned_slack = max(pinned_slack, pinned_[i] * point_.s[i]);
+      pinned_product = max(pinned_product, pinned_[i] * point_.s[i] * point_.z[i]);
+    }
+    const Pack pinned_target = kPinnedShrink * L::greatest(pinned_product);
+    for (Index i = 0; i < shape_.rows; ++i) {
+      off_centre_[i] = (pinned_[i] > 0 ? pinned_target : target * problem_.present[i]) - point_.s[i] * point_.z[i];
+      off_centre = max(off_centre, (1 - pinned_[i]) * abs(off_centre_[i]));
+    }
+    return L::greatest(max(off_centre / target, pinned_slack / size()));
+  }
+
+  Pack size() const { return max(splat<Pack>(1), largest<L>(point_.x, shape_.n)); }
+
+  const Problem<L>& problem_;
+  const Shape<L> shape_;
+  Judge<L>& judge_;
+  Interior<L>& interior_;
+  Point<L>& point_;
+  Point<L> start_;
+  Vector<L> first_duals_, pinned_, off_centre_;  // `pinned_` holds ones and zeros.
+};
+
+}  // namespace jaxipm::JAXIPM_ISA

@@ -1,0 +1,103 @@
+// Directions in which a solution is not unique, as in `jaxipm/_ties.py`.
+#pragma once
+
+#include "ldl.h"
+#include "precision.h"
+#include "scaling.h"
+
+namespace jaxipm::JAXIPM_ISA {
+
+template <class L>
+class Ties {
+ public:
+  JAXIPM_LAYOUT_TYPES(L);
+  Ties(const Problem<L>& problem, const Scaling<L>& scaling)
+      : problem_(problem),
+        scaling_(scaling),
+        shape_(problem.shape),
+        ldl_(problem.job.n, 0),
+        weights_(shape_.p + shape_.rows),
+        shift_(shape_.n),
+        along_(shape_.n),
+        rhs_(shape_.n) {}
+
+  // Returns where the solution with duals `z` has ties, and prepares to project there.
+  Mask find(const Pack* z, Mask wanted) {
+    const T rounding = problem_.job.rounding, noise = 2 * (4 + std::sqrt(T(problem_.job.n))) * kEps;
+    for (Index i = 0; i < shape_.p; ++i) weights_[i] = splat<Pack>(1);
+    for (Index i = 0; i < shape_.rows; ++i) weights_[shape_.p + i] = z[i] > 0 ? splat<Pack>(1) : Pack{};
+    const Pack coupling = measure_curvature();
+    for (Index j = 0; j < shape_.n; ++j) rhs_[j] = -rounding / 4 * weight_ * problem_.diagonal[j];
+    wanted &= ~factor(rhs_, -noise);
+    if (!any(wanted)) return wanted;
+    for (Index j = 0; j < shape_.n; ++j) shift_[j] *= std::sqrt(kEps) + kClearOfRounding * rounding * coupling;
+    return wanted & factor(shift_, noise);
+  }
+
+  // Removes the part along the ties from a step, or with `force` from a force.
+  void project(Pack* v, bool force, Mask where) {
+    const Index n = shape_.n;
+    for (int pass = 0; pass < kPower; ++pass) {
+      for (Index j = 0; j < n; ++j) along_[j] = v[j];
+      for (int k = 0; k < kPower; ++k) {
+        for (Index j = 0; j < n; ++j) rhs_[j] = force ? along_[j] : shift_[j] * along_[j];
+        ldl_.solve(rhs_, along_);
+        for (Index j = 0; force && j < n; ++j) along_[j] *= shift_[j];
+      }
+      for (Index j = 0; j < n; ++j) v[j] = where ? v[j] - along_[j] : v[j];
+    }
+  }
+
+ private:
+  static constexpr int kPower = 4;
+  static constexpr T kLeastMetric = 1e-4, kClearOfRounding = 400;
+
+  // Sets Q's weight, leaves the metric in `shift_`, and returns Q's largest entry off the diagonal in that metric.
+  Pack measure_curvature() {
+    const Index n = problem_.job.n;
+    Element widest = {};
+    for (Index j = 0; j < n; ++j) widest = max(widest, elements<L>(scaling_.column)[j]);
+    for (Index j = 0; j < shape_.n; ++j) {
+      const Pack share = scaling_.column[j] / widest;
+      shift_[j] = max(share * share, splat<Pack>(kLeastMetric));
+    }
+    Element weakest = L::element(largest<L>(problem_.diagonal, shape_.n)), off_diagonal = {}, coupling = {};
+    for (Index i = 0; problem_.quadratic && i < n; ++i) {
+      weakest = problem_.QA.at(i, i) > 0 ? min(weakest, problem_.QA.at(i, i)) : weakest;
+      for (Index j = i + 1; j < n; ++j) {
+        const Element entry = problem_.QA.at(i, j);
+        off_diagonal = max(off_diagonal, max(entry, -entry));
+        coupling = max(coupling, entry * entry / (elements<L>(shift_)[i] * elements<L>(shift_)[j]));
+      }
+    }
+    const Pack scale = max(weakest, off_diagonal) - Pack{};
+    weight_ = scale > 0 ? 1 / scale : Pack{};
+    return weight_ * sqrt(coupling - Pack{});
+  }
+
+  // Factors the Gram matrix of Q and the active rows, with `shift` on its diagonal, which then grows by `gain`.
+  Mask factor(const Pack* shift, T gain) {
+    const Job& job = problem_.job;
+    const Pack* const active = weights_ + shape_.p;
+    for (Index i = 0; i < job.n; ++i) {
+      for (Index j = i / L::kElements; j < shape_.n; ++j) ldl_.R.row(i)[j] = weight_ * problem_.QA.row(i)[j];
+    }
+    add_gram(ldl_.R, ldl_.primal, problem_.A, 0, job.p, elements<L>(weights_));
+    add_gram(ldl_.R, ldl_.primal, problem_.G, 0, job.m, elements<L>(active));
+    for (Index j = 0; j < job.n; ++j) {
+      Element entry = ldl_.R.at(j, j) + elements<L>(shift)[j];
+      for (Index k = 0; k < problem_.bounds(); ++k) entry += elements<L>(active + problem_.bound(k))[j];
+      ldl_.R.at(j, j) = entry * (1 + gain);
+    }
+    return ldl_.eliminate(ldl_.primal, 1);
+  }
+
+  const Problem<L>& problem_;
+  const Scaling<L>& scaling_;
+  const Shape<L> shape_;
+  Ldl<L> ldl_;
+  Vector<L> weights_, shift_, along_, rhs_;
+  Pack weight_;  // Of Q.
+};
+
+}  // namespace jaxipm::JAXIPM_ISA

@@ -1,0 +1,85 @@
+"""Forgive what storing the data in float32 did to them, when the arithmetic is fine enough to see it.
+
+Rounding makes dependent rows independent, empties a set that was one point, and bends a singular Q downwards. So each
+row has an allowance, the most that rounding its own terms could change it by:
+
+- A residual within the allowance counts as zero, and no step chases it.
+- Each row is regularised in proportion to its allowance, so that rows which nearly depend on one another share their
+  disagreement, and their duals stay moderate.
+- The polish still aims at the data as given, and reaches them wherever they are well posed.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ._cones.base import Vector
+from ._control import repeat, vary
+from ._linalg import add_diagonal, cholesky, largest, matmul
+from ._precision import precision_of
+from ._problem import Point, Problem, Scalar
+
+_FIRST_RIDGE, _RIDGE_GROWTH, _RIDGES = 2.0**-24, 8, 4
+
+
+class PerRow(NamedTuple):
+    equality: Float[Array, " p"]
+    inequality: Vector
+
+    def times(self, factor: Scalar | float) -> "PerRow":
+        return PerRow(factor * self.equality, factor * self.inequality)
+
+
+def visible_rounding(problem: Problem) -> float:
+    """The data's rounding, or zero if the arithmetic's own is as coarse: its tolerances then forgive both."""
+    return problem.rounding if problem.rounding > precision_of(problem.c.dtype).tol else 0.0
+
+
+def allowance(problem: Problem, x: Float[Array, " n"]) -> PerRow | None:
+    """`None` if there is nothing to forgive."""
+    if not (rounding := visible_rounding(problem)):
+        return None
+    equality = matmul(jnp.abs(problem.A), jnp.abs(x)) + jnp.abs(problem.b)
+    inequality = problem.rows.magnitudes().apply(jnp.abs(x)) + jnp.abs(problem.h)
+    # A curved cone gets none: CVXPY writes `|x|^2 <= t` with the rows `1 + t` and `1 - t`, whose terms dwarf a small t.
+    return PerRow(equality, jnp.where(problem.cone.linear_rows(), inequality, 0)).times(rounding)
+
+
+def forgive(residual: Point, allowed: PerRow | None) -> Point:
+    if allowed is None:
+        return residual
+    return Point(residual.x, beyond(residual.y, allowed.equality), beyond(residual.z, allowed.inequality), residual.s)
+
+
+def beyond(values: Float[Array, " k"], allowed: Float[Array, " k"]) -> Float[Array, " k"]:
+    """`values`, with zero for each that is within what is allowed."""
+    return jnp.where(jnp.abs(values) <= allowed, 0, values)
+
+
+def convexify(problem: Problem, fixed: bool) -> tuple[Problem, Scalar, Bool[Array, ""]]:
+    """Enlarge Q's diagonal by the least share that undoes rounding. Also return the share, and whether Q is convex."""
+    zero = jnp.zeros((), problem.c.dtype)
+    if problem.Q is None:
+        return problem, zero, jnp.array(True)
+    Q, nothing = (problem.Q + problem.Q.T) / 2, zero[None]
+    if not visible_rounding(problem):
+        return problem, zero, _is_semidefinite(Q)
+
+    def attempt(state: tuple[Scalar, Scalar, Array]) -> tuple[Scalar, Scalar, Array]:
+        ridge = state[1]
+        following = jnp.maximum(_RIDGE_GROWTH * ridge, _FIRST_RIDGE)
+        return ridge, following, _is_semidefinite(add_diagonal(Q, nothing, ridge))
+
+    start = vary((zero, zero, jnp.array(False)), Q)
+    ridge, _, convex = repeat(lambda state: ~state[2], attempt, start, 1 + _RIDGES, fixed)
+    return eqx.tree_at(lambda problem: problem.Q, problem, add_diagonal(Q, nothing, ridge)), ridge, convex
+
+
+def _is_semidefinite(matrix: Float[Array, "n n"]) -> Bool[Array, ""]:
+    """Whether a symmetric matrix has no negative eigenvalue beyond the arithmetic's rounding."""
+    precision, norm = precision_of(matrix.dtype), largest(matrix)
+    matrix = matrix / jnp.where(norm > 0, norm, 1)
+    shift = precision.indefinite + 4 * precision.eps * jnp.abs(jnp.trace(matrix))
+    return jnp.isfinite(cholesky(add_diagonal(matrix, shift[None]))).all()
