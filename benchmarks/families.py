@@ -87,4 +87,6 @@ def risk_limit(rng: np.random.Generator, count: int) -> Batch:
     return solve, _single(c=c, A=np.ones((count, 1, 4)), b=np.ones((count, 1)), G=G, h=h)
 
 
-FAMILIES = {family.__name__: family for family in (safety_filter, penalties, knapsack, regression, portfolio, risk_limit)}
+FAMILIES = {
+    family.__name__: family for family in (safety_filter, penalties, knapsack, regression, portfolio, risk_limit)
+}

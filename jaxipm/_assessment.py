@@ -4,6 +4,7 @@ A point is optimal to `tol` when its error is at most `tol` both in equilibrated
 error is the largest of the measures that docs/statuses.md lists: the primal error, the dual error and the two gaps.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple, final
 
@@ -16,7 +17,7 @@ from ._cones.base import Vector
 from ._linalg import inner, largest, matmul
 from ._precision import precision_of
 from ._problem import Point, Problem, Scalar
-from ._rounding import allowance, forgive
+from ._rounding import allowance, forgive, visible_rounding
 from ._scaling import Scaled, Scaling
 
 
@@ -63,17 +64,12 @@ def assess(scaled: Scaled, point: Point) -> Assessment:
     products = _multiply(problem, point)
     assessment = _measure(problem, scaled.scaling, point, products)
     ray = ray_error(scaled, point, products.Qx, products.Ax, products.Gx)
-    # Far along a ray, curvature that is only rounding makes a minimum. That is no solution.
-    least = jnp.where((problem.rounding > 0) & (ray == 0), 1, 0).astype(ray.dtype)
-    return eqx.tree_at(
-        lambda old: (old.proves_infeasible, old.ray_error, old.error, old.strict_error),
-        assessment,
-        (
-            proves_infeasible(problem, scaled.scaling, point, products.reaction + products.bounds),
-            ray,
-            jnp.maximum(assessment.error, least),
-            jnp.maximum(assessment.strict_error, least),
-        ),
+    infeasible = proves_infeasible(problem, scaled.scaling, point, products.reaction + products.bounds)
+    # Rounding can give a problem with no optimum one, very far out. That is no solution.
+    least = ((visible_rounding(problem) > 0) & (infeasible | (ray == 0))).astype(ray.dtype)
+    error, strict_error = jnp.maximum(assessment.error, least), jnp.maximum(assessment.strict_error, least)
+    return dataclasses.replace(
+        assessment, error=error, strict_error=strict_error, proves_infeasible=infeasible, ray_error=ray
     )
 
 

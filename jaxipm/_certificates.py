@@ -10,6 +10,8 @@ from ._problem import Point, Problem, Scalar
 from ._rounding import beyond, visible_rounding
 from ._scaling import Scaled, Scaling
 
+_REACH = 10  # What is forgiven in a certificate must not undo it within this many times the least size of x.
+_BORROWING = 30
 _STOPPED_RAY = 1e-4  # How much the constraints may block a ray that the rounding of Q has cut short.
 
 
@@ -29,14 +31,18 @@ def proves_infeasible(
     """Whether the duals combine the constraints into `0 <= -margin`. `combination` is `A'y + G'z`."""
     precision, rounding = precision_of(point.x.dtype), visible_rounding(problem)
     y, z = jnp.abs(point.y), jnp.where(problem.rows.present, jnp.abs(point.z), 0)
+    noise, terms = 16 * precision.eps, inner(jnp.abs(problem.b), y) + inner(jnp.abs(problem.h), z)
+    doubt = (noise + rounding) * terms
     if rounding:
         parts = matmul(y, jnp.abs(problem.A)) + problem.rows.magnitudes().transpose(z)
-        combination = beyond(combination, rounding * parts)
-    noise, terms = 16 * precision.eps, inner(jnp.abs(problem.b), y) + inner(jnp.abs(problem.h), z)
+        # A column with small entries may borrow from the others, since the objective's pull on it is not small.
+        allowed = rounding * jnp.clip(largest(y, z), parts, _BORROWING * parts)
+        whole, combination = combination, beyond(combination, allowed)
+        doubt += _REACH * forced_size(problem) * jnp.abs(whole - combination).sum()
     margin, leftover, size = farkas_margin(problem, point), largest(combination), largest(y, z)
     small_as_given = largest(combination / scaling.column) <= precision.certificate * margin
     return (
-        (margin > (noise + rounding) * terms)
+        (margin > doubt)
         & jnp.isfinite(margin + combination.sum())
         & (leftover <= precision.certificate * size)
         & (leftover * forced_size(problem) <= precision.margin * margin)

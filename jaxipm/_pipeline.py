@@ -2,13 +2,16 @@
 
 import dataclasses
 import functools
+from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from ._assessment import Figures, assess
 from ._certificates import farkas_margin
+from ._cones.base import Vector
 from ._control import repeat, select, vary
 from ._linalg import largest
 from ._loop import Run, advance, begin
@@ -18,14 +21,23 @@ from ._polish import Polished, complementary, polish
 from ._precision import precision_of
 from ._problem import Point, Problem, Scalar
 from ._refinement import solve_exactly
-from ._rounding import convexify
+from ._rounding import convexify, visible_rounding, widening
 from ._scaling import Scaled, equilibrate
+from ._sensitivity import is_settled, needs_second_opinion
 from ._settings import Settings
 from ._smoothing import newton_centring, smooth
 from ._solution import Status
 from ._ties import across_ties, solve_across
 
 _OVERSHOOT = 1e-4
+
+
+class _Attempt(NamedTuple):
+    h: Vector
+    result: tuple[Run, Polished]
+    next_h: Vector
+    first: Bool[Array, ""]
+    wanted: Bool[Array, ""]
 
 
 def solve_newton(fixed: bool, problem: Problem, point: Point, rhs: Point) -> Point:
@@ -55,13 +67,15 @@ def solve_problem(problem: Problem, target: Scalar | None, warm: Point | None, s
         shortcut = polish(scaled, warm, usable & (status == Status.MAX_ITER), tol, fixed)
         status = jnp.where(shortcut.error <= settings.exact_tol, Status.SOLVED, status).astype(jnp.int32)
 
-    run, polished = _iterate_and_polish(scaled, warm, status, settings)
+    scaled, run, polished = _solve_or_widen(scaled, warm, status, settings)
     if shortcut is not None:
         polished = select(status == Status.SOLVED, shortcut, polished)
     point, figures = select(polished.error <= tol, (polished.point, polished.figures), (run.best, run.best_figures))
     solved = (polished.error <= tol) | ((status == Status.MAX_ITER) & (run.best_error <= tol))
     unbounded = (run.status == Status.MAX_ITER) & (run.assessment.ray_error <= precision_of(point.x.dtype).last_ray)
     status = jnp.where(solved, Status.SOLVED, jnp.where(unbounded, Status.DUAL_INFEASIBLE, run.status))
+    if needs_second_opinion(point):
+        status = jnp.where(solved & ~is_settled(scaled, point, tol, fixed), Status.STALLED, status)
 
     anchor = None
     if target is not None:
@@ -81,6 +95,38 @@ def _prepare(problem: Problem, fixed: bool) -> tuple[Scaled, Int[Array, ""]]:
     problem, ridge, convex = convexify(problem, fixed)
     status = jnp.where(valid, jnp.where(convex, Status.MAX_ITER, Status.NONCONVEX), Status.INVALID_DATA)
     return dataclasses.replace(equilibrate(problem, fixed), ridge=ridge), status.astype(jnp.int32)
+
+
+def _solve_or_widen(
+    scaled: Scaled, warm: Point | None, status: Int[Array, ""], settings: Settings
+) -> tuple[Scaled, Run, Polished]:
+    """If rounding may have left curved cones with no common point, try again with them widened by as much."""
+    problem = scaled.program
+    assert isinstance(problem, Problem)
+    if settings.fixed_iter or problem.cone.linear_rows().all() or not visible_rounding(problem):
+        return scaled, *_iterate_and_polish(scaled, warm, status, settings)
+
+    def with_h(h: Vector) -> Scaled:
+        return eqx.tree_at(lambda scaled: scaled.program.h, scaled, h)
+
+    @jax.jit  # So that it is traced once.
+    def solve(h: Vector, status: Int[Array, ""]) -> tuple[Run, Polished]:
+        return _iterate_and_polish(with_h(h), warm, status, settings)
+
+    def attempt(old: _Attempt) -> _Attempt:
+        # Under `vmap` a finished member still comes here, and must not make the others wait.
+        run, polished = solve(old.next_h, jnp.where(old.wanted, status, jnp.int32(Status.INVALID_DATA)))
+        solved = jnp.minimum(polished.error, run.best_error) <= settings.tol
+        stuck = (run.status == Status.STALLED) | ((run.status == Status.MAX_ITER) & (settings.max_iter is None))
+        kept = select(old.first | solved, (old.next_h, (run, polished)), (old.h, old.result))
+        return _Attempt(*kept, problem.h + widening(problem, run.best.x), jnp.array(False), stuck & ~solved)
+
+    h, status = vary((problem.h, status), scaled)
+    blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), jax.eval_shape(solve, h, status))
+    last = repeat(
+        lambda state: state.wanted, attempt, _Attempt(h, blank, h, jnp.array(True), jnp.array(True)), 2, False
+    )
+    return with_h(last.h), *last.result
 
 
 def _iterate_and_polish(

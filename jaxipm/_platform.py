@@ -144,6 +144,7 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, function: _Function, o
     return _place(pulled, linear, blank)
 
 
+_call.is_high = lambda *_, **__: False  # Lowering traces the function again, whatever it holds.
 _call.def_impl(_evaluate)
 _call.def_abstract_eval(lambda *operands, function, on_host: on_host.out_avals)
 batching.fancy_primitive_batchers[_call] = _batch

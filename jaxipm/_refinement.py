@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool
 
 from ._control import repeat, select
 from ._kkt import NewtonSystem, factor
@@ -40,7 +40,7 @@ class _Refinement(NamedTuple):
     direction: Point
     image: Point  # Of `direction`, under the system.
     norm: Scalar  # Of `residual`, squared; infinite until a solve succeeds.
-    solves: Int[Array, ""]
+    plain: Bool[Array, ""]  # Whether the next solve is.
     progressing: Bool[Array, ""]
 
 
@@ -116,8 +116,8 @@ def _refine(
 ) -> _Refinement:
     """One plain solve, then conjugate residuals.
 
-    With rounded data there are two plain solves, which settle all that is well posed. What is then left in the rows,
-    within their allowances, is excused: conjugate residuals would remove it at any price.
+    With rounded data plain solves go on while they gain much, which settles all that is well posed. What is then left
+    in the rows, within their allowances, is excused: conjugate residuals would remove it at any price.
     """
     problem, zero = system.problem, jax.tree.map(jnp.zeros_like, residual)
 
@@ -133,7 +133,7 @@ def _refine(
         return jnp.where(norm > 0, dot(u, onto) / norm, 0)
 
     def refine(old: _Refinement) -> _Refinement:
-        plain = old.solves < (1 if excuse is None else 2)
+        plain = old.plain
         direction = system.solve(old.residual)
         image = apply(direction)
         overlap = project(image, old.image)
@@ -141,15 +141,20 @@ def _refine(
         length = jnp.where(plain, 1, project(old.residual, image))
         solution = old.solution + direction * length
         residual = (old.residual + image * -length).with_s(zero.s)  # Each solve meets those rows exactly.
-        residual = residual if excuse is None else select(old.solves > 0, excuse(residual, solution), residual)
+        still_plain = (excuse is not None) & plain & (dot(residual, residual) < _GAIN**2 * old.norm)
+        residual = residual if excuse is None else select(still_plain, residual, excuse(residual, solution))
         norm = dot(residual, residual)
         progressing = norm < jnp.where(plain, jnp.inf, 0.9 * old.norm)
         kept = select(progressing, (solution, residual, norm), (old.solution, old.residual, old.norm))
-        return _Refinement(
-            kept[0], kept[1], direction, select(plain, zero, image), kept[2], old.solves + 1, progressing
-        )
+        return _Refinement(kept[0], kept[1], direction, select(plain, zero, image), kept[2], still_plain, progressing)
 
     start = _Refinement(
-        solution, residual, zero, zero, jnp.full_like(stiffness, jnp.inf), jnp.int32(0), jnp.array(True)
+        solution, residual, zero, zero, jnp.full_like(stiffness, jnp.inf), jnp.array(True), jnp.array(True)
     )
-    return repeat(lambda state: state.progressing & (state.norm > goal**2), refine, start, _REFINEMENTS[fixed], fixed)
+
+    def unfinished(state: _Refinement) -> Bool[Array, ""]:
+        # Plain solves converge so fast that going further costs little, and a large dual multiplies what is left.
+        aim = jnp.where(state.plain & jnp.isfinite(goal), precision_of(goal.dtype).eps, goal)
+        return state.progressing & (state.norm > aim**2)
+
+    return repeat(unfinished, refine, start, _REFINEMENTS[fixed], fixed)

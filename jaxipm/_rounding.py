@@ -7,6 +7,9 @@ row has an allowance, the most that rounding its own terms could change it by:
 - Each row is regularised in proportion to its allowance, so that rows which nearly depend on one another share their
   disagreement, and their duals stay moderate.
 - The polish still aims at the data as given, and reaches them wherever they are well posed.
+
+A curved cone has no allowance: CVXPY writes `|x|^2 <= t` with the rows `1 + t` and `1 - t`, whose terms dwarf a small
+t. It is widened instead, and only if the problem cannot be solved as it stands.
 """
 
 from typing import NamedTuple
@@ -21,6 +24,7 @@ from ._linalg import add_diagonal, cholesky, largest, matmul
 from ._precision import precision_of
 from ._problem import Point, Problem, Scalar
 
+_CONE_REACH = 2  # The errors of a cone's rows add up.
 _FIRST_RIDGE, _RIDGE_GROWTH, _RIDGES = 2.0**-24, 8, 4
 
 
@@ -42,9 +46,18 @@ def allowance(problem: Problem, x: Float[Array, " n"]) -> PerRow | None:
     if not (rounding := visible_rounding(problem)):
         return None
     equality = matmul(jnp.abs(problem.A), jnp.abs(x)) + jnp.abs(problem.b)
-    inequality = problem.rows.magnitudes().apply(jnp.abs(x)) + jnp.abs(problem.h)
-    # A curved cone gets none: CVXPY writes `|x|^2 <= t` with the rows `1 + t` and `1 - t`, whose terms dwarf a small t.
-    return PerRow(equality, jnp.where(problem.cone.linear_rows(), inequality, 0)).times(rounding)
+    inequality = jnp.where(problem.cone.linear_rows(), _row_terms(problem, x), 0)
+    return PerRow(equality, inequality).times(rounding)
+
+
+def widening(problem: Problem, x: Float[Array, " n"]) -> Vector:
+    """What to add to `h` so that each curved cone takes in all that rounding may have moved out of it."""
+    reach = visible_rounding(problem) * _CONE_REACH * problem.cone.pool(_row_terms(problem, x))
+    return jnp.where(problem.cone.linear_rows(), 0, reach * problem.cone_identity())
+
+
+def _row_terms(problem: Problem, x: Float[Array, " n"]) -> Vector:
+    return problem.rows.magnitudes().apply(jnp.abs(x)) + jnp.abs(problem.h)
 
 
 def forgive(residual: Point, allowed: PerRow | None) -> Point:

@@ -111,7 +111,9 @@ def _centre(
         collapsed = _collapsed(point, assessment, jnp.where(grown, target / size(point.z), jnp.inf))
         error = jnp.where(collapsed.any(), 1, _error(cone, point, assessment, target, pinned))
         at_rounding = (old.error <= settings.tol) & (error > old.error / 2)
-        new = _State(point, assessment.residual, error, memory, first_duals, pinned, collapsed, error > settings.exact_tol)
+        new = _State(
+            point, assessment.residual, error, memory, first_duals, pinned, collapsed, error > settings.exact_tol
+        )
         return select(at_rounding | jnp.isinf(error), old._replace(memory=memory, unfinished=~at_rounding), new)
 
     point, pinned, infinite = restart(start, centring.pinned), centring.pinned, jnp.full_like(target, jnp.inf)

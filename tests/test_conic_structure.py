@@ -8,8 +8,8 @@ import pytest
 
 from jaxipm import PSD, NonNegative, SecondOrder, smat, solve_conic, svec
 from jaxipm._kkt import factor_interior
-from jaxipm._member import build_problem
 from jaxipm._problem import Point
+from jaxipm._quadratic import build_problem
 from tests import cones
 from tests.solving import assert_close, cast
 

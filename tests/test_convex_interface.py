@@ -69,7 +69,7 @@ def test_eager_calls_see_new_values_without_compiling_and_report_failures(caplog
 def test_constants_inside_a_jitted_function_tell_two_programs_apart():
     def cache_key(centre):
         inner = jax.jit(lambda x: distance(x, centre))
-        return jax.tree.structure(trace(lambda x, _: inner(x), None, None, dict(x0=jnp.ones(2))))
+        return jax.tree.structure(trace(lambda x, _: inner(x), None, None, dict(x0=jnp.ones(2)), np.dtype(float)))
 
     assert cache_key(np.zeros(2)) == cache_key(np.zeros(2))
     assert cache_key(np.zeros(2)) != cache_key(np.ones(2))

@@ -2,6 +2,7 @@
 
 import functools
 import pickle
+import re
 
 import equinox as eqx
 import jax
@@ -15,7 +16,6 @@ from jaxipm import SolveError, Status
 
 cp = pytest.importorskip("cvxpy")
 
-from jaxipm._cvxpy import standard_form  # noqa: E402
 from jaxipm.cvxpy import CvxpyLayer  # noqa: E402
 
 
@@ -162,24 +162,13 @@ def test_batch_axes_broadcast_and_match_vmap():
     assert_allclose(layer.unpack(solution)[0], np.tile(projection(V[0], A), (3, 1)))
 
 
-def test_a_qp_goes_to_solve_qp_with_bounds_and_shared_matrices(monkeypatch):
-    seen, solve_qp = {}, standard_form.solve_qp
-
-    def spy(**arguments):
-        seen.update(arguments)
-        return solve_qp(**arguments)
-
-    monkeypatch.setattr(standard_form, "solve_qp", spy)
-    layer = halfspace()
-    jax.eval_shape(lambda: layer(V, A, 0, 0))
-    shapes = {name: seen[name].shape for name in ("Q", "A", "b", "G", "lb")}
-    assert shapes == {"Q": (4, 4), "A": (2, 4), "b": (3, 2), "G": (1, 4), "lb": (4,)}
-
-    def shared(v):
-        layer(v, A, 0, 0)
-        return [seen[name] for name in ("Q", "c", "A", "G", "h", "lb")]
-
-    jax.eval_shape(jax.vmap(shared, out_axes=None), V)  # `out_axes=None` is refused for anything that is batched.
+def test_a_qp_reaches_the_kernel_with_bounds_and_shared_matrices(kernel):
+    layer = halfspace(throw=False)
+    for function in (lambda v: layer(v, A, 0, 0), jax.vmap(lambda v: layer(v, A, 0, 0))):
+        (call,) = (line for line in jax.jit(function).lower(V).as_text().splitlines() if "@jaxipm_solve" in line)
+        Q, _, equalities, b, G, h = re.findall(r"tensor<([\dx]+)xf64>", call)[:6]
+        assert (Q, equalities, b, G, h) == ("1x4x4", "1x2x4", "3x2", "1x1x4", "1x5")
+        assert "lower = true" in call
 
 
 def test_runs_on_the_kernel(kernel):

@@ -28,6 +28,8 @@ def _shapes(function=solve_qp, **arguments):
         ("Q", np.eye(N + 1)),
         ("Q", np.ones(N)),
         ("Q", np.eye(N, dtype=complex)),
+        ("working_dtype", np.float16),
+        ("working_dtype", "double precision"),
         ("c", 1.0),
         ("c", None),
         ("c", "text"),
@@ -97,7 +99,7 @@ def test_lists_integers_and_sparse_matrices(fast_backend, matrix):
 
 
 @pytest.mark.parametrize("dtype", [jnp.float16, jnp.bfloat16, jnp.float32])
-def test_half_and_single_precision_work_in_float32(fast_backend, dtype):
+def test_half_and_single_precision_give_float32(fast_backend, dtype):
     solution = solve_qp(**cast(LISTS, dtype), backend=fast_backend)
     assert {value.dtype for value in outputs(solution).values()} == {np.dtype(np.float32)}
     assert_close(solution.x, ANSWER, 1e-5)

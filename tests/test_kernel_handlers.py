@@ -26,7 +26,7 @@ def _solve_newton(n=2, batch=(3,), result_batch=None, **replaced):
     results = [jax.ShapeDtypeStruct((*(result_batch or batch), size), np.float64) for size in (n, 0, 0, 0)]
     call = jax.ffi.ffi_call("jaxipm_kkt", results)
     given = [operand for operand in operands.values() if operand is not None]
-    return np.asarray(call(*given, lower=np.bool_(False), upper=np.bool_(False))[0])
+    return np.asarray(call(*given, lower=np.bool_(False), upper=np.bool_(False), rounding=np.float64(0))[0])
 
 
 def test_right_shapes_are_solved():
@@ -37,7 +37,7 @@ def test_right_shapes_are_solved():
     ("wrong", "name"),
     [
         (dict(Q=np.zeros((3, 1, 2))), "Q"),
-        (dict(Q=np.zeros((3, 2, 2), np.float32)), "Q"),
+        (dict(Q=np.zeros((3, 2, 2), np.int32)), "Q"),
         (dict(A=np.zeros((3, 1, 2))), "A"),
         (dict(h=np.zeros((3, 5))), "G"),
         (dict(c=np.zeros((2, 2))), "c"),
@@ -74,11 +74,9 @@ for count, n in ((19, 7), (3, 70)):
     subprocess.run([sys.executable, "-c", script], env=environment, cwd=Path(__file__).parents[1], check=True)
 
 
-@pytest.mark.parametrize("bits", [32, 64])
-def test_the_kernel_has_the_constants_of_the_pure_jax_path(bits):
+def test_the_kernel_has_the_constants_of_the_pure_jax_path():
     source = (Path(jaxipm.__file__).parent / "_native/src/precision.h").read_text()
-    numbers = re.findall(r"[\w.-]+", re.search(rf"kFloat{bits} =(.*?);", source, re.DOTALL)[1])
+    numbers = re.findall(r"[\w.-]+", re.search(r"kPrecision =(.*?);", source, re.DOTALL)[1])
     found = [float.fromhex(number) if "x" in number else float(number) for number in numbers]
-    expected = dataclasses.asdict(precision_of(f"float{bits}"))
-    del expected["tol"]
+    expected = dataclasses.asdict(precision_of("float64"))
     assert found == np.hstack(list(expected.values())).tolist()

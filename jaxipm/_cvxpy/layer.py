@@ -17,8 +17,8 @@ from .._entry import solve_batch
 from .._inputs import Data, common_dtype, dense, has_own_dtype, inspected
 from .._layer import LayerOptions
 from .._options import Options
-from .._quadratic import Quadratic, build_problem
 from .._problem import Problem
+from .._quadratic import Quadratic, build_problem
 from .._settings import Settings
 from .._solution import Solution
 from .affine import AffineMap

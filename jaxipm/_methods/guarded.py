@@ -22,7 +22,7 @@ from .._control import select
 from .._linalg import inner, largest, matmul
 from .._precision import precision_of
 from .._problem import Point, Program, Scalar
-from .._smooth.program import Smooth
+from .._smooth.program import Smooth, underflow
 from .._smooth.scaling import sizes
 from .base import State
 from .line_search import backtrack
@@ -33,6 +33,8 @@ _FIRST_RADIUS, _LEAST_RADIUS, _MOST_RADIUS = 10.0, 1e-2, 1e4
 _CLEARANCE = 1e-3  # A slack at x0 below this does not count as one.
 _LAG = 1e-2  # mu stays above this share of what the Newton step has yet to gain, or the iterate jams at a boundary.
 _MOST_FOLDS = 8.0  # The most by which one step lowers the logarithm of a variable that cannot change sign.
+_NEGLIGIBLE = 1e-3  # Beside the largest variable.
+_DRIFT = 0.1  # The share of its terms by which the curve may take a step off an equality.
 _SPREAD = 1e10  # The most by which a product `s * z` may differ from mu.
 
 
@@ -89,8 +91,7 @@ def guarded_step(
     before = program.objective(point.x) + _penalty(newton.residual, row_weights, equality_weights)
 
     def trial(length: Scalar) -> tuple[Point, Bool[Array, ""]]:
-        moved = point + step * length
-        moved = Point(jnp.where(state.signed, _short_of_zero(point.x, moved.x), moved.x), moved.y, moved.z, moved.s)
+        moved = _along_curve(program, newton, state, point + step * length)
         slack, s = program.slack(moved.x), moved.s
         # A row takes the slack it really has, if the merit prefers that.
         s = jnp.where(mu * jnp.log(s / slack) < row_weights * (jnp.abs(s - slack) - newton.slack_noise), slack, s)
@@ -98,13 +99,16 @@ def guarded_step(
         residual = Point(moved.x, matmul(program.A, moved.x) - program.b, s - slack, s)
         after = program.objective(moved.x) + _penalty(residual, row_weights, equality_weights)
         change = after - before - jnp.sum(mu * jnp.log(s / point.s))
-        return moved.with_s(s), jnp.isfinite(after) & (change <= _SUFFICIENT * length * slope + noise)
+        on_course = jnp.all(jnp.abs(residual.y) <= jnp.abs(newton.residual.y) + _DRIFT * x_terms) | ~state.signed.any()
+        return moved.with_s(s), on_course & jnp.isfinite(after) & (change <= _SUFFICIENT * length * slope + noise)
 
     first = jnp.where(step.is_finite(), longest(point.s, step.s, fraction), 0)
     moved, length = backtrack(trial, point, first, 0.5, fixed)
 
     # The duals go their own length, unless the search has shown that the model is not to be trusted so far.
-    dual_length = jnp.minimum(longest(point.z, step.z, fraction), jnp.where(length == first, 1, length))
+    # On the curve they keep pace, since the gradient there changes with the length however small the move.
+    free = (length == first) & ~state.signed.any()
+    dual_length = jnp.minimum(longest(point.z, step.z, fraction), jnp.where(free, 1, length))
     z = jnp.maximum(point.z + dual_length * step.z, mu / (_SPREAD * moved.s))
     moved = select(length > 0, Point(moved.x, point.y + dual_length * step.y, z, moved.s), point)
     travelled = length * largest(step.x / sizes(point.x))
@@ -113,10 +117,30 @@ def guarded_step(
     return Guarded(moved, next_boost(state.boost, length > 0), radius, length, state.signed), length
 
 
+def _along_curve(program: Program, newton: Newton, state: Guarded, straight: Point) -> Point:
+    """Bend the step, and have the other variables make up what that takes from the equalities."""
+    old = state.point
+    x = jnp.where(state.signed, _short_of_zero(old.x, straight.x), straight.x)
+    nothing = jax.tree.map(jnp.zeros_like, old)
+    repair = newton.solve(Point(nothing.x, matmul(program.A, straight.x - x), nothing.z, nothing.s))
+    share = jnp.where(state.signed, jnp.minimum(x / old.x, 1), 1)
+    repaired = x + share * repair.x
+    safe = jnp.all(~state.signed | (repaired / x > 0.5))
+    return Point(jnp.where(safe, repaired, x), straight.y, straight.z, straight.s)
+
+
 def _short_of_zero(old: Float[Array, " n"], new: Float[Array, " n"]) -> Float[Array, " n"]:
-    """`new`, unless it is over half way to zero: the rest of the way is then taken in the logarithm."""
-    ratio = new / old
-    return jnp.where(ratio < 0.5, old * jnp.exp(jnp.maximum(ratio - 0.5, -_MOST_FOLDS)) / 2, new)
+    """`new`, unless it is over half way to zero: the rest of the way is then taken in the logarithm.
+
+    A variable too small to matter to the constraints moves in the logarithm all the way, and upwards too,
+    since an entropy's gradient is linear in it.
+    """
+    ratio, size, negligible = new / old, jnp.abs(old), _NEGLIGIBLE * largest(old)
+    turn = jnp.where(size < negligible, 1, 0.5).astype(old.dtype)
+    curved = turn * size * jnp.exp(jnp.clip(ratio - turn, -_MOST_FOLDS, _MOST_FOLDS))
+    shrunk = jnp.maximum(curved, jnp.minimum(size, underflow(old.dtype)))
+    grown = jnp.maximum(ratio * size, jnp.minimum(curved, jnp.where(size < negligible, negligible, 0)))
+    return jnp.sign(old) * jnp.where(ratio < turn, shrunk, grown)
 
 
 def _predict_and_correct(newton: Newton, point: Point, last_length: Scalar, fraction: float) -> tuple[Scalar, Point]:

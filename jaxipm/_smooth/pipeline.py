@@ -8,13 +8,14 @@ from jaxtyping import Array, Bool, Int
 from .._assessment import Figures, assess_model
 from .._cones.base import Vector
 from .._control import select
-from .._loop import iterate
+from .._loop import advance, begin
 from .._methods.guarded import Guarded, guard, guarded_step
 from .._methods.phase_one import as_certificate, inner_settings, phase_one
 from .._outcome import Outcome, as_promised
 from .._polish import complementary, polish
 from .._problem import Point, Scalar
 from .._scaling import Scaled
+from .._sensitivity import is_settled, needs_second_opinion
 from .._settings import Settings
 from .._smoothing import Centring, smooth
 from .._solution import Status
@@ -32,12 +33,17 @@ def solve_smooth(program: Smooth, target: Scalar | None, warm: Point | None, set
     scaled, status = prepare(program)
     scaling = scaled.scaling
 
-    def polished(point: Point, wanted: Bool[Array, ""]) -> tuple[Point, Scalar]:
-        """The polish works in the units that suit `point`, and its result is judged like any other."""
+    def rebalanced(point: Point) -> tuple[Scaled, Point]:
+        """The program and `point`, in the units that suit the point."""
         given = scaling.unscale(point)
         given = given.with_s(jnp.where(program.present, given.s, 1))
         near = rescale(program, balance(program, program.expand(given), given))
-        found = polish(near, near.scaling.scale(given), wanted, tol, fixed, assess_model)
+        return near, near.scaling.scale(given)
+
+    def polished(point: Point, wanted: Bool[Array, ""]) -> tuple[Point, Scalar]:
+        """The result is judged like any other point."""
+        near, point = rebalanced(point)
+        found = polish(near, point, wanted, tol, fixed, assess_model)
         point = scaling.scale(near.scaling.unscale(found.point))
         point = point.with_s(jnp.where(program.present, point.s, 1))
         return point, jnp.where(jnp.isfinite(found.error), assess_smooth(scaled, point).error, jnp.inf)
@@ -48,7 +54,13 @@ def solve_smooth(program: Smooth, target: Scalar | None, warm: Point | None, set
         shortcut, error = polished(warm, warm.is_finite() & (status == Status.MAX_ITER))
         status = jnp.where(error <= settings.exact_tol, Status.SOLVED, status).astype(jnp.int32)
 
-    run = iterate(scaled, settings.method.start(scaled, warm, fixed), status, settings, assess_smooth)
+    start = settings.method.start(scaled, warm, fixed)
+    # At the edge of a domain the polish cannot help, and float32's tolerance alone would leave x too rough.
+    goal = tol / 100 if isinstance(start, Guarded) and needs_second_opinion(start.point) else tol
+    run = advance(scaled, begin(scaled, start, status, settings, assess_smooth), goal, settings, assess_smooth)
+    run = run._replace(
+        status=jnp.where((status == Status.MAX_ITER) & (run.best_error <= tol), Status.SOLVED, run.status)
+    )
     point, error = polished(
         run.best, (status == Status.MAX_ITER) & ((run.status == Status.SOLVED) | (run.status == Status.STALLED))
     )
@@ -67,6 +79,10 @@ def solve_smooth(program: Smooth, target: Scalar | None, warm: Point | None, set
         proved = failed & assess_smooth(scaled, proof).proves_infeasible
         last, status = select(proved, proof, last), jnp.where(proved, Status.PRIMAL_INFEASIBLE, status)
     status = jnp.where(nonconvex & (status != Status.INVALID_DATA), Status.NONCONVEX, status)
+
+    if needs_second_opinion(point):
+        unsettled = (status == Status.SOLVED) & ~is_settled(*rebalanced(point), tol, fixed)
+        status = jnp.where(unsettled, Status.STALLED, status)
 
     anchor = None
     if target is not None:

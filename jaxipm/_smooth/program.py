@@ -6,6 +6,7 @@ from typing import NamedTuple, Self, final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._cones.base import Cone, Vector
@@ -39,6 +40,7 @@ class Smooth(Program):
     x0: Float[Array, " n"]
     present: Bool[Array, " m"]  # An absent row reads `0 <= 1`.
     cone: Cone
+    units: Float[Array, " n"] | None = None  # Of x, if they are not the user's.
 
     def evaluate(self, x: Float[Array, " n"]) -> tuple[Scalar, Vector]:
         value, constraints = self.functions(x)
@@ -60,7 +62,14 @@ class Smooth(Program):
 
     def expand(self, point: Point) -> Expansion:
         """The gradient is NaN outside the domain, although the formula for it may be finite there."""
-        return _expand(self, point.x, point.z)
+        local = _expand(self, point.x, point.z)
+        # In `x log x` a variable's optimum may be too small to represent. The edge of the domain then holds it, as a
+        # bound would, and takes up the force that is left on it.
+        force = local.gradient + matmul(point.y, self.A) + matmul(point.z, local.jacobian)
+        least = underflow(point.x.dtype) / (1 if self.units is None else self.units)
+        stiff = jnp.abs(force) <= jnp.diagonal(local.hessian) * least / jnp.finfo(force.dtype).eps
+        held = (jnp.abs(point.x) <= 2 * least) & (force * jnp.sign(point.x) > 0) & stiff
+        return local._replace(gradient=jnp.where(held, local.gradient - force, local.gradient))
 
     def model(self, point: Point) -> Problem:
         _, slack, gradient, G, Q = self.expand(point)
@@ -75,6 +84,11 @@ class Smooth(Program):
             return jax.lax.select(failed, jax.lax.stop_gradient(array), array)
 
         return jax.tree.map(hold, self)
+
+
+def underflow(dtype: np.dtype) -> float:
+    """How near to zero a variable that cannot change sign is taken. Derivatives may hold its square."""
+    return 4 * float(jnp.finfo(dtype).tiny) ** 0.5
 
 
 def build_smooth(functions: Functions, data: Data) -> Smooth:

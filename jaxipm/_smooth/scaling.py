@@ -39,7 +39,10 @@ def prepare(program: Smooth) -> tuple[Scaled, Int[Array, ""]]:
 def rescale(program: Smooth, scaling: Scaling) -> Scaled:
     A, b = scaling.equality[:, None] * program.A * scaling.column[None, :], scaling.equality * program.b
     functions, x0 = _Rescaled(program.functions, scaling), program.x0 / scaling.column
-    return Scaled(Smooth(functions=functions, A=A, b=b, x0=x0, present=program.present, cone=program.cone), scaling)
+    return Scaled(
+        Smooth(functions=functions, A=A, b=b, x0=x0, present=program.present, cone=program.cone, units=scaling.column),
+        scaling,
+    )
 
 
 def sizes(x: Float[Array, " n"]) -> Float[Array, " n"]:

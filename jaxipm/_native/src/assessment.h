@@ -148,7 +148,8 @@ class Judge {
     result.margin = -support;
     result.ray_error = ray_error(point, size, given_size, -cx, L::greatest(blocked));
     result.proves_infeasible = is_farkas(point, -support, support_terms);
-    if (rounding > 0) result.error = result.ray_error == 0 ? max(result.error, one) : result.error;
+    if (rounding > 0)
+      result.error = result.proves_infeasible | (result.ray_error == 0) ? max(result.error, one) : result.error;
     result.strict_error = max(result.error, L::greatest(strict));
     return result;
   }
@@ -162,7 +163,7 @@ class Judge {
   Vector<L> allowance, forgiven;  // For the equalities, then the inequalities, as in `jaxipm/_rounding.py`.
 
  private:
-  static constexpr T kStoppedRay = 1e-4;
+  static constexpr T kReach = 10, kBorrowing = 30, kStoppedRay = 1e-4;
 
   Mask is_farkas(const Point<L>& point, Pack margin, Pack terms) {
     const Shape<L> shape = problem_.shape;
@@ -175,13 +176,16 @@ class Judge {
     likely &= largest<L>(reaction_, shape.n) <= (tolerance + most_forgiven) * size;
     if (!any(likely)) return likely;
     if (rounding > 0) problem_.react_magnitudes(point.y, magnitudes_);
-    Pack leftover = {}, as_given = {};
+    Pack leftover = {}, as_given = {}, forgiven = {};
     for (Index j = 0; j < shape.n; ++j) {
-      const Pack left = abs(beyond(reaction_[j], rounding * magnitudes_.x[j]));
+      const Pack parts = magnitudes_.x[j];
+      const Pack left = abs(beyond(reaction_[j], rounding * min(max(size, parts), kBorrowing * parts)));
+      forgiven += abs(reaction_[j]) - left;
       leftover = max(leftover, left);
       as_given = max(as_given, left * scaling_.inverse_column[j]);
     }
     leftover = L::greatest(leftover);
+    likely &= margin > (noise + rounding) * terms + kReach * problem_.forced_size * L::sum(forgiven);
     return likely & (leftover <= tolerance * size) & (leftover * problem_.forced_size <= kPrecision.margin * margin) &
            ((L::greatest(as_given) <= tolerance * margin) | (leftover <= noise * size));
   }

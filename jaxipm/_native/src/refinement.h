@@ -94,7 +94,12 @@ class Refiner {
   Mask refine(Point<L>& residual, Pack compliance, Pack size, Pack goal, Mask wanted) {
     if (!any(wanted)) return wanted;
     if (problem_.job.rounding > 0) {
-      correct(residual, compliance, size, wanted);
+      Pack last = dot(residual, residual, compliance);
+      for (Mask plain = wanted; any(plain);) {
+        const Pack left = correct(residual, compliance, size, plain);
+        plain &= (left < kGain * kGain * last) & (left > kEps * kEps);
+        last = left;
+      }
       excuse(residual, size, wanted);
     }
     Pack norm = dot(residual, residual, compliance), image_norm = {};
