@@ -54,6 +54,16 @@ def per_platform(function: Callable[..., Result], wide: tuple[Platform, ...], *a
     return jax.tree.unflatten(result_structures[0], results)
 
 
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class _Trace:
+    """JAX would take a bare jaxpr's float64 constants outside, where the mode is off and the platform may be any."""
+
+    jaxpr: Any
+
+    def __repr__(self) -> str:
+        return str(self.jaxpr)
+
+
 @dataclasses.dataclass(frozen=True, repr=False)
 class _Function:
     flat: Callable[..., Sequence[Array]]  # Of the platform, and then of the operands.
@@ -68,7 +78,7 @@ class _Function:
     def bind(self, operands: Sequence[Array]) -> list[Array]:
         with self.mode(host_platform()):
             on_host = jax.make_jaxpr(functools.partial(self.flat, host_platform()))(*operands)
-        return _call.bind(*operands, function=self, on_host=on_host)
+        return _call.bind(*operands, function=self, on_host=_Trace(on_host))
 
     def transformed(self, transform: Callable[..., Sequence[Array]]) -> "_Function":
         """`transform` takes the function on one platform, and then the new operands."""
@@ -85,31 +95,31 @@ def _place(values: Iterable[Any], chosen: Sequence[bool], others: Sequence[Any])
     return [next(supply) if wanted else other for other, wanted in zip(others, chosen, strict=True)]
 
 
-def _evaluate(*operands: Array, function: _Function, on_host: Any) -> Sequence[Array]:
+def _evaluate(*operands: Array, function: _Function, on_host: _Trace) -> Sequence[Array]:
     with function.mode(host_platform()):
-        return jaxpr_as_fun(on_host)(*operands)
+        return jaxpr_as_fun(on_host.jaxpr)(*operands)
 
 
-def _lower(platform: Platform, context: Any, *operands: Any, function: _Function, on_host: Any) -> Any:
-    body = jaxpr_as_fun(on_host) if platform == host_platform() else functools.partial(function.flat, platform)
+def _lower(platform: Platform, context: Any, *operands: Any, function: _Function, on_host: _Trace) -> Any:
+    body = jaxpr_as_fun(on_host.jaxpr) if platform == host_platform() else functools.partial(function.flat, platform)
     with function.mode(platform):
         return mlir.lower_fun(body, multiple_results=True)(context, *operands)
 
 
 def _batch(
-    _: Any, operands: Sequence[Array], axes: Sequence[int | None], *, function: _Function, on_host: Any
+    _: Any, operands: Sequence[Array], axes: Sequence[int | None], *, function: _Function, on_host: _Trace
 ) -> tuple[Sequence[Array], list[int | None]]:
     if all(axis is None for axis in axes):
-        return _call.bind(*operands, function=function, on_host=on_host), [None] * len(on_host.out_avals)
+        return _call.bind(*operands, function=function, on_host=on_host), [None] * len(on_host.jaxpr.out_avals)
     mapped = function.transformed(lambda member, *batch: jax.vmap(member, in_axes=tuple(axes))(*batch))
-    return mapped.bind(operands), [0] * len(on_host.out_avals)
+    return mapped.bind(operands), [0] * len(on_host.jaxpr.out_avals)
 
 
 def _jvp(
-    operands: Sequence[Array], tangents: Sequence[Any], *, function: _Function, on_host: Any
+    operands: Sequence[Array], tangents: Sequence[Any], *, function: _Function, on_host: _Trace
 ) -> tuple[Sequence[Array], list[Any]]:
     moving = [not isinstance(tangent, ad.Zero) for tangent in tangents]
-    floating = [bool(jnp.issubdtype(result.dtype, jnp.floating)) for result in on_host.out_avals]
+    floating = [bool(jnp.issubdtype(result.dtype, jnp.floating)) for result in on_host.jaxpr.out_avals]
 
     def push_forward(original: Callable[..., Sequence[Array]], *given: Array) -> Sequence[Array]:
         point, direction = given[: len(moving)], given[len(moving) :]
@@ -121,10 +131,10 @@ def _jvp(
 
     results = _call.bind(*operands, function=function, on_host=on_host)
     changes = function.transformed(push_forward).bind([*operands, *_pick(tangents, moving)])
-    return results, _place(changes, floating, [ad.Zero(result.to_tangent_aval()) for result in on_host.out_avals])
+    return results, _place(changes, floating, [ad.Zero(result.to_tangent_aval()) for result in on_host.jaxpr.out_avals])
 
 
-def _transpose(cotangents: Sequence[Any], *operands: Any, function: _Function, on_host: Any) -> list[Array | None]:
+def _transpose(cotangents: Sequence[Any], *operands: Any, function: _Function, on_host: _Trace) -> list[Array | None]:
     linear = [ad.is_undefined_primal(operand) for operand in operands]
     known = [not is_linear for is_linear in linear]
     used = [not isinstance(cotangent, ad.Zero) for cotangent in cotangents]
@@ -144,9 +154,8 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, function: _Function, o
     return _place(pulled, linear, blank)
 
 
-_call.is_high = lambda *_, **__: False  # Lowering traces the function again, whatever it holds.
 _call.def_impl(_evaluate)
-_call.def_abstract_eval(lambda *operands, function, on_host: on_host.out_avals)
+_call.def_abstract_eval(lambda *operands, function, on_host: on_host.jaxpr.out_avals)
 batching.fancy_primitive_batchers[_call] = _batch
 ad.primitive_jvps[_call] = _jvp
 ad.primitive_transposes[_call] = _transpose

@@ -40,6 +40,7 @@ class Centring(NamedTuple):
     step: Step
     memory: Any  # What the first step is handed.
     steps: int
+    negligible: Scalar | float  # A relative primal residual that is as good as zero, or that steps hardly shrink.
     pinned: Rows  # Those that are known from the start.
 
 
@@ -80,7 +81,14 @@ def newton_centring(scaled: Scaled, fixed: bool) -> Centring:
         return moved, jnp.where(moved.is_finite(), boost, 30 * boost)
 
     assert isinstance(scaled.program, Problem)
-    return Centring(assess, step, jnp.ones_like(scaled.scaling.cost), _STEPS, _fixing_bounds(scaled.program))
+    return Centring(
+        assess,
+        step,
+        jnp.ones_like(scaled.scaling.cost),
+        _STEPS,
+        precision_of(scaled.scaling.cost.dtype).tol,
+        _fixing_bounds(scaled.program),
+    )
 
 
 def _centre(
@@ -108,7 +116,9 @@ def _centre(
 
         assessment = centring.judge(scaled, point)
         grown = ~pinned & (size(point.z) > _GROWTH * first_duals)
-        collapsed = _collapsed(point, assessment, jnp.where(grown, target / size(point.z), jnp.inf))
+        collapsed = _collapsed(
+            point, assessment, jnp.where(grown, target / size(point.z), jnp.inf), centring.negligible
+        )
         error = jnp.where(collapsed.any(), 1, _error(cone, point, assessment, target, pinned))
         at_rounding = (old.error <= settings.tol) & (error > old.error / 2)
         new = _State(
@@ -133,12 +143,12 @@ def _error(cone: Cone, point: Point, assessment: Assessment, target: Scalar, pin
     return jnp.where(jnp.isfinite(error + assessment.error), error, jnp.inf)
 
 
-def _collapsed(point: Point, assessment: Assessment, slack: Vector) -> Rows:
+def _collapsed(point: Point, assessment: Assessment, slack: Vector, negligible: Scalar | float) -> Rows:
     """The rows that have no `slack` to speak of, once the residual that lent them some is negligible too."""
     residual, whole = assessment.residual, assessment.whole_residual
-    negligible = largest(residual.y, residual.z) <= precision_of(slack.dtype).tol * jnp.maximum(largest(point.x), 1)
+    closed = largest(residual.y, residual.z) <= negligible * jnp.maximum(largest(point.x), 1)
     limit = _COLLAPSED * largest(whole.y, whole.z)
-    return negligible & jnp.any(slack <= limit) & (slack <= _COLLAPSED * limit)
+    return closed & jnp.any(slack <= limit) & (slack <= _COLLAPSED * limit)
 
 
 def _fixing_bounds(problem: Problem) -> Rows:

@@ -8,18 +8,18 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ._control import repeat, vary
 from ._linalg import add_diagonal, cholesky, largest, matmul, solve_lower
 from ._precision import precision_of
-from ._problem import Point, Problem
+from ._problem import Point, Problem, Scalar
 from ._rounding import visible_rounding
 
 Square = Float[Array, "n n"]
 
 _LEAST_METRIC = 1e-4
-_CLEAR_OF_ROUNDING = 400  # The filter's edge lies this far above the curvature that rounding gives to a singular Q.
+_CLEAR_OF_ROUNDING = 400  # If rounding has blurred a singular Q, the filter's edge lies this far above the blur.
 
 
 def across_ties(problem: Problem, column: Float[Array, " n"], point: Point, fixed: bool) -> Square:
@@ -34,14 +34,18 @@ def across_ties(problem: Problem, column: Float[Array, " n"], point: Point, fixe
     active, bounds = problem.rows.gram((frame.z > 0).astype(dtype), frame.slack_in)
     gram = add_diagonal(Q + matmul(problem.A.T, problem.A) + active, bounds)
     noise = 2 * (4 + n**0.5) * eps
-    tied = ~jnp.isfinite(cholesky(add_diagonal(gram, -rounding / 4 * jnp.diagonal(Q), -noise))).all()
+    tied = ~_is_definite(add_diagonal(gram, -rounding / 4 * jnp.diagonal(Q), -noise))
 
     def project(state: tuple[Square, Array]) -> tuple[Square, Array]:
         # The barrier keeps the compiler from moving this work out of the loop, where it would always be done.
         state, matrix = jax.lax.optimization_barrier((state, gram))
-        metric = jnp.maximum((column / largest(column)) ** 2, _LEAST_METRIC)
-        coupling = largest(jnp.where(identity > 0, 0, Q) / jnp.sqrt(metric[:, None] * metric[None, :]))
-        shift = (eps**0.5 + _CLEAR_OF_ROUNDING * rounding * coupling) * metric
+        shift = eps**0.5 * jnp.maximum((column / largest(column)) ** 2, _LEAST_METRIC)
+        if rounding:
+            nudge = jnp.full(1, noise, dtype)
+            exact = _is_definite(add_diagonal(matrix, nudge, noise)) & ~_is_definite(
+                add_diagonal(matrix, 0 * nudge, -noise)
+            )
+            shift += jnp.where(exact, 0, _CLEAR_OF_ROUNDING * rounding * _off_diagonal(Q))
         lower = cholesky(add_diagonal(matrix, shift, noise))
         # This has the eigenvalue one along the ties, and small ones across them. Powers make them exactly one and zero.
         along = solve_lower(lower, solve_lower(lower, jnp.diag(shift)), transpose=True)
@@ -60,8 +64,16 @@ def _unweighted(Q: Square) -> Square:
     """Q, scaled so that a small weight is not taken for none, as far as its entries off the diagonal allow."""
     diagonal = jnp.diagonal(Q)
     weakest = jnp.min(jnp.where(diagonal > 0, diagonal, largest(diagonal)))
-    scale = jnp.maximum(weakest, largest(Q - jnp.diag(diagonal)))
+    scale = jnp.maximum(weakest, _off_diagonal(Q))
     return Q / jnp.where(scale > 0, scale, 1)
+
+
+def _off_diagonal(Q: Square) -> Scalar:
+    return largest(Q - jnp.diag(jnp.diagonal(Q)))
+
+
+def _is_definite(matrix: Square) -> Bool[Array, ""]:
+    return jnp.isfinite(cholesky(matrix)).all()
 
 
 def _fourth_power(matrix: Square) -> Square:

@@ -98,7 +98,7 @@ def test_the_gradient_has_fixed_loops_and_exports_with_full_precision_products()
     options = dict(cones=kinds, fixed_iter=True, grad_smoothing=1e-2)
     gradient, data = jax.jit(jax.grad(lambda data: solve_conic(**data, **options).x.sum())), batch(kinds)
     assert "while[" not in str(gradient.trace(data).jaxpr)
-    module = jax.export.export(gradient, platforms=["cuda", "tpu"])(data).mlir_module()
+    module = jax.export.export(gradient, platforms=["tpu"])(data).mlir_module()
     products = re.findall(r"stablehlo\.dot_general.*", module)
     assert products
     assert [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line] == []

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from jaxipm import Status, solve_qp
+from jaxipm import SecondOrder, Status, solve_conic, solve_qp
 from tests import generators
 from tests.generators import M, N, P
 from tests.solving import assert_close, assert_status, cast, solve, solve_and_pull_back
@@ -126,3 +126,16 @@ def test_float64_data_are_forgiven_nothing(fast_backend, quiet):
     data = dict(Q=np.eye(2), c=np.zeros(2), A=np.ones((1, 2)), b=np.array([2 + 2.0**-21]), ub=np.ones(2))
     assert solve_qp(**cast(data, np.float32), backend=fast_backend).solved
     assert solve_qp(**data, backend=fast_backend).status == Status.PRIMAL_INFEASIBLE
+
+
+@pytest.mark.slow
+def test_curved_cones_that_only_just_meet():
+    """Two tangent balls, whose data round to a gap as often as to an overlap."""
+    rng = np.random.default_rng(0)
+    touching, axis, c = rng.normal(size=(3, 32, 3))
+    axis, radii = axis / np.linalg.norm(axis, axis=1, keepdims=True), rng.uniform(0.5, 2, (2, 32, 1))
+    h = np.hstack([radii[0], touching - radii[0] * axis, radii[1], touching + radii[1] * axis])
+    data = cast(dict(Q=np.eye(3), c=c, G=np.tile(np.eye(4, 3, -1), (2, 1)), h=h), np.float32)
+    solution = solve_conic(**data, cones=[SecondOrder(4)] * 2)
+    assert_status(solution, Status.SOLVED)
+    assert_close(solution.x, touching, 5e-3)  # A gap of 1e-6 between tangent balls is a lens of radius 1e-3.

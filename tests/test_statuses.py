@@ -157,9 +157,9 @@ def test_max_iter_holds_a_finite_iterate_with_a_derivative(backend):
 @pytest.mark.slow_in_pure_jax
 def test_an_unreachable_tolerance_gives_the_best_iterate(backend):
     known = generators.planted()
-    solution = solve(cast(known.data, np.float32), backend, tol=1e-15)
+    solution = solve(cast(known.data, np.float32), backend, tol=1e-30)
     assert np.isin(solution.status, [Status.STALLED, Status.MAX_ITER]).all()
-    assert_close(solution.x, known.x, 2e-3)
+    assert_close(solution.x, known.x, 1e-5)
 
 
 def _warnings_from(function):

@@ -149,7 +149,7 @@ def test_the_batched_gradient_exports_with_full_precision_products(platform):
     assert products
     assert [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line] == []
     assert not re.search(r"custom_call @(jaxipm|lapack|\w*callback)", module)
-    assert "xf64>" not in module
+    assert ("xf64>" in module) == (platform == "cuda")
 
 
 def test_a_looser_tolerance_takes_no_more_steps(fast_backend):

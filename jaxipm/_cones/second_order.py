@@ -43,7 +43,7 @@ def _mirror(v: Vector) -> Vector:
     """The normal, of length root two, of the reflection that turns the tail of `v` onto its first axis."""
     tail = _tail(v)
     length = _norm(tail)
-    axis = jnp.where(length > 0, tail / length, _row(1, v))
+    axis = jnp.where(length > 0, tail / length, _row(1, v).astype(v.dtype))
     return jnp.where(_row(1, v), axis + jnp.copysign(1, axis), axis) / jnp.sqrt(1 + jnp.abs(axis[1]))
 
 

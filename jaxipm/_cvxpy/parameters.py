@@ -1,7 +1,7 @@
 """Keep CVXPY from baking a parameter's present value into a canonical form that is used again.
 
-Its DPP test passes three things whose canonicalisers read a value: a square of parameters alone, a parameter as the
-denominator of `quad_over_lin`, and a parameter as the matrix of a `quad_form` that becomes a cone.
+Its DPP test passes two things whose canonicalisers read a value: a square of parameters alone, and a parameter as the
+matrix of a `quad_form` that becomes a cone.
 """
 
 import contextlib
@@ -25,7 +25,7 @@ def nodes(root: Any) -> Iterator[Any]:
 
 
 def reads_values(problem: cp.Problem) -> bool:
-    return hides_quad_form(problem) or any(_frozen_argument(node) is not None for node in nodes(problem))
+    return hides_quad_form(problem) or any(map(_is_frozen, nodes(problem)))
 
 
 def hides_quad_form(problem: cp.Problem) -> bool:
@@ -45,8 +45,8 @@ def thawed(problem: cp.Problem) -> cp.Problem:
     zero = cp.Variable()
 
     def thaw(expression: Any) -> Any:
-        if (index := _frozen_argument(expression)) is not None:
-            return expression.copy([arg + 0 * zero if i == index else arg for i, arg in enumerate(expression.args)])
+        if _is_frozen(expression):
+            return expression.copy([expression.args[0] + 0 * zero])
         if not isinstance(expression, AffAtom):  # Below these, everything becomes a cone and stays symbolic.
             return expression
         arguments = [thaw(argument) for argument in expression.args]
@@ -77,8 +77,5 @@ def _children(node: Any) -> Sequence[Any]:
     return node if isinstance(node, list) else getattr(node, "args", ())
 
 
-def _frozen_argument(expression: Any) -> int | None:
-    index = 0 if isinstance(expression, Power) else 1 if isinstance(expression, cp.quad_over_lin) else None
-    if index is None or expression.args[index].variables() or not expression.args[index].parameters():
-        return None
-    return index
+def _is_frozen(expression: Any) -> bool:
+    return isinstance(expression, Power) and not expression.variables() and bool(expression.parameters())

@@ -13,6 +13,7 @@ from .._methods.guarded import Guarded, guard, guarded_step
 from .._methods.phase_one import as_certificate, inner_settings, phase_one
 from .._outcome import Outcome, as_promised
 from .._polish import complementary, polish
+from .._precision import precision_of
 from .._problem import Point, Scalar
 from .._scaling import Scaled
 from .._sensitivity import is_settled, needs_second_opinion
@@ -86,7 +87,7 @@ def solve_smooth(program: Smooth, target: Scalar | None, warm: Point | None, set
 
     anchor = None
     if target is not None:
-        centring = _guarded_centring(scaled, point, fixed)
+        centring = _guarded_centring(scaled, point, scaling.cost * target, fixed)
         point, anchor, failed = smooth(scaled, point, target, status == Status.SOLVED, settings, centring)
         status = jnp.where(failed, Status.STALLED, status)
 
@@ -94,7 +95,7 @@ def solve_smooth(program: Smooth, target: Scalar | None, warm: Point | None, set
     return Outcome(point, figures, status.astype(jnp.int32), run.iterations, anchor, run.history)
 
 
-def _guarded_centring(scaled: Scaled, solution: Point, fixed: bool) -> Centring:
+def _guarded_centring(scaled: Scaled, solution: Point, target: Scalar, fixed: bool) -> Centring:
     program = scaled.program
     assert isinstance(program, Smooth)
 
@@ -102,7 +103,12 @@ def _guarded_centring(scaled: Scaled, solution: Point, fixed: bool) -> Centring:
         new, _ = guarded_step(program, dataclasses.replace(old, point=point), fixed, targets=targets)
         return new.point, new
 
-    return Centring(assess_smooth, step, guard(program, solution), _CENTRING_STEPS, jnp.zeros_like(program.present))
+    # A collapsing row's weight meets its cap at a slack of `sqrt(cap * target)`, and progress soon all but stops.
+    precision = precision_of(target.dtype)
+    negligible = jnp.maximum(precision.tol, jnp.sqrt(precision.interior.inequality * target) / 5)
+    return Centring(
+        assess_smooth, step, guard(program, solution), _CENTRING_STEPS, negligible, jnp.zeros_like(program.present)
+    )
 
 
 def _report(scaled: Scaled, best: Point, last: Point, status: Int[Array, ""]) -> tuple[Point, Figures]:

@@ -26,11 +26,19 @@ class Ties {
     const T rounding = problem_.job.rounding, noise = 2 * (4 + std::sqrt(T(problem_.job.n))) * kEps;
     for (Index i = 0; i < shape_.p; ++i) weights_[i] = splat<Pack>(1);
     for (Index i = 0; i < shape_.rows; ++i) weights_[shape_.p + i] = z[i] > 0 ? splat<Pack>(1) : Pack{};
-    const Pack coupling = measure_curvature();
+    const Pack off_diagonal = measure_curvature();
     for (Index j = 0; j < shape_.n; ++j) rhs_[j] = -rounding / 4 * weight_ * problem_.diagonal[j];
     wanted &= ~factor(rhs_, -noise);
     if (!any(wanted)) return wanted;
-    for (Index j = 0; j < shape_.n; ++j) shift_[j] *= std::sqrt(kEps) + kClearOfRounding * rounding * coupling;
+    Mask exact = ~Mask{};
+    if (rounding > 0) {
+      rhs_.fill(noise);
+      exact = factor(rhs_, noise);
+      rhs_.clear();
+      exact &= ~factor(rhs_, -noise);
+    }
+    const Pack blur = exact ? Pack{} : kClearOfRounding * rounding * off_diagonal;
+    for (Index j = 0; j < shape_.n; ++j) shift_[j] = std::sqrt(kEps) * shift_[j] + blur;
     return wanted & factor(shift_, noise);
   }
 
@@ -52,7 +60,7 @@ class Ties {
   static constexpr int kPower = 4;
   static constexpr T kLeastMetric = 1e-4, kClearOfRounding = 400;
 
-  // Sets Q's weight, leaves the metric in `shift_`, and returns Q's largest entry off the diagonal in that metric.
+  // Sets Q's weight, leaves the metric in `shift_`, and returns Q's largest entry off the diagonal.
   Pack measure_curvature() {
     const Index n = problem_.job.n;
     Element widest = {};
@@ -61,18 +69,17 @@ class Ties {
       const Pack share = scaling_.column[j] / widest;
       shift_[j] = max(share * share, splat<Pack>(kLeastMetric));
     }
-    Element weakest = L::element(largest<L>(problem_.diagonal, shape_.n)), off_diagonal = {}, coupling = {};
+    Element weakest = L::element(largest<L>(problem_.diagonal, shape_.n)), off_diagonal = {};
     for (Index i = 0; problem_.quadratic && i < n; ++i) {
       weakest = problem_.QA.at(i, i) > 0 ? min(weakest, problem_.QA.at(i, i)) : weakest;
       for (Index j = i + 1; j < n; ++j) {
         const Element entry = problem_.QA.at(i, j);
         off_diagonal = max(off_diagonal, max(entry, -entry));
-        coupling = max(coupling, entry * entry / (elements<L>(shift_)[i] * elements<L>(shift_)[j]));
       }
     }
     const Pack scale = max(weakest, off_diagonal) - Pack{};
     weight_ = scale > 0 ? 1 / scale : Pack{};
-    return weight_ * sqrt(coupling - Pack{});
+    return weight_ * off_diagonal;
   }
 
   // Factors the Gram matrix of Q and the active rows, with `shift` on its diagonal, which then grows by `gain`.

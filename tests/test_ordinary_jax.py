@@ -1,0 +1,128 @@
+"""Modes and habits of JAX that a solve must not mind. Those that need a fresh process get one."""
+
+import subprocess
+import sys
+import textwrap
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxipm import PSD, NonNegative, SecondOrder, SolveError, solve_conic, solve_convex, solve_elastic_qp, solve_qp
+from jaxipm.nn import Projection
+from tests.solving import assert_close
+
+PRELUDE = """
+import sys
+import jax
+import jax.numpy as jnp
+import numpy as np
+import jaxipm
+
+c = np.float32([[-1, 2, -3]] * 4)
+
+def project(c):
+    return jaxipm.solve_qp(jnp.eye(3), c, lb=0).x
+
+def check(x):
+    np.testing.assert_allclose(x, np.maximum(-c, 0), atol=1e-6)
+    print("checked")
+"""
+
+
+def run(script, *arguments):
+    command = [sys.executable, "-c", PRELUDE + textwrap.dedent(script), *map(str, arguments)]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=300)
+    assert result.returncode == 0 and "checked" in result.stdout, result.stderr
+
+
+def test_a_mesh_is_set_and_no_argument_is_on_it(kernel):
+    run("""
+        jax.config.update("jax_num_cpu_devices", 2)
+        for kind in (jax.sharding.AxisType.Explicit, jax.sharding.AxisType.Auto):
+            with jax.set_mesh(jax.make_mesh((2,), ("batch",), axis_types=(kind,))):
+                check(project(c))
+                check(jax.jit(jax.vmap(project))(c))
+                check(-jax.jit(jax.grad(lambda c: jnp.sum(project(c) ** 2) / 2))(c))
+    """)
+
+
+def test_a_first_solve_in_a_thread_that_outlives_the_main_one(kernel):
+    run("""
+        import threading, warnings
+
+        def later():
+            threading.main_thread().join()
+            warnings.simplefilter("error", UserWarning)
+            check(jax.jit(project)(c))
+
+        threading.Thread(target=later).start()
+    """)
+
+
+def test_an_executable_is_reloaded_before_any_solve(kernel, tmp_path):
+    prelude = "import pickle, pathlib\nfrom jax.experimental import serialize_executable as executables\n"
+    run(
+        prelude
+        + "compiled = jax.jit(project).lower(c).compile()\n"
+        + "pathlib.Path(sys.argv[1]).write_bytes(pickle.dumps(executables.serialize(compiled)))\ncheck(compiled(c))",
+        tmp_path / "solve",
+    )
+    load = "check(executables.deserialize_and_load(*pickle.loads(pathlib.Path(sys.argv[1]).read_bytes()))(c))"
+    run(prelude + load, tmp_path / "solve")
+
+
+@pytest.mark.slow_in_pure_jax
+def test_a_model_is_exported_for_any_batch_size(backend):
+    model = eqx.nn.Sequential(
+        [eqx.nn.Linear(3, 3, key=jax.random.key(0)), Projection(lb=0, throw=False, backend=backend)]
+    )
+    checks = [jax.export.DisabledSafetyCheck.custom_call(name) for name in ("jaxipm_solve", "jaxipm_kkt")]
+    shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape("batch, 3"), jnp.float32)
+    exported = jax.export.export(jax.jit(jax.vmap(model)), disabled_checks=checks * (backend == "native"))(shape)
+    reloaded = jax.export.deserialize(exported.serialize(vjp_order=1))
+    inputs = np.float32(np.random.default_rng(0).normal(size=(5, 3)))
+
+    def plain(inputs):
+        return jax.nn.relu(jax.vmap(model[0])(inputs))
+
+    assert_close(reloaded.call(inputs[:2]), plain(inputs[:2]), 1e-6)
+    assert_close(*(jax.grad(lambda v, f=f: f(v).sum())(inputs) for f in (reloaded.call, plain)), 1e-6)
+
+
+def test_a_symbolic_batch_axis_broadcasts():
+    rows, columns = jax.export.symbolic_shape("rows, columns")
+    c, lb = jax.ShapeDtypeStruct((rows, 1, 3), jnp.float32), jax.ShapeDtypeStruct((columns, 1), jnp.float32)
+    assert jax.eval_shape(lambda c, lb: solve_qp(jnp.eye(3), c, lb=lb).x, c, lb).shape == (rows, columns, 3)
+
+
+def _cones(c, **options):
+    cones = [NonNegative(1), SecondOrder(2), SecondOrder(3), PSD(2)]
+    return solve_conic(None, c, np.ones(3, c.dtype), 1, np.ones((9, 3), c.dtype), [1] * 9, cones=cones, **options)
+
+
+def _elastic(c, **options):
+    return solve_elastic_qp(jnp.diag(c), c, G=c, h=1, lb=0, ub=1, penalty=1, backend="xla", **options)
+
+
+def _functions(c, **options):
+    return solve_convex(lambda x, _: x @ jnp.log(x) + c @ x, c, inequalities=lambda x, _: x - 1, **options)
+
+
+@pytest.mark.parametrize("solve", [_cones, _elastic, _functions])
+def test_strict_dtype_promotion(solve):
+    with jax.numpy_dtype_promotion("strict"):
+        gradient = jax.eval_shape(jax.grad(lambda c: solve(c, smoothing=0.1).x[0]), np.ones(3, np.float32))
+    assert gradient.dtype == np.float32
+
+
+def test_throw_under_a_transfer_guard(fast_backend):
+    Q, c, lb, ub = jax.device_put((np.eye(2), np.ones(2), np.zeros(2), np.array([[1.0, 1.0], [1.0, -1.0]])))
+    with jax.transfer_guard("disallow"):
+        x = solve_qp(Q, c, lb=lb, throw=True, backend=fast_backend).x
+        jitted = jax.jit(lambda c: solve_qp(Q, c, lb=lb, throw=True, backend=fast_backend).x)(c)
+        with pytest.raises(SolveError, match="1 of 2"):
+            solve_qp(Q, c, lb=lb, ub=ub, throw=True, backend=fast_backend)
+    assert_close(np.stack([x, jitted]), np.zeros((2, 2)), 1e-12)
