@@ -90,6 +90,7 @@ def advance(
         closed = assessment.complementarity < settings.tol
         if not isinstance(scaled.program, Problem):  # A curved function's relative error can stand still far away.
             closed &= assessment.error < settings.tol**0.5
+        closed &= jnp.logical_not(state.has_moved_on(run.state.point))
         wasted = ~(length > _SHORT_STEP) | (~improved & closed)
         idle = jnp.where(wasted, run.idle + 1, 0)
         history = run.history

@@ -54,6 +54,18 @@ def one_at_a_time(function: Callable[..., Sequence[Array]], *operands: Array) ->
     return vary(_Call(callee, results).batchable(*operands), operands)
 
 
+def partitioning_notice() -> Any:
+    """A jaxpr that, among a primitive's parameters, tells JAX that lowering it may partition a call, or `None`.
+
+    JAX searches a program for such calls beforehand, and gives the lowering its devices only if it finds one.
+    """
+    if not _may_partition():
+        return None
+    function = custom_partitioning(lambda x: x)
+    function.def_partition(lambda mesh, operands, result: None, sharding_rule="->")
+    return jax.make_jaxpr(function)(np.float32(0))
+
+
 def _may_partition() -> bool:
     # Inside `shard_map` the batch is split already, and `custom_partitioning` cannot describe any axes left over.
     manual = jax.sharding.get_abstract_mesh().manual_axes

@@ -21,6 +21,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from ._control import vary
+from ._partition import partitioning_notice
 
 Result = TypeVar("Result")
 Platform = Literal["cpu", "gpu", "tpu"]
@@ -78,7 +79,7 @@ class _Function:
     def bind(self, operands: Sequence[Array]) -> list[Array]:
         with self.mode(host_platform()):
             on_host = jax.make_jaxpr(functools.partial(self.flat, host_platform()))(*operands)
-        return _call.bind(*operands, function=self, on_host=_Trace(on_host))
+        return _call.bind(*operands, function=self, on_host=_Trace(on_host), notice=partitioning_notice())
 
     def transformed(self, transform: Callable[..., Sequence[Array]]) -> "_Function":
         """`transform` takes the function on one platform, and then the new operands."""
@@ -95,28 +96,30 @@ def _place(values: Iterable[Any], chosen: Sequence[bool], others: Sequence[Any])
     return [next(supply) if wanted else other for other, wanted in zip(others, chosen, strict=True)]
 
 
-def _evaluate(*operands: Array, function: _Function, on_host: _Trace) -> Sequence[Array]:
+def _evaluate(*operands: Array, function: _Function, on_host: _Trace, notice: Any) -> Sequence[Array]:
     with function.mode(host_platform()):
         return jaxpr_as_fun(on_host.jaxpr)(*operands)
 
 
-def _lower(platform: Platform, context: Any, *operands: Any, function: _Function, on_host: _Trace) -> Any:
+def _lower(platform: Platform, context: Any, *operands: Any, function: _Function, on_host: _Trace, notice: Any) -> Any:
     body = jaxpr_as_fun(on_host.jaxpr) if platform == host_platform() else functools.partial(function.flat, platform)
     with function.mode(platform):
         return mlir.lower_fun(body, multiple_results=True)(context, *operands)
 
 
 def _batch(
-    _: Any, operands: Sequence[Array], axes: Sequence[int | None], *, function: _Function, on_host: _Trace
+    _: Any, operands: Sequence[Array], axes: Sequence[int | None], *, function: _Function, on_host: _Trace, notice: Any
 ) -> tuple[Sequence[Array], list[int | None]]:
     if all(axis is None for axis in axes):
-        return _call.bind(*operands, function=function, on_host=on_host), [None] * len(on_host.jaxpr.out_avals)
+        return _call.bind(*operands, function=function, on_host=on_host, notice=notice), [None] * len(
+            on_host.jaxpr.out_avals
+        )
     mapped = function.transformed(lambda member, *batch: jax.vmap(member, in_axes=tuple(axes))(*batch))
     return mapped.bind(operands), [0] * len(on_host.jaxpr.out_avals)
 
 
 def _jvp(
-    operands: Sequence[Array], tangents: Sequence[Any], *, function: _Function, on_host: _Trace
+    operands: Sequence[Array], tangents: Sequence[Any], *, function: _Function, on_host: _Trace, notice: Any
 ) -> tuple[Sequence[Array], list[Any]]:
     moving = [not isinstance(tangent, ad.Zero) for tangent in tangents]
     floating = [bool(jnp.issubdtype(result.dtype, jnp.floating)) for result in on_host.jaxpr.out_avals]
@@ -129,12 +132,14 @@ def _jvp(
 
         return jax.jvp(restricted, _pick(point, moving), list(direction))[1]
 
-    results = _call.bind(*operands, function=function, on_host=on_host)
+    results = _call.bind(*operands, function=function, on_host=on_host, notice=notice)
     changes = function.transformed(push_forward).bind([*operands, *_pick(tangents, moving)])
     return results, _place(changes, floating, [ad.Zero(result.to_tangent_aval()) for result in on_host.jaxpr.out_avals])
 
 
-def _transpose(cotangents: Sequence[Any], *operands: Any, function: _Function, on_host: _Trace) -> list[Array | None]:
+def _transpose(
+    cotangents: Sequence[Any], *operands: Any, function: _Function, on_host: _Trace, notice: Any
+) -> list[Array | None]:
     linear = [ad.is_undefined_primal(operand) for operand in operands]
     known = [not is_linear for is_linear in linear]
     used = [not isinstance(cotangent, ad.Zero) for cotangent in cotangents]
@@ -155,7 +160,7 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, function: _Function, o
 
 
 _call.def_impl(_evaluate)
-_call.def_abstract_eval(lambda *operands, function, on_host: on_host.jaxpr.out_avals)
+_call.def_abstract_eval(lambda *operands, on_host, **_: on_host.jaxpr.out_avals)
 batching.fancy_primitive_batchers[_call] = _batch
 ad.primitive_jvps[_call] = _jvp
 ad.primitive_transposes[_call] = _transpose

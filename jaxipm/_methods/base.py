@@ -6,6 +6,7 @@ import numbers
 from typing import Generic, TypeVar
 
 import equinox as eqx
+from jaxtyping import Array, Bool
 
 from .._assessment import Assessment
 from .._problem import Point, Program, Scalar
@@ -16,6 +17,10 @@ class State(eqx.Module):
     """What a method carries from one step to the next."""
 
     point: eqx.AbstractVar[Point]
+
+    def has_moved_on(self, earlier: Point) -> Bool[Array, ""] | bool:
+        """Whether the last step made progress of a kind that the error does not show."""
+        return False
 
 
 MethodState = TypeVar("MethodState", bound=State)

@@ -46,6 +46,12 @@ class Guarded(State):
     length: Scalar  # Of the last step.
     signed: Bool[Array, " n"]  # The variables that cannot change sign.
 
+    def has_moved_on(self, earlier: Point) -> Bool[Array, ""]:
+        """On the way to zero, a variable's residual falls only with its logarithm."""
+        return jnp.any(
+            self.signed & (self.point.x / earlier.x < 0.9) & (jnp.abs(earlier.x) > 2 * underflow(earlier.x.dtype))
+        )
+
 
 def guard(program: Smooth, point: Point) -> Guarded:
     def leaves_domain(index: Array) -> Bool[Array, ""]:
