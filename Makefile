@@ -8,10 +8,11 @@ BIN := $(abspath $(VENV))/bin
 INSTALL := "$(BIN)/python" -m pip install --quiet --disable-pip-version-check $(PINS)
 KERNEL_SOURCES := CMakeLists.txt $(shell find jaxipm/_native/src -type f)
 SANITIZED := $(VENV)/sanitized
+BY_CLANG := $(abspath $(VENV))/clang
 # JAX's CPU collectives listen on the address of the host's name, hence the new name.
 ISOLATED := unshare --map-root-user --net --uts sh -c 'ip link set lo up && hostname localhost && exec "$$@"' isolated
 
-.PHONY: demo test test-slow sanitize lint docs examples notebooks benchmark
+.PHONY: demo test test-slow test-clang sanitize lint docs examples notebooks benchmark
 
 demo: $(VENV)/.package
 	"$(BIN)/python" examples/demo.py
@@ -21,6 +22,10 @@ test: $(VENV)/.extra-test
 
 test-slow: $(VENV)/.extra-test
 	"$(BIN)/python" -m pytest -n 2 --dist loadfile -m slow tests
+
+test-clang: $(VENV)/.extra-test $(BY_CLANG)/.built
+	JAXIPM_REQUIRE_KERNEL=1 JAXIPM_KERNEL="$(BY_CLANG)/jaxipm/_native/_kernel.so" \
+	"$(BIN)/python" -m pytest -n 2 -k "not xla" -m "not slow" tests/test_kernel*.py tests/test_rounding.py
 
 # Python is not built with the sanitizers, so their runtime is preloaded, and with it the C++ one, whose exceptions
 # they intercept. Python frees little at exit, so leak reports are off. pytest must not capture a dying report.
@@ -75,4 +80,14 @@ $(SANITIZED)/.built: pyproject.toml $(KERNEL_SOURCES) | $(VENV)/pyvenv.cfg
 		--config-settings cmake.define.JAXIPM_SANITIZE=ON \
 		--config-settings cmake.build-type=None --config-settings install.strip=false
 	test -f "$(SANITIZED)/jaxipm/_native/_kernel.so"
+	@touch "$@"
+
+# The ziglang wheel holds a whole Clang, so none need be installed.
+$(BY_CLANG)/.built: $(KERNEL_SOURCES) $(VENV)/.extra-clang
+	rm -rf "$(BY_CLANG)"
+	printf '#!/bin/sh\nexec env -u PYTHONPATH "%s" -m ziglang c++ -mcpu=baseline "$$@"\n' "$(BIN)/python" > "$(BIN)/zig-clang++"
+	chmod +x "$(BIN)/zig-clang++"
+	CXX="$(BIN)/zig-clang++" "$(BIN)/python" -m pip install --quiet --disable-pip-version-check --no-deps \
+		--target "$(BY_CLANG)" . --config-settings install.strip=false
+	grep -q "clang version" "$(BY_CLANG)/jaxipm/_native/_kernel.so"
 	@touch "$@"

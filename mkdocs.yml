@@ -7,6 +7,7 @@ theme:
 nav:
   - Home: index.md
   - Statuses, accuracy and limits: statuses.md
+  - Precision: precision.md
   - Gradients: gradients.md
   - Batching and devices: batching.md
   - Layers: layers.md

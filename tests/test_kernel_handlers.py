@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import jaxipm
+from jaxipm._native import loader
 from jaxipm._precision import precision_of
 
 pytestmark = pytest.mark.usefixtures("kernel")
@@ -56,6 +57,15 @@ def test_a_failed_allocation_is_an_error():
     with pytest.raises(Exception, match="could not allocate"):
         _solve_newton(n=2**23, batch=(1,), Q=np.zeros((1, 0, 0)))  # Its factors would outgrow the address space.
     np.testing.assert_allclose(_solve_newton(), np.ones((3, 2)), rtol=1e-12)
+
+
+def test_the_widest_instruction_set_is_chosen():
+    info = Path("/proc/cpuinfo")
+    if not info.exists() or "JAXIPM_SIMD_BITS" in os.environ:
+        pytest.skip("It needs Linux's list of the processor's features, and no cap.")
+    flags = set(info.read_text().split())
+    widest = 512 if {"avx512f", "avx512dq", "avx512vl", "avx512bw"} <= flags else 256 if {"avx2", "fma"} <= flags else 128
+    assert loader.simd_bits() == widest
 
 
 @pytest.mark.parametrize("bits", [128, 256])

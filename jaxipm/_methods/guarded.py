@@ -129,9 +129,9 @@ def _along_curve(program: Program, newton: Newton, state: Guarded, straight: Poi
     x = jnp.where(state.signed, _short_of_zero(old.x, straight.x), straight.x)
     nothing = jax.tree.map(jnp.zeros_like, old)
     repair = newton.solve(Point(nothing.x, matmul(program.A, straight.x - x), nothing.z, nothing.s))
-    share = jnp.where(state.signed, jnp.minimum(x / old.x, 1), 1)
-    repaired = x + share * repair.x
-    safe = jnp.all(~state.signed | (repaired / x > 0.5))
+    bent = state.signed & (x / old.x < 0.5)
+    repaired = x + jnp.where(bent, 0, repair.x)
+    safe = ~state.signed | ((repaired / x > 0.5) & (jnp.abs(repaired) >= underflow(x.dtype)))
     return Point(jnp.where(safe, repaired, x), straight.y, straight.z, straight.s)
 
 
