@@ -25,7 +25,9 @@ def precision(options: argparse.Namespace) -> None:
         timers = {(dtype, task): getattr(one, task) for dtype, one in entered.items() for task in _TASKS}
         seconds = measure.best_times(timers, options.repeats)
         rows.append([shape, *(figure(seconds["float64", task] / seconds["float32", task]) for task in _TASKS)])
-    measure.print_table("The kernel on float32 data: times faster than on float64", ["", "solve", "with gradient"], rows)
+    measure.print_table(
+        "The kernel on float32 data: times faster than on float64", ["", "solve", "with gradient"], rows
+    )
 
 
 def _seconds_on(cores: list[int], options: argparse.Namespace) -> dict[tuple[str, str], float]:

@@ -1,26 +1,27 @@
 """Differentiable interior-point solvers for JAX."""
 
-from . import nn
-from ._central_path import central_path
+from . import _renamed, nn
+from ._api.central_path import central_path
+from ._api.conic import solve_conic
+from ._api.convex import solve_convex
+from ._api.failure import SolveError, SolveWarning
+from ._api.feasibility import Feasibility, find_feasible
+from ._api.options import Options
+from ._api.solve import solve_elastic_qp, solve_lp, solve_qp
 from ._cones.nonnegative import NonNegative
 from ._cones.psd import PSD
 from ._cones.second_order import SecondOrder
 from ._cones.svec import smat, svec
-from ._conic import solve_conic
-from ._convex import solve_convex
-from ._failure import SolveError, SolveWarning
-from ._feasibility import Feasibility, find_feasible
 from ._methods.barrier import Barrier
 from ._methods.potential_reduction import PotentialReduction
 from ._methods.predictor_corrector import PredictorCorrector
 from ._methods.primal_dual import PrimalDual
 from ._methods.short_step import ShortStep
 from ._native import loader as _loader
-from ._options import Options
-from ._solution import History, Solution, Status
-from ._solve import solve_elastic_qp, solve_lp, solve_qp
+from ._problem.solution import History, Solution, Status
 
 _loader.register_early()
+_renamed.keep_old_names()
 
 __all__ = [
     "PSD",

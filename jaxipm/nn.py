@@ -11,18 +11,18 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ._constant import Constant
-from ._entry import solve_batch
-from ._inputs import Data, dense, in_full, inspected
-from ._layer import LayerOptions
-from ._linalg import matmul
-from ._options import Options
-from ._problem import Problem
-from ._quadratic import Quadratic, build_problem
-from ._settings import Settings
-from ._shapes import batch_shape, check_shapes, check_size
-from ._solution import Solution
-from ._solve import MatrixLike, VectorLike, solve_qp
+from ._api.constant import Constant
+from ._api.entry import solve_batch
+from ._api.inputs import Data, dense, in_full, inspected
+from ._api.layer_options import LayerOptions
+from ._api.options import Options
+from ._api.quadratic import Quadratic, build_problem
+from ._api.shapes import batch_shape, check_shapes, check_size
+from ._api.solve import MatrixLike, VectorLike, solve_qp
+from ._jax.linalg import matmul
+from ._problem.program import Problem
+from ._problem.solution import Solution
+from ._solver.settings import Settings
 
 __all__ = ["Projection", "QPLayer"]
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ._feasibility import Feasibility
-from ._inputs import with_open_sides
-from ._problem import INFINITY
-from ._solution import History, Solution
+from ._api.feasibility import Feasibility
+from ._api.inputs import with_open_sides
+from ._problem.program import INFINITY
+from ._problem.solution import History, Solution
 
 try:
     import matplotlib.pyplot as plt

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from jaxipm import PSD, NonNegative, SecondOrder, smat, solve_conic, svec
-from jaxipm._kkt import factor_interior
-from jaxipm._problem import Point
-from jaxipm._quadratic import build_problem
+from jaxipm._api.quadratic import build_problem
+from jaxipm._newton.dense import factor_interior
+from jaxipm._problem.program import Point
 from tests import cones
 from tests.solving import assert_close, cast
 

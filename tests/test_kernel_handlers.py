@@ -13,7 +13,7 @@ import pytest
 
 import jaxipm
 from jaxipm._native import loader
-from jaxipm._precision import precision_of
+from jaxipm._problem.precision import precision_of
 
 pytestmark = pytest.mark.usefixtures("kernel")
 
@@ -64,7 +64,9 @@ def test_the_widest_instruction_set_is_chosen():
     if not info.exists() or "JAXIPM_SIMD_BITS" in os.environ:
         pytest.skip("It needs Linux's list of the processor's features, and no cap.")
     flags = set(info.read_text().split())
-    widest = 512 if {"avx512f", "avx512dq", "avx512vl", "avx512bw"} <= flags else 256 if {"avx2", "fma"} <= flags else 128
+    widest = (
+        512 if {"avx512f", "avx512dq", "avx512vl", "avx512bw"} <= flags else 256 if {"avx2", "fma"} <= flags else 128
+    )
     assert loader.simd_bits() == widest
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._linalg import add_diagonal, cholesky, lapack, matmul, solve_lower
+from .._jax.linalg import add_diagonal, cholesky, lapack, matmul, solve_lower
 from .base import Cone, Frame, InteriorFrame, Vector, checked_size, unit, without_rounding
 from .svec import smat, svec, triangle
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._linalg import inner
+from .._jax.linalg import inner
 from .base import Cone, Frame, InteriorFrame, Vector, checked_size, unit, without_rounding
 
 _ROOT_HALF = 0.5**0.5

@@ -15,7 +15,7 @@ from cvxpy.reductions.cvx_attr2constr import lower_value, recover_value_for_leaf
 from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ParamConeProg
 from jaxtyping import Int
 
-from .._shapes import check_size
+from .._api.shapes import check_size
 from .affine import AffineMap
 from .parameters import thawed, values_hidden
 from .refusals import READS_A_VALUE, why_not_canonical

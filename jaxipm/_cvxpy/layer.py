@@ -12,15 +12,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._api.entry import solve_batch
+from .._api.inputs import Data, common_dtype, dense, has_own_dtype, inspected
+from .._api.layer_options import LayerOptions
+from .._api.options import Options
+from .._api.quadratic import Quadratic, build_problem
 from .._cones.product import product_of
-from .._entry import solve_batch
-from .._inputs import Data, common_dtype, dense, has_own_dtype, inspected
-from .._layer import LayerOptions
-from .._options import Options
-from .._problem import Problem
-from .._quadratic import Quadratic, build_problem
-from .._settings import Settings
-from .._solution import Solution
+from .._problem.program import Problem
+from .._problem.solution import Solution
+from .._solver.settings import Settings
 from .affine import AffineMap
 from .extraction import Model, extract
 from .refusals import why_no_layer

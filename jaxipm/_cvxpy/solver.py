@@ -19,10 +19,10 @@ from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_valu
 from cvxpy.utilities.psd_utils import TriangleKind
 from jaxtyping import Float
 
-from .._failure import SolveWarning
-from .._layer import LayerOptions
-from .._options import Options
-from .._solution import Solution, Status
+from .._api.failure import SolveWarning
+from .._api.layer_options import LayerOptions
+from .._api.options import Options
+from .._problem.solution import Solution, Status
 from .parameters import reads_values
 from .refusals import CONES, why_not_canonical, why_unsolvable
 from .standard_form import Layout, find_layout, solve_standard_form

@@ -8,13 +8,13 @@ import scipy.sparse as sp
 from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ConeDims
 from jaxtyping import Int
 
+from .._api.conic import solve_conic
+from .._api.options import Options
+from .._api.solve import solve_qp
 from .._cones.nonnegative import NonNegative
 from .._cones.psd import PSD
 from .._cones.second_order import SecondOrder
-from .._conic import solve_conic
-from .._options import Options
-from .._solution import Solution
-from .._solve import solve_qp
+from .._problem.solution import Solution
 
 Cones = tuple[NonNegative | SecondOrder | PSD, ...]
 

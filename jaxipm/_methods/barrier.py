@@ -10,15 +10,15 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._assessment import Assessment
-from .._linalg import inner, matmul
-from .._precision import precision_of
-from .._problem import Point, Program, Scalar
-from .._scaling import Scaled
+from .._jax.linalg import inner, matmul
+from .._newton.linearisation import follow, linearise
+from .._problem.assessment import Assessment
+from .._problem.precision import precision_of
+from .._problem.program import Point, Program, Scalar
+from .._problem.scaling import Scaled
 from .base import Method, State
 from .feasible import Feasible, primal_start, require_orthant
 from .line_search import backtrack
-from .newton import follow, linearise
 
 _QUADRATIC = 0.1  # Below this, the squared decrement falls quadratically, unless rounding or drift has taken over.
 

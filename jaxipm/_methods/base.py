@@ -8,9 +8,9 @@ from typing import Generic, TypeVar
 import equinox as eqx
 from jaxtyping import Array, Bool
 
-from .._assessment import Assessment
-from .._problem import Point, Program, Scalar
-from .._scaling import Scaled
+from .._problem.assessment import Assessment
+from .._problem.program import Point, Program, Scalar
+from .._problem.scaling import Scaled
 
 
 class State(eqx.Module):

@@ -5,17 +5,17 @@ from typing import final
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._control import repeat, select, vary
-from .._linalg import inner, largest
-from .._loop import iterate
-from .._precision import precision_of
-from .._problem import Point, Problem, Program, Scalar
-from .._scaling import Scaled
-from .._smooth.program import Smooth
-from .._solution import Status
+from .._jax.control import repeat, select, vary
+from .._jax.linalg import inner, largest
+from .._newton.linearisation import linearise, longest, next_boost
+from .._problem.precision import precision_of
+from .._problem.program import Point, Problem, Program, Scalar
+from .._problem.scaling import Scaled
+from .._problem.smooth import Smooth
+from .._problem.solution import Status
+from .._solver.loop import iterate
+from .._solver.phase_one import as_certificate, inner_settings, phase_one
 from .base import State
-from .newton import linearise, longest, next_boost
-from .phase_one import as_certificate, inner_settings, phase_one
 from .start import cold_start
 
 _CLEARANCE = 1e-3  # Phase I goes on until the slacks are this large, if they can be.

@@ -18,15 +18,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._cones.base import Vector
-from .._control import select
-from .._linalg import inner, largest, matmul
-from .._precision import precision_of
-from .._problem import Point, Program, Scalar
-from .._smooth.program import Smooth, underflow
-from .._smooth.scaling import sizes
+from .._jax.control import select
+from .._jax.linalg import inner, largest, matmul
+from .._newton.linearisation import Newton, linearise, longest, next_boost
+from .._problem.precision import precision_of
+from .._problem.program import Point, Program, Scalar
+from .._problem.smooth import Smooth, underflow
+from .._problem.smooth_scaling import sizes
 from .base import State
 from .line_search import backtrack
-from .newton import Newton, linearise, longest, next_boost
 
 _SUFFICIENT = 1e-4  # The share of the predicted fall that a step must achieve.
 _FIRST_RADIUS, _LEAST_RADIUS, _MOST_RADIUS = 10.0, 1e-2, 1e4

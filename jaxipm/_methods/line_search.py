@@ -5,8 +5,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._control import repeat, select, vary
-from .._problem import Point, Scalar
+from .._jax.control import repeat, select, vary
+from .._problem.program import Point, Scalar
 
 _TRIALS = 60
 

@@ -14,12 +14,12 @@ from typing import final
 import jax
 import jax.numpy as jnp
 
-from .._assessment import Assessment
-from .._problem import Point, Program, Scalar
-from .._scaling import Scaled
+from .._newton.linearisation import linearise
+from .._problem.assessment import Assessment
+from .._problem.program import Point, Program, Scalar
+from .._problem.scaling import Scaled
 from .base import Method
 from .feasible import Feasible, central_start, count_rows, mean_product, require_linear
-from .newton import linearise
 
 _SAFE = 0.4  # The scaled length for which the fall is proved.
 _SHARES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.98, 0.99)  # Of the way to the boundary.

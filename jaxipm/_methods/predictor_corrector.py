@@ -16,14 +16,14 @@ from typing import NamedTuple, final
 import equinox as eqx
 import jax.numpy as jnp
 
-from .._assessment import Assessment
 from .._cones.base import Vector
-from .._control import select
-from .._kkt import factor_interior
-from .._linalg import inner
-from .._problem import Point, Program, Scalar
-from .._scaling import Scaled
-from .._smooth.program import Smooth
+from .._jax.control import select
+from .._jax.linalg import inner
+from .._newton.dense import factor_interior
+from .._problem.assessment import Assessment
+from .._problem.program import Point, Program, Scalar
+from .._problem.scaling import Scaled
+from .._problem.smooth import Smooth
 from .base import Method, State
 from .guarded import Guarded, guarded_start, guarded_step
 from .start import blend, cold_start

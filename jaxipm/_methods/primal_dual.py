@@ -6,13 +6,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._assessment import Assessment
-from .._problem import Point, Program, Scalar
-from .._scaling import Scaled
+from .._newton.linearisation import follow, linearise, longest
+from .._problem.assessment import Assessment
+from .._problem.program import Point, Program, Scalar
+from .._problem.scaling import Scaled
 from .base import Method
 from .feasible import Feasible, mean_product, primal_start, require_orthant
 from .line_search import backtrack
-from .newton import follow, linearise, longest
 
 
 @final

@@ -9,12 +9,12 @@ from typing import final
 
 import jax.numpy as jnp
 
-from .._assessment import Assessment
-from .._problem import Point, Program, Scalar
-from .._scaling import Scaled
+from .._newton.linearisation import linearise
+from .._problem.assessment import Assessment
+from .._problem.program import Point, Program, Scalar
+from .._problem.scaling import Scaled
 from .base import Method
 from .feasible import Feasible, central_start, count_rows, require_linear
-from .newton import linearise
 
 _RADIUS = 0.4  # Of the neighbourhood of the central path.
 _SHRINK = 0.4  # The proof that a step stays in the neighbourhood needs these two values, so they are not options.

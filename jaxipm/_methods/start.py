@@ -2,16 +2,16 @@
 
 import jax.numpy as jnp
 
-from .._assessment import assess
-from .._certificates import forced_size
 from .._cones.nonnegative import OrthantFrame
-from .._control import select
-from .._kkt import factor
-from .._linalg import inner, largest
-from .._precision import precision_of
-from .._problem import Point, Problem
-from .._rounding import PerRow, visible_rounding
-from .._scaling import Scaled
+from .._jax.control import select
+from .._jax.linalg import inner, largest
+from .._newton.dense import factor
+from .._problem.assessment import assess
+from .._problem.certificates import forced_size
+from .._problem.precision import precision_of
+from .._problem.program import Point, Problem
+from .._problem.rounding import PerRow, visible_rounding
+from .._problem.scaling import Scaled
 
 _FAR = 1e3  # A right side this many times the forced size of x does not attract the start.
 _CLEARANCE = 1e-2  # The least distance from the boundary.

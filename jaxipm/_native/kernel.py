@@ -5,12 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._assessment import Figures
+from .._jax.partition import foreign_call
 from .._methods.predictor_corrector import PredictorCorrector
-from .._outcome import Outcome
-from .._partition import foreign_call
-from .._problem import Point, Problem, Scalar
-from .._settings import Settings
+from .._problem.assessment import Figures
+from .._problem.program import Point, Problem, Scalar
+from .._solver.outcome import Outcome
+from .._solver.settings import Settings
 
 
 def solve_problem(problem: Problem, target: Scalar | None, warm: Point | None, settings: Settings) -> Outcome:

@@ -1,0 +1,1 @@
+"""Entry points: checks, batch axes, the working type, failures and the choice of back end."""

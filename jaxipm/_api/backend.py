@@ -1,0 +1,42 @@
+"""Choose between the pure-JAX path and the CPU kernel."""
+
+import functools
+import warnings
+
+import jax
+
+from .._methods.predictor_corrector import PredictorCorrector
+from .._native import loader
+from .options import Request
+
+
+def choose_backend(request: Request, quadratic: bool) -> str:
+    """`"xla"`, `"native"`, or `"auto"` for the kernel on a CPU and pure JAX elsewhere."""
+    if request.backend == "xla":
+        return "xla"
+    if obstacle := _obstacle(request, quadratic):
+        if request.backend == "native":
+            raise ValueError(f'`backend="native"` does not apply: {obstacle}')
+        return "xla"
+    if reason := loader.unavailable():
+        if request.backend == "native":
+            raise RuntimeError(f'`backend="native"` needs the CPU kernel, but {reason}')
+        _warn_once(reason)
+        return "xla"
+    return request.backend
+
+
+def _obstacle(request: Request, quadratic: bool) -> str | None:
+    if not quadratic:
+        return "the kernel solves only LPs and QPs."
+    if not isinstance(request.method, PredictorCorrector):
+        return "the kernel's only `method` is `PredictorCorrector`."
+    if request.history:
+        return "the kernel records no `history`."
+    return None
+
+
+@functools.cache
+def _warn_once(reason: str) -> None:
+    if jax.default_backend() == "cpu":
+        warnings.warn(f"jaxipm is using its slower pure-JAX path, since there is no CPU kernel: {reason}", stacklevel=1)

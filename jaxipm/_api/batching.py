@@ -1,0 +1,65 @@
+"""Run a function of one member's data over the leading batch axes, compiled, wherever the batch lies."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+from jax.sharding import PartitionSpec
+
+from .._jax.control import vary
+from .inputs import Data
+from .shapes import batch_shape, batch_shapes
+
+Result = TypeVar("Result")
+
+
+def map_members(member: Callable[[Data], Result], data: Data, on_kernel: bool) -> Result:
+    """`member` is a pytree: its arrays are shared by the batch, and the rest of it keys the compilation cache."""
+    shared, static = eqx.partition(member, eqx.is_array)
+    leaves, structure = jax.tree.flatten(static)
+    types = tuple((array.shape, array.dtype) for array in jax.tree.leaves((shared, data)))
+    function = (_small_programs if on_kernel else _large_programs)((tuple(leaves), structure), types)
+    meshes = [jax.typeof(array).sharding.mesh for array in jax.tree.leaves((shared, data))]
+    mesh = next((mesh for mesh in (*meshes, jax.sharding.get_abstract_mesh()) if mesh.explicit_axes), None)
+    if mesh is None:
+        return function(shared, data)
+    # JAX cannot batch a loop over an explicitly sharded axis, so the compiler places everything inside the solve.
+    with jax.sharding.use_abstract_mesh(mesh):
+        placed: Any = jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=_batch_spec(data))
+        return placed(shared, data)
+
+
+def _program(static: tuple[tuple[Any, ...], Any], types: tuple[Any, ...]) -> Callable[[Any, Data], Any]:
+    return jax.jit(lambda shared, data: _map(static, shared, data))
+
+
+# On a CPU a compiled pure-JAX solve holds thousands of memory mappings, and a process that runs out of them crashes.
+_large_programs = functools.lru_cache(maxsize=12)(_program)
+_small_programs = functools.lru_cache(maxsize=256)(_program)
+
+
+def _map(static: tuple[tuple[Any, ...], Any], shared: Any, data: Data) -> Any:
+    leaves, structure = static
+    data = vary(data, (shared, data))
+    function = eqx.combine(shared, jax.tree.unflatten(structure, leaves))
+    batch, shapes = batch_shape(data), batch_shapes(data)
+    # An argument that is broadcast along an axis is not mapped over it, and so is not copied.
+    for depth in range(1, len(batch) + 1):
+        mapped = {name: len(shape) >= depth and shape[-depth] == batch[-depth] for name, shape in shapes.items()}
+        function = jax.vmap(function, in_axes=({name: 0 if mapped[name] else None for name in data},))
+    broadcast = {
+        name: [axis for axis, size in enumerate(shape) if size != batch[axis - len(shape)]]
+        for name, shape in shapes.items()
+    }
+    return function({name: array.squeeze(broadcast[name]) for name, array in data.items()})
+
+
+def _batch_spec(data: Data) -> PartitionSpec:
+    """Shard each batch axis of the result as the first argument that shards it does."""
+    spec: list[Any] = [None] * len(batch_shape(data))
+    for name, shape in batch_shapes(data).items():
+        for axis, partition in zip(range(-len(shape), 0), jax.typeof(data[name]).sharding.spec, strict=False):
+            spec[axis] = spec[axis] or partition
+    return PartitionSpec(*spec)

@@ -1,0 +1,66 @@
+"""Elastic inequalities, as a larger QP: `Gx - v <= h` with `v >= 0`, at the cost `penalty'v`."""
+
+import dataclasses
+from typing import final
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._jax.linalg import matmul
+from .._problem.program import INFINITY
+from .._problem.solution import Solution
+from .inputs import Data
+from .quadratic import Quadratic
+from .shapes import check_size
+
+
+@final
+class Elastic(Quadratic):
+    def arguments(self, data: Data) -> Data:
+        return _lift(data) if "G" in data else data
+
+    def present(self, data: Data, solution: Solution) -> Solution:
+        if "G" not in data:
+            return solution
+        n, history = len(data["c"]), solution.history
+        x = solution.x[:n]
+        s = jnp.where(data["penalty"] == 0, jnp.maximum(data["h"] - matmul(data["G"], x), 0), solution.s)
+        history = None if history is None else dataclasses.replace(history, x=history.x[:, :n])
+        return dataclasses.replace(solution, x=x, s=s, z_lb=solution.z_lb[:n], z_ub=solution.z_ub[:n], history=history)
+
+
+def _lift(data: Data) -> Data:
+    G, dtype = data["G"], data["G"].dtype
+    m, n = G.shape
+    check_size(n + m, len(data.get("b", ())), m, dtype)
+    penalty = jnp.broadcast_to(data["penalty"], (m,))
+    # A hard row keeps its variable, cut off from the row and held at zero; a free row is absent.
+    hard, free = penalty >= INFINITY, penalty == 0
+    soft = ~hard & ~free & ~(data["h"] >= INFINITY)
+    cost = jnp.where(penalty >= 0, jnp.where(soft, penalty, 0), jnp.nan)
+
+    def extend(name: str, default: float, tail: Float[Array, " #m"] | float) -> Float[Array, " n+m"]:
+        parts = (data.get(name, default), n), (tail, m)
+        return jnp.concatenate([jnp.broadcast_to(jnp.asarray(part, dtype), (size,)) for part, size in parts])
+
+    lifted = data | {
+        "c": extend("c", 0, cost),
+        "G": jnp.concatenate([G, -jnp.diag(soft.astype(dtype))], axis=1),
+        "h": jnp.where(free, jnp.inf, data["h"]),
+        "lb": extend("lb", -jnp.inf, jnp.where(soft, 0, -jnp.inf)),
+    }
+    # Curvature of the objective's own size holds the cut-off variables, and leaves the scaling as it was.
+    size = jnp.max(jnp.abs(data["Q"] if "Q" in data else data["c"]))
+    holding = jnp.where(soft, 0, jnp.where(size > 0, size, 1))
+    lifted["Q"] = jnp.pad(data.get("Q", jnp.zeros((n, n), dtype)), (0, m)) + jnp.diag(jnp.pad(holding, (n, 0)))
+    if "ub" in data:
+        lifted["ub"] = extend("ub", jnp.inf, jnp.inf)
+    if "A" in data:
+        lifted["A"] = jnp.pad(data["A"], ((0, 0), (0, m)))
+    if "warm_start.x" in data:
+        violation = jnp.where(soft, jnp.maximum(matmul(G, data["warm_start.x"]) - data["h"], 0), 0)
+        violated = data["warm_start.z"] >= cost * (1 - jnp.finfo(dtype).eps ** 0.5)
+        lifted["warm_start.x"] = extend("warm_start.x", 0, jnp.where(violated, violation, 0))
+        lifted["warm_start.z_lb"] = extend("warm_start.z_lb", 0, jnp.where(violated, 0, cost - data["warm_start.z"]))
+        lifted["warm_start.z_ub"] = extend("warm_start.z_ub", 0, 0)
+    return lifted

@@ -1,0 +1,46 @@
+"""What every entry point does: check the arguments, solve each member, and report failures."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+from jax.core import Tracer
+
+from .._problem.solution import Solution
+from .backend import choose_backend
+from .batching import map_members
+from .failure import report
+from .inputs import read_arrays
+from .member import Member
+from .options import Options, read_options, smoothing_option
+
+
+def solve_batch(
+    member: Member, given: Mapping[str, Any], options: Options, sizes: Mapping[str, int] | None = None
+) -> Any:
+    """Solve each member of the arguments `given`. `sizes` gives any of n, p and m that they do not."""
+    extras, warm = smoothing_option(options), options.get("warm_start")
+    if isinstance(warm, Solution):
+        extras |= {f"warm_start.{name}": getattr(warm, name) for name in ("x", "y", "z", "s", "z_lb", "z_ub", "status")}
+    data = read_arrays(given, extras, sizes)
+    request = read_options(options, next(iter(data.values())).dtype)
+    backend = choose_backend(request, member.quadratic)
+    # The check is compiled in only under a trace: outside one, an ordinary exception is clearer.
+    traced = request.throw and (_staging() or any(map(_is_traced, jax.tree.leaves((member, data)))))
+    solve = eqx.Partial(member, request=dataclasses.replace(request, backend=backend, throw=traced))
+    solution = map_members(solve, data, on_kernel=backend != "xla")
+    if not _is_traced(solution.status):
+        report(solution.status, request.throw)
+    return solution
+
+
+def _is_traced(value: Any) -> bool:
+    return isinstance(value, Tracer)
+
+
+def _staging() -> bool:
+    """Whether a `jit` or the like is tracing, which it may be even if every argument is a constant."""
+    with jax.transfer_guard("allow"):
+        return _is_traced(jax.lax.neg(0))

@@ -1,0 +1,100 @@
+"""Tell the user that members failed: a warning, or with `throw=True` an error."""
+
+import inspect
+import os
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_batching import custom_vmap
+from jax.sharding import PartitionSpec
+from jaxtyping import Array, Int
+
+from .._jax.control import vary
+from .._problem.solution import Status, count_statuses
+
+
+class SolveWarning(RuntimeWarning):
+    """A member was not solved. It is issued once for a call, and only outside a trace."""
+
+
+class SolveError(RuntimeError):
+    """A member was not solved, and `throw=True`. Under `jit`, JAX raises an error of its own with this message."""
+
+
+def report(status: Int[Array, "*batch"], throw: bool) -> None:
+    """Warn or raise, given statuses that are not traced."""
+    if not status.is_fully_addressable:  # Each process speaks for its own members.
+        shards = [np.ravel(jax.device_get(shard.data)) for shard in status.addressable_shards if shard.replica_id == 0]
+        counts = count_statuses(np.concatenate([np.zeros(0, np.int32), *shards]))
+    else:
+        counts = count_statuses(jax.device_get(status))
+    if set(counts) <= {Status.SOLVED}:
+        return
+    if throw:
+        raise SolveError(_describe(counts))
+    warnings.warn(_describe(counts), SolveWarning, stacklevel=_frames_inside_package())
+
+
+@custom_vmap
+def checked(status: Int[Array, "*batch"]) -> Int[Array, "*batch"]:
+    """`status`, or a run-time error if a member failed. Only then is the host called."""
+    members = status.reshape(-1, 1)
+    counts = jnp.sum(members == jnp.arange(len(Status), dtype=status.dtype)[None], axis=0, dtype=jnp.int32)
+    # Every device must raise, or the others wait for it in their next collective until XLA aborts the process.
+    mesh, varying = jax.typeof(counts).sharding.mesh, jax.typeof(counts).manual_axis_type.varying
+    if mesh.manual_axes:
+        counts = jax.lax.psum(counts, tuple(axis for axis in mesh.manual_axes if axis in varying or not varying))
+    others, whole = set(mesh.axis_names) - set(mesh.manual_axes), PartitionSpec()
+    if not others:
+        return status + _raise_if_failed(counts)
+    everywhere = jax.shard_map(_raise_if_failed, mesh=mesh, in_specs=whole, out_specs=whole, axis_names=others)
+    try:
+        return status + everywhere(counts)
+    except ValueError:  # JAX refuses it inside a `vmap` over an explicitly sharded axis.
+        return status + _raise_by_effect(counts)
+
+
+@checked.def_vmap
+def _(size: int, batched: list[bool], status: Int[Array, "size *batch"]) -> tuple[Int[Array, "size *batch"], bool]:
+    return checked(status), batched[0]  # One check of the whole batch, so that the message can count.
+
+
+def _raise_if_failed(counts: Int[Array, " statuses"]) -> Int[Array, ""]:
+    zero = jnp.zeros_like(counts[0])
+    return jax.lax.cond(
+        counts[Status.SOLVED] < counts.sum(),
+        lambda: vary(jax.pure_callback(_raise, jax.ShapeDtypeStruct((), jnp.int32), counts), zero),
+        lambda: zero,
+    )
+
+
+def _raise_by_effect(counts: Int[Array, " statuses"]) -> Int[Array, ""]:
+    """This runs on every device with no `shard_map`, but a program that has an effect is slower to launch."""
+
+    def fail() -> Int[Array, ""]:
+        jax.debug.callback(_raise, counts, partitioned=True)
+        return counts[Status.SOLVED]
+
+    return jax.lax.cond(counts[Status.SOLVED] < counts.sum(), fail, lambda: jnp.zeros_like(counts[0]))
+
+
+def _raise(counts: Int[Array, " statuses"]) -> None:
+    raise SolveError(
+        _describe({status: int(count) for status, count in zip(Status, np.asarray(counts), strict=True) if count})
+    )
+
+
+def _describe(counts: dict[Status, int]) -> str:
+    failures = {status: count for status, count in counts.items() if status != Status.SOLVED}
+    lines = [f"  {count} {status.name}: {status.message}" for status, count in failures.items()]
+    return "\n".join([f"{sum(failures.values())} of {sum(counts.values())} problems were not solved.", *lines])
+
+
+def _frames_inside_package() -> int:
+    """The `stacklevel` that points a warning at the user's own line."""
+    package, frame, level = os.path.dirname(os.path.dirname(__file__)) + os.sep, inspect.currentframe(), 0
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    return level

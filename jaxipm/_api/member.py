@@ -1,0 +1,112 @@
+"""One member of a batch: solved under `stop_gradient`, checked, and then given its derivative."""
+
+import abc
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._newton.derivative import NewtonSolver, attach_derivative
+from .._problem.program import INFINITY, Point, Program, Scalar
+from .._problem.solution import Solution, Status
+from .._solver.outcome import Outcome
+from .._solver.settings import Settings
+from .failure import checked
+from .inputs import Data
+from .options import Request
+from .working_type import cast, in_working_type, pack, unpack
+
+BOUND_SIGNS = {"lb": -1, "ub": 1}
+
+
+class Member(eqx.Module):
+    """A kind of problem. Its arrays are shared by the batch, and the rest of it keys the compilation cache."""
+
+    @property
+    def quadratic(self) -> bool:
+        """Whether it is an LP or a QP, which the kernel can take."""
+        return False
+
+    @abc.abstractmethod
+    def solve(self, data: Data, settings: Settings) -> Any:
+        """The `Outcome`, or anything else with a `status`. Nothing here is differentiated."""
+
+    @abc.abstractmethod
+    def finish(self, data: Data, outcome: Any, settings: Settings) -> Any:
+        """What the user gets, with its derivative in `data`. It must be cheap, since derivatives repeat it."""
+
+    def __call__(self, data: Data, request: Request) -> Any:
+        def solve(settings: Settings, member: Member, data: Data) -> Any:
+            return pack(member.solve(cast(data, settings.dtype), settings), request.storage)
+
+        def finish(settings: Settings, member: Member, data: Data, outcome: Any) -> Any:
+            outcome = unpack(outcome, settings.dtype)
+            if request.throw:  # Everything is made to depend on the check, so that the compiler cannot drop it.
+                blank = functools.partial(_nan_unless, outcome.status == Status.SOLVED)
+                outcome = jax.tree.map(blank, outcome)
+            return cast(member.finish(cast(data, settings.dtype), outcome, settings), request.storage)
+
+        outcome = jax.lax.stop_gradient(in_working_type(solve, request, *jax.lax.stop_gradient((self, data))))
+        if request.throw:
+            outcome = eqx.tree_at(lambda outcome: outcome.status, outcome, checked(outcome.status))
+        return in_working_type(finish, request, self, data, outcome)
+
+
+def _nan_unless(solved: Array, array: Array) -> Array:
+    return jnp.where(solved, array, jnp.nan) if eqx.is_inexact_array(array) else array
+
+
+def smoothing_target(data: Data) -> Scalar | None:
+    return data.get("smoothing", data.get("grad_smoothing"))
+
+
+def warm_point(data: Data) -> Point | None:
+    """The warm start with its bounds stacked. It is NaN, and so is ignored, if it holds no iterate."""
+    if "warm_start.x" not in data:
+        return None
+    x, bounds = data["warm_start.x"], [name for name in BOUND_SIGNS if name in data]
+    z = jnp.concatenate([data["warm_start.z"], *(data[f"warm_start.z_{name}"] for name in bounds)])
+    room = (jnp.where(data[f"warm_start.z_{name}"] > 0, 0, BOUND_SIGNS[name] * (data[name] - x)) for name in bounds)
+    s = jnp.minimum(jnp.concatenate([data["warm_start.s"], *room]), INFINITY)
+    return Point(jnp.where(data["warm_start.status"] <= Status.STALLED, x, jnp.nan), data["warm_start.y"], z, s)
+
+
+def differentiable(
+    program: Program, target: Scalar | None, outcome: Outcome, solver: NewtonSolver
+) -> tuple[Point, Scalar]:
+    """The outcome's point and objective, with their derivatives."""
+    point, regular = outcome.point, outcome.status <= Status.STALLED
+    anchor = point if outcome.anchor is None else outcome.anchor
+    moving, objective = attach_derivative(program, target, anchor, outcome.figures.objective, regular, solver)
+    if outcome.anchor is not None:
+        moving = jax.tree.map(lambda exact, smooth: exact + (smooth - jax.lax.stop_gradient(smooth)), point, moving)
+    return moving, objective
+
+
+def build_solution(
+    point: Point,
+    objective: Scalar,
+    outcome: Outcome,
+    lb: Float[Array, " n"] | None = None,
+    ub: Float[Array, " n"] | None = None,
+) -> Solution:
+    """`point` holds the general inequalities alone; `lb` and `ub` are the bounds' duals."""
+    figures, zeros = outcome.figures, jnp.zeros_like(point.x)
+    return Solution(
+        x=point.x,
+        objective=objective,
+        y=point.y,
+        z=point.z,
+        s=point.s,
+        z_lb=zeros if lb is None else lb,
+        z_ub=zeros if ub is None else ub,
+        status=outcome.status,
+        iterations=outcome.iterations,
+        primal_residual=figures.primal_residual,
+        dual_residual=figures.dual_residual,
+        gap=figures.gap,
+        history=outcome.history,
+    )

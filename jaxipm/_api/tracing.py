@@ -1,0 +1,118 @@
+"""Turn the user's functions into one pytree, whose leaves are all the arrays that they use.
+
+The functions are traced at every call, so a value they close over is differentiable and never stale. Two traces of the
+same computation compare equal, so neither new values nor new function objects cause a compilation.
+"""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+from jax.extend.core import ClosedJaxpr  # pyright: ignore[reportPrivateImportUsage]
+from jaxtyping import Array, ArrayLike, Float
+
+from .._cones.base import Vector
+from .._jax.control import vary
+from .._problem.program import Scalar
+from .._problem.smooth import Functions
+from .inputs import Data
+
+Function = Callable[[Float[Array, " n"], Any], ArrayLike]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Computation:
+    jaxpr: ClosedJaxpr = dataclasses.field(compare=False, repr=False)
+    text: str
+    constants: tuple[bytes, ...]  # Those that the text does not show.
+
+
+@final
+class Traced(Functions):
+    arrays: list[Array]
+    computation: _Computation = eqx.field(static=True)
+
+    def __call__(self, x: Float[Array, " n"]) -> tuple[Scalar, Vector]:
+        jaxpr = self.computation.jaxpr
+        # With 64-bit types off, the arrays arrive narrower than a float64 trace expects them.
+        pairs = zip(self.arrays, jaxpr.in_avals, strict=False)
+        arrays = [array if array.dtype == kind.dtype else array.astype(kind.dtype) for array, kind in pairs]
+        value, constraints = core.jaxpr_as_fun(jaxpr)(*arrays, x)
+        return value, constraints
+
+    @property
+    def m(self) -> int:
+        return self.computation.jaxpr.out_avals[1].shape[0]  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def trace(objective: Function | None, inequalities: Function | None, args: Any, data: Data, dtype: np.dtype) -> Traced:
+    """Check and trace the functions for one member of `data`, with an x of type `dtype`. No `objective` means zero."""
+    if dtype != jax.dtypes.canonicalize_dtype(dtype):
+        with jax.enable_x64(True):
+            wide = trace(objective, inequalities, args, data, dtype)
+        return Traced([_canonical(array) for array in wide.arrays], wide.computation)
+    for name, function in (("objective", objective), ("inequalities", inequalities)):
+        if function is not None and not callable(function):
+            raise TypeError(f"`{name}` must be a function of `(x, args)`, got {type(function).__name__}.")
+    dynamic, static = eqx.partition(args, lambda leaf: eqx.is_array(leaf) or isinstance(leaf, float))
+    leaves, structure = jax.tree.flatten(dynamic)
+    leaves = [jnp.asarray(leaf) for leaf in leaves]
+
+    def hoisted(like: Any) -> tuple[ClosedJaxpr, list[Array], Array]:
+        def both(leaves: list[Array], x: Float[Array, " n"]) -> tuple[Scalar, Vector]:
+            args = eqx.combine(jax.tree.unflatten(structure, leaves), static)
+            value = jnp.zeros(()) if objective is None else _checked("objective", objective(x, args), 0)
+            rows = jnp.zeros(0) if inequalities is None else _checked("inequalities", inequalities(x, args), 1)
+            return vary((value.astype(x.dtype), rows.reshape(-1).astype(x.dtype)), x)
+
+        given, x = vary((leaves, jnp.zeros(data["x0"].shape[-1], dtype)), like)
+        closed = jax.make_jaxpr(both)(given, x)
+        return closed, [*map(jnp.asarray, closed.consts), *given], x
+
+    # Accelerators round the factors of a matrix product by default, which no tolerance would survive.
+    with jax.default_matmul_precision("highest"):
+        closed, arrays, x = hoisted((leaves, data))
+        if jax.typeof(vary(x, arrays)) != jax.typeof(x):  # Under `shard_map`, x varies as the closed-over values do.
+            closed, arrays, x = hoisted((arrays, data))
+    count = len(closed.consts)
+    jaxpr = jax.make_jaxpr(lambda *given: jax.core.eval_jaxpr(closed.jaxpr, given[:count], *given[count:]))(*arrays, x)
+    return Traced(arrays, _Computation(jaxpr, str(jaxpr), tuple(_constants(jaxpr))))
+
+
+def _canonical(array: Array) -> Array:
+    return jax.lax.convert_element_type(array, jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True))
+
+
+def _checked(name: str, result: Any, most_axes: int) -> Array:
+    expected = "a real vector" if most_axes else "a real scalar"
+    try:
+        array = jnp.asarray(result)
+    except (TypeError, ValueError):
+        raise TypeError(f"`{name}` must return {expected}, got {result!r}.") from None
+    if not (jnp.issubdtype(array.dtype, jnp.floating) or jnp.issubdtype(array.dtype, jnp.integer)):
+        hint = " Write `a <= b` as `a - b`." if array.dtype == bool else ""
+        raise TypeError(f"`{name}` must return {expected}, got dtype {array.dtype}.{hint}")
+    if array.ndim > most_axes:
+        raise ValueError(f"`{name}` must return {expected}, got shape {array.shape}.")
+    return array
+
+
+def _constants(value: Any) -> Iterator[bytes]:
+    """The bytes of every constant inside a jaxpr, at any depth."""
+    if isinstance(value, tuple | list):
+        for item in value:
+            yield from _constants(item)
+    elif isinstance(value, core.Literal):
+        yield from _constants(value.val)
+    elif isinstance(value, core.Jaxpr | ClosedJaxpr):
+        inside = [[equation.invars, list(equation.params.values())] for equation in value.eqns]
+        yield from _constants([getattr(value, "consts", []), inside])
+    elif hasattr(value, "dtype") and hasattr(value, "__array__") and not isinstance(value, type):
+        is_key = jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+        yield np.asarray(jax.random.key_data(value) if is_key else value).tobytes()

@@ -1,0 +1,1 @@
+"""Control flow, linear algebra and partitioning in JAX: nothing about optimisation."""

@@ -1,0 +1,169 @@
+"""A call that depends on the platform, and may use float64 whatever mode JAX is in.
+
+`jax.enable_x64` holds only while its block runs, and JAX differentiates, transposes and batches a traced function
+later, when the mode is off again. `lax.platform_dependent` traces every branch, and under `grad` it puts the types of
+one platform's branch into the others. This primitive has neither fault: a transformation of it is the same primitive
+around the transformed Python function, which is traced in its own mode, and for another platform only on export.
+
+Its derivative repeats the call, so anything costly belongs in a separate call, under `stop_gradient`.
+"""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Literal, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array
+
+from .control import vary
+from .partition import partitioning_notice
+
+Result = TypeVar("Result")
+Platform = Literal["cpu", "gpu", "tpu"]
+PLATFORMS: tuple[Platform, ...] = ("cpu", "gpu", "tpu")
+
+_call = Primitive("jaxipm_call")
+_call.multiple_results = True
+
+
+def host_platform() -> Platform:
+    """Where JAX runs a program unless it is told otherwise."""
+    name = jax.default_backend()
+    return name if name in ("cpu", "tpu") else "gpu"
+
+
+def per_platform(function: Callable[..., Result], wide: tuple[Platform, ...], *arguments: Any) -> Result:
+    """`function(platform, *arguments)`, with 64-bit types enabled on the platforms in `wide`.
+
+    The arguments and the result hold only arrays, whose types must not depend on the platform.
+    """
+    operands, structure = jax.tree.flatten(arguments)
+    result_structures = []
+
+    @functools.partial(jax.jit, static_argnums=0)  # So that transformations start from its trace.
+    def flat(platform: Platform, *operands: Array) -> list[Array]:
+        results, result_structure = jax.tree.flatten(function(platform, *jax.tree.unflatten(structure, operands)))
+        result_structures.append(result_structure)
+        return vary(results, operands)
+
+    results = _Function(flat, wide).bind(operands)
+    return jax.tree.unflatten(result_structures[0], results)
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class _Trace:
+    """JAX would take a bare jaxpr's float64 constants outside, where the mode is off and the platform may be any."""
+
+    jaxpr: Any
+
+    def __repr__(self) -> str:
+        return str(self.jaxpr)
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class _Function:
+    flat: Callable[..., Sequence[Array]]  # Of the platform, and then of the operands.
+    wide: tuple[Platform, ...]
+
+    def __repr__(self) -> str:
+        return f"float64 on {self.wide}"
+
+    def mode(self, platform: Platform) -> contextlib.AbstractContextManager:
+        return jax.enable_x64(True) if platform in self.wide else contextlib.nullcontext()
+
+    def bind(self, operands: Sequence[Array]) -> list[Array]:
+        with self.mode(host_platform()):
+            on_host = jax.make_jaxpr(functools.partial(self.flat, host_platform()))(*operands)
+        return _call.bind(*operands, function=self, on_host=_Trace(on_host), notice=partitioning_notice())
+
+    def transformed(self, transform: Callable[..., Sequence[Array]]) -> "_Function":
+        """`transform` takes the function on one platform, and then the new operands."""
+        return _Function(lambda platform, *given: transform(functools.partial(self.flat, platform), *given), self.wide)
+
+
+def _pick(values: Sequence[Any], chosen: Sequence[bool]) -> list[Any]:
+    return [value for value, wanted in zip(values, chosen, strict=True) if wanted]
+
+
+def _place(values: Iterable[Any], chosen: Sequence[bool], others: Sequence[Any]) -> list[Any]:
+    """`others`, with `values` in the chosen places."""
+    supply = iter(values)
+    return [next(supply) if wanted else other for other, wanted in zip(others, chosen, strict=True)]
+
+
+def _evaluate(*operands: Array, function: _Function, on_host: _Trace, notice: Any) -> Sequence[Array]:
+    with function.mode(host_platform()):
+        return jaxpr_as_fun(on_host.jaxpr)(*operands)
+
+
+def _lower(platform: Platform, context: Any, *operands: Any, function: _Function, on_host: _Trace, notice: Any) -> Any:
+    body = jaxpr_as_fun(on_host.jaxpr) if platform == host_platform() else functools.partial(function.flat, platform)
+    with function.mode(platform):
+        return mlir.lower_fun(body, multiple_results=True)(context, *operands)
+
+
+def _batch(
+    _: Any, operands: Sequence[Array], axes: Sequence[int | None], *, function: _Function, on_host: _Trace, notice: Any
+) -> tuple[Sequence[Array], list[int | None]]:
+    if all(axis is None for axis in axes):
+        return _call.bind(*operands, function=function, on_host=on_host, notice=notice), [None] * len(
+            on_host.jaxpr.out_avals
+        )
+    mapped = function.transformed(lambda member, *batch: jax.vmap(member, in_axes=tuple(axes))(*batch))
+    return mapped.bind(operands), [0] * len(on_host.jaxpr.out_avals)
+
+
+def _jvp(
+    operands: Sequence[Array], tangents: Sequence[Any], *, function: _Function, on_host: _Trace, notice: Any
+) -> tuple[Sequence[Array], list[Any]]:
+    moving = [not isinstance(tangent, ad.Zero) for tangent in tangents]
+    floating = [bool(jnp.issubdtype(result.dtype, jnp.floating)) for result in on_host.jaxpr.out_avals]
+
+    def push_forward(original: Callable[..., Sequence[Array]], *given: Array) -> Sequence[Array]:
+        point, direction = given[: len(moving)], given[len(moving) :]
+
+        def restricted(*moved: Array) -> list[Array]:
+            return _pick(original(*_place(moved, moving, point)), floating)
+
+        return jax.jvp(restricted, _pick(point, moving), list(direction))[1]
+
+    results = _call.bind(*operands, function=function, on_host=on_host, notice=notice)
+    changes = function.transformed(push_forward).bind([*operands, *_pick(tangents, moving)])
+    return results, _place(changes, floating, [ad.Zero(result.to_tangent_aval()) for result in on_host.jaxpr.out_avals])
+
+
+def _transpose(
+    cotangents: Sequence[Any], *operands: Any, function: _Function, on_host: _Trace, notice: Any
+) -> list[Array | None]:
+    linear = [ad.is_undefined_primal(operand) for operand in operands]
+    known = [not is_linear for is_linear in linear]
+    used = [not isinstance(cotangent, ad.Zero) for cotangent in cotangents]
+    types, blank = [operand.aval for operand in _pick(operands, linear)], [None] * len(operands)
+
+    def pull_back(original: Callable[..., Sequence[Array]], *given: Array) -> Sequence[Array]:
+        constants, weights = _place(given, known, blank), given[sum(known) :]
+
+        def restricted(*unknown: Array) -> list[Array]:
+            return _pick(original(*_place(unknown, linear, constants)), used)
+
+        return jax.linear_transpose(restricted, *map(ad.zeros_like_aval, types))(list(weights))
+
+    if not any(used):
+        return list(blank)
+    pulled = function.transformed(pull_back).bind([*_pick(operands, known), *_pick(cotangents, used)])
+    return _place(pulled, linear, blank)
+
+
+_call.def_impl(_evaluate)
+_call.def_abstract_eval(lambda *operands, on_host, **_: on_host.jaxpr.out_avals)
+batching.fancy_primitive_batchers[_call] = _batch
+ad.primitive_jvps[_call] = _jvp
+ad.primitive_transposes[_call] = _transpose
+mlir.register_lowering(_call, functools.partial(_lower, "gpu"))
+mlir.register_lowering(_call, functools.partial(_lower, "cpu"), platform="cpu")
+mlir.register_lowering(_call, functools.partial(_lower, "tpu"), platform="tpu")

@@ -1,0 +1,1 @@
+"""Newton systems, their refinement, and the derivative that is solved with them."""

@@ -1,0 +1,109 @@
+"""The one derivative rule, for every method, cone and back end.
+
+A solution w makes the optimality conditions `F(w, data)` zero, so `dw = -J^-1 dF`, where J is the Newton system at w
+and dF is the change in F at fixed w. JAX transposes this linear rule into the VJP. The rule is written in terms of the
+differentiable solution, so it can be differentiated again.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool
+
+from .._jax.control import select, vary
+from .._jax.linalg import inner, matmul
+from .._problem.program import Point, Problem, Program, Scalar
+
+NewtonSolver = Callable[[Problem, Point, Point], Point]
+LinearMap = Callable[[Point], Point]
+
+
+def attach_derivative(
+    program: Program,
+    target: Scalar | None,
+    point: Point,
+    objective: Scalar,
+    regular: Bool[Array, ""],
+    solver: NewtonSolver,
+) -> tuple[Point, Scalar]:
+    """Give `point` and `objective` their derivatives in `program` and `target`; zero unless `regular`."""
+    # The rule multiplies by the point, and a failed member's may be NaN.
+    safe = select(regular, point, jax.tree.map(jnp.zeros_like, point))
+    attached = _implicit((program.held(~regular), target), safe, objective, regular, solver)
+    return select(regular, attached, (point, objective))
+
+
+@eqx.filter_custom_jvp
+def _implicit(
+    data: tuple[Program, Scalar | None], point: Point, objective: Scalar, regular: Bool[Array, ""], solver: NewtonSolver
+) -> tuple[Point, Scalar]:
+    return point, objective
+
+
+@_implicit.def_jvp
+def _implicit_jvp(
+    primals: tuple[Any, ...], tangents: tuple[Any, ...]
+) -> tuple[tuple[Point, Scalar], tuple[Point, Scalar]]:
+    data, found, _, regular, solver = primals
+    program, target = data
+    point, objective = _implicit(*primals)
+    zero = jax.tree.map(jnp.zeros_like, point)
+
+    # Smoothing leaves no slack only in the rows that it treats as equalities.
+    pinned = target is not None and (target > 0) & (program.cone.pool(jnp.abs(found.s)) == 0)
+
+    def conditions(data: tuple[Program, Scalar | None]) -> tuple[Point, Scalar]:
+        program, target = data
+        equalities = inner(point.y, matmul(program.A, point.x) - program.b)
+        lagrangian = program.objective(point.x) + equalities - inner(point.z, program.slack(point.x))
+        return program.residual(point, 0.0 if target is None else jnp.where(pinned, 0, target)), lagrangian
+
+    _, changes = eqx.filter_jvp(conditions, (data,), (tangents[0],))
+    change, objective_change = jax.tree.map(
+        lambda zero, tangent: zero if tangent is None else tangent,
+        (zero, jnp.zeros_like(objective)),
+        changes,
+        is_leaf=lambda leaf: leaf is None,
+    )
+
+    def newton_system(step: Point) -> Point:
+        return jax.jvp(program.residual, (point,), (step,))[1]
+
+    def solve(rhs: Point) -> Point:
+        fixed_program = jax.lax.stop_gradient(program)
+        step = solver(fixed_program.model(found), found, rhs)
+        # The solvers give a finite answer to anything, which would hide a diverging loss from the optimiser.
+        step = jax.tree.map(lambda part: jnp.where(rhs.is_finite(), part, jnp.nan), step)
+        return select(regular, step, zero)
+
+    def solve_transposed(rhs: Point) -> Point:
+        # J'u = rhs is the Newton system in (u.x, u.y, u.z, s ∘ u.s), with `s ∘ rhs.s` for its last right side.
+        frame = program.cone.eigenframe(found.s, found.z)
+        step = solve(rhs.with_s(frame.slack_out(frame.s * frame.slack_in(rhs.s))))
+        by_slack, by_dual = frame.slack_in(step.s), frame.slack_in(rhs.s - step.z)
+        return step.with_s(
+            frame.slack_out(jnp.where(frame.s > frame.z, by_slack, by_dual) / jnp.maximum(frame.s, frame.z))
+        )
+
+    step = _linear_solve(newton_system, vary(change * -1.0, point), solve, solve_transposed)
+    # The envelope theorem: at a solution the objective changes as the Lagrangian does, with no solve.
+    if target is not None:
+        objective_change = objective_change + inner(point.z, step.s)
+    return (point, objective), (step, objective_change)
+
+
+def _linear_solve(apply: LinearMap, rhs: Point, solve: LinearMap, solve_transposed: LinearMap) -> Point:
+    """`custom_linear_solve` on one vector: it cannot transpose a tree in which only some leaves have tangents."""
+    vector, unravel = ravel_pytree(rhs)
+
+    def on_vector(function: LinearMap) -> Callable[..., Array]:
+        # Under `shard_map`, JAX marks the constants of these functions as varying after tracing them, and then cannot
+        # lower them, unless each is a single call.
+        compiled = jax.jit(lambda vector: ravel_pytree(function(unravel(vector)))[0])
+        return lambda *arguments: compiled(arguments[-1])
+
+    return unravel(jax.lax.custom_linear_solve(on_vector(apply), vector, on_vector(solve), on_vector(solve_transposed)))

@@ -1,0 +1,94 @@
+"""The Newton system at a point inside the orthant, for a quadratic or a smooth program."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._cones.nonnegative import OrthantFrame
+from .._jax.linalg import add_diagonal, inner, largest, matmul
+from .._problem.precision import precision_of
+from .._problem.program import Point, Problem, Program, Rows, Scalar
+from .._problem.rounding import allowance, forgive
+from .._problem.smooth import Smooth
+from .._problem.smooth_scaling import balance, sizes
+from .dense import factor, factor_interior
+
+
+class Newton(NamedTuple):
+    residual: Point  # With `s * z` for complementarity.
+    solve: Callable[[Point], Point]
+    curvature: Callable[[Float[Array, " n"]], Scalar]  # `dx' H dx`, for the Lagrangian's Hessian.
+    gradient: Float[Array, " n"]  # Of the objective.
+    value_noise: Scalar  # What rounding may do to the objective,
+    slack_noise: Float[Array, " m"]  # and to each slack.
+
+    def towards(self, mu: Scalar | Float[Array, " m"]) -> Point:
+        """The step that aims at zero residuals and `s * z = mu`."""
+        return self.solve((self.residual * -1.0).with_s(mu - self.residual.s))
+
+
+def linearise(program: Program, point: Point, boost: Scalar, radius: Scalar | float = jnp.inf) -> Newton:
+    """Factor the system. A smooth program's is damped, so that no variable moves by much over `radius` of its size."""
+    x, eps = jnp.abs(point.x), precision_of(point.x.dtype).eps
+    if isinstance(program, Problem):
+        system = factor_interior(program, OrthantFrame(point.s, point.z), point, boost)
+        Qx = program.curvature(point.x)
+        return Newton(
+            residual=forgive(program.residual(point), allowance(program, point.x)),
+            solve=system.solve,
+            curvature=lambda dx: inner(dx, program.curvature(dx)),
+            gradient=Qx + program.c,
+            value_noise=4
+            * eps
+            * inner(x, jnp.abs(program.c) + (0 if program.Q is None else matmul(abs(program.Q), x))),
+            slack_noise=4 * eps * (jnp.abs(program.h) + largest(x)),  # Its rows are equilibrated.
+        )
+
+    assert isinstance(program, Smooth)
+    local = program.expand(point)
+    stationarity = local.gradient + matmul(point.y, program.A) + matmul(point.z, local.jacobian)
+    residual = Point(stationarity, matmul(program.A, point.x) - program.b, point.s - local.slack, point.s * point.z)
+    size = sizes(point.x)
+    hessian = add_diagonal(local.hessian, largest(stationarity * size) / (radius * size**2))
+
+    scaling = eqx.tree_at(lambda s: s.present, balance(program, local, point), jnp.ones_like(program.present))
+    column, inside = scaling.column[None, :], scaling.scale(point)
+    rows = Rows(scaling.inequality[:, None] * local.jacobian * column, program.present)
+    Q, A = scaling.cost * column.T * hessian * column, scaling.equality[:, None] * program.A * column
+    # Only its matrices are used.
+    matrices = Problem(Q=Q, c=inside.x, A=A, b=inside.y, rows=rows, h=inside.s, cone=program.cone, symmetric=True)
+    regularisation = precision_of(x.dtype).interior
+    balanced = factor(matrices, OrthantFrame(inside.s, inside.z), regularisation, jnp.ones_like(boost), boost)
+    return Newton(
+        residual=residual,
+        solve=lambda rhs: scaling.unscale(balanced.solve(scaling.scale_residual(rhs))),
+        curvature=lambda dx: inner(dx, matmul(hessian, dx)),
+        gradient=local.gradient,
+        value_noise=4 * eps * (jnp.abs(local.value) + inner(size, jnp.abs(local.gradient)) + _bend(local.hessian, x)),
+        slack_noise=4 * eps * (jnp.abs(local.slack) + matmul(jnp.abs(local.jacobian), x)),
+    )
+
+
+def _bend(hessian: Float[Array, "n n"], x: Float[Array, " n"]) -> Scalar:
+    return inner(x, matmul(jnp.abs(hessian), x))
+
+
+def follow(program: Program, newton: Newton, point: Point) -> Point:
+    """`point` with the slack that its x really has, unless only rounding tells that from the one that was stepped."""
+    if isinstance(program, Problem):
+        return point
+    slack = program.slack(point.x)
+    return point.with_s(jnp.where(jnp.abs(slack - point.s) <= newton.slack_noise, point.s, slack))
+
+
+def longest(values: Float[Array, " m"], steps: Float[Array, " m"], fraction: float) -> Scalar:
+    """The step length that goes `fraction` of the way to zero, or one if that is shorter."""
+    return fraction / jnp.max(-steps / values, initial=fraction)
+
+
+def next_boost(boost: Scalar, succeeded: Bool[Array, ""]) -> Scalar:
+    """The regularisation's factor: raised when a step fails, then let down again."""
+    return jnp.where(succeeded, jnp.maximum(boost / 3, 1), 30 * boost)

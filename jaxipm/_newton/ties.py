@@ -1,0 +1,81 @@
+"""Directions in which a solution is not unique: those that Q, the equalities and the active rows all ignore.
+
+The Newton system is singular along them. The derivative is taken across them: it is that of the pseudo-inverse, with
+lengths in the user's units, so it is zero where an LP's costs tie.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._jax.control import repeat, vary
+from .._jax.linalg import add_diagonal, cholesky, largest, matmul, solve_lower
+from .._problem.precision import precision_of
+from .._problem.program import Point, Problem, Scalar
+from .._problem.rounding import visible_rounding
+
+Square = Float[Array, "n n"]
+
+_LEAST_METRIC = 1e-4
+_CLEAR_OF_ROUNDING = 400  # If rounding has blurred a singular Q, the filter's edge lies this far above the blur.
+
+
+def across_ties(problem: Problem, column: Float[Array, " n"], point: Point, fixed: bool) -> Square:
+    """The projection that removes a step's part along the ties. Its transpose does that to a force.
+
+    `problem` and `point` are equilibrated, with the factors `column`.
+    """
+    n, dtype = len(column), column.dtype
+    eps, rounding, identity = precision_of(dtype).eps, visible_rounding(problem), jnp.eye(n, dtype=dtype)
+    Q = jnp.zeros_like(identity) if problem.Q is None else _unweighted(problem.Q)
+    frame = problem.cone.eigenframe(point.s, point.z)
+    active, bounds = problem.rows.gram((frame.z > 0).astype(dtype), frame.slack_in)
+    gram = add_diagonal(Q + matmul(problem.A.T, problem.A) + active, bounds)
+    noise = 2 * (4 + n**0.5) * eps
+    tied = ~_is_definite(add_diagonal(gram, -rounding / 4 * jnp.diagonal(Q), -noise))
+
+    def project(state: tuple[Square, Array]) -> tuple[Square, Array]:
+        # The barrier keeps the compiler from moving this work out of the loop, where it would always be done.
+        state, matrix = jax.lax.optimization_barrier((state, gram))
+        shift = eps**0.5 * jnp.maximum((column / largest(column)) ** 2, _LEAST_METRIC)
+        if rounding:
+            nudge = jnp.full(1, noise, dtype)
+            exact = _is_definite(add_diagonal(matrix, nudge, noise)) & ~_is_definite(
+                add_diagonal(matrix, 0 * nudge, -noise)
+            )
+            shift += jnp.where(exact, 0, _CLEAR_OF_ROUNDING * rounding * _off_diagonal(Q))
+        lower = cholesky(add_diagonal(matrix, shift, noise))
+        # This has the eigenvalue one along the ties, and small ones across them. Powers make them exactly one and zero.
+        along = solve_lower(lower, solve_lower(lower, jnp.diag(shift)), transpose=True)
+        across = _fourth_power(identity - _fourth_power(along))
+        return jnp.where(jnp.isfinite(across).all(), across, identity), state[1]
+
+    return repeat(lambda state: state[1], project, vary((identity, tied), tied), 1, fixed)[0]
+
+
+def solve_across(projection: Square, solve: Callable[[Point], Point], rhs: Point) -> Point:
+    step = solve(Point(matmul(rhs.x, projection), rhs.y, rhs.z, rhs.s))
+    return Point(matmul(projection, step.x), step.y, step.z, step.s)
+
+
+def _unweighted(Q: Square) -> Square:
+    """Q, scaled so that a small weight is not taken for none, as far as its entries off the diagonal allow."""
+    diagonal = jnp.diagonal(Q)
+    weakest = jnp.min(jnp.where(diagonal > 0, diagonal, largest(diagonal)))
+    scale = jnp.maximum(weakest, _off_diagonal(Q))
+    return Q / jnp.where(scale > 0, scale, 1)
+
+
+def _off_diagonal(Q: Square) -> Scalar:
+    return largest(Q - jnp.diag(jnp.diagonal(Q)))
+
+
+def _is_definite(matrix: Square) -> Bool[Array, ""]:
+    return jnp.isfinite(cholesky(matrix)).all()
+
+
+def _fourth_power(matrix: Square) -> Square:
+    square = matmul(matrix, matrix)
+    return matmul(square, square)

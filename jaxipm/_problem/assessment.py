@@ -1,0 +1,170 @@
+"""Judge a point: how far it is from optimal, and whether it proves that there is no optimum.
+
+A point is optimal to `tol` when its error is at most `tol` both in equilibrated units and on the data as given. The
+error is the largest of the measures that docs/statuses.md lists: the primal error, the dual error and the two gaps.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple, final
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._cones.base import Vector
+from .._jax.linalg import inner, largest, matmul
+from .certificates import proves_infeasible, ray_error
+from .precision import precision_of
+from .program import Point, Problem, Scalar
+from .rounding import allowance, forgive, visible_rounding
+from .scaling import Scaled, Scaling
+
+
+@final
+class Figures(eqx.Module):
+    """What a `Solution` reports of a point, in the user's units."""
+
+    objective: Scalar
+    primal_residual: Scalar
+    dual_residual: Scalar
+    gap: Scalar
+
+
+@final
+class Assessment(eqx.Module):
+    whole_residual: Point  # In equilibrated units; complementarity is left at zero.
+    residual: Point  # The same, less what the data's rounding explains.
+    figures: Figures
+    infeasibility: Scalar  # The larger of the primal and dual errors.
+    complementarity: Scalar  # `s'z`, relative to the objective.
+    error: Scalar  # The largest of those and the relative duality gap; infinite if the point is not finite.
+    strict_error: Scalar  # The same, with nothing forgiven in the rows.
+    dual_scale: Scalar  # The size of the forces that the duals balance.
+    proves_infeasible: Bool[Array, ""]
+    ray_error: Scalar  # How far x is from being a ray of descent, relative to its size.
+
+
+Judge = Callable[[Scaled, Point], Assessment]
+
+
+class _Products(NamedTuple):
+    """The matrices times the point."""
+
+    Qx: Float[Array, " n"]
+    Ax: Float[Array, " p"]
+    Gx: Vector
+    reaction: Float[Array, " n"]  # `A'y + G'z`, without the bounds.
+    bounds: Float[Array, " n"] | int
+
+
+def assess(scaled: Scaled, point: Point) -> Assessment:
+    """Judge a point of a quadratic or conic problem."""
+    problem = scaled.program.model(point)
+    products = _multiply(problem, point)
+    assessment = _measure(problem, scaled.scaling, point, products)
+    ray = ray_error(scaled, point, products.Qx, products.Ax, products.Gx)
+    infeasible = proves_infeasible(problem, scaled.scaling, point, products.reaction + products.bounds)
+    # Rounding can give a problem with no optimum one, very far out. That is no solution.
+    least = ((visible_rounding(problem) > 0) & (infeasible | (ray == 0))).astype(ray.dtype)
+    error, strict_error = jnp.maximum(assessment.error, least), jnp.maximum(assessment.strict_error, least)
+    return dataclasses.replace(
+        assessment, error=error, strict_error=strict_error, proves_infeasible=infeasible, ray_error=ray
+    )
+
+
+def assess_model(scaled: Scaled, point: Point) -> Assessment:
+    """Judge a point by the program's quadratic model there, which can prove nothing about the program."""
+    problem = scaled.program.model(point)
+    return _measure(problem, scaled.scaling, point, _multiply(problem, point))
+
+
+def _multiply(problem: Problem, point: Point) -> _Products:
+    general, bounds = problem.rows.transpose_parts(point.z)
+    x, reaction = point.x, matmul(point.y, problem.A) + general
+    return _Products(problem.curvature(x), matmul(problem.A, x), problem.rows.apply(x), reaction, bounds)
+
+
+def _measure(problem: Problem, scaling: Scaling, point: Point, products: _Products) -> Assessment:
+    Qx, Ax, Gx, reaction, bounds = products
+    whole = Point(Qx + problem.c + reaction + bounds, Ax - problem.b, Gx + point.s - problem.h, jnp.zeros_like(point.s))
+    residual = forgive(whole, allowance(problem, point.x))
+    objective = inner(point.x, Qx / 2 + problem.c)
+
+    primal = _primal_error(problem, scaling, point.x, residual)
+    dual, dual_scale = _dual_error(problem, scaling, point, products, residual)
+    objective_scale = jnp.maximum(jnp.abs(objective), _floor(scaling))
+    gap = _duality_gap(problem, point, Qx, whole + residual * -1.0, objective_scale)
+    complementarity = _complementarity(problem, point, objective_scale)
+
+    infeasibility = jnp.maximum(primal, dual)
+    error = jnp.maximum(infeasibility, jnp.maximum(gap, complementarity))
+    error = jnp.where(jnp.isfinite(error + whole.x.sum() + whole.z.sum()), error, jnp.inf)
+    return Assessment(
+        whole_residual=whole,
+        residual=residual,
+        figures=_figures(scaling, point, whole, objective),
+        infeasibility=infeasibility,
+        complementarity=complementarity,
+        error=error,
+        strict_error=jnp.fmax(error, _primal_error(problem, scaling, point.x, whole)),
+        dual_scale=dual_scale,
+        proves_infeasible=jnp.zeros_like(error, bool),
+        ray_error=jnp.full_like(error, jnp.inf),
+    )
+
+
+def _primal_error(problem: Problem, scaling: Scaling, x: Float[Array, " n"], residual: Point) -> Scalar:
+    """Each row answers to its own right side and to the size of x, so one far bound excuses no other row."""
+    size, given_size = jnp.maximum(largest(x), 1), jnp.maximum(largest(scaling.column * x), 1)
+
+    def scale(right_side: Array, norm: Array) -> Array:
+        return jnp.maximum(right_side, jnp.minimum(size, norm * given_size))
+
+    return largest(
+        residual.y / scale(jnp.abs(problem.b), scaling.equality_norm),
+        residual.z / scale(problem.cone.pool(jnp.abs(problem.h)), scaling.inequality_norm),
+    )
+
+
+def _dual_error(
+    problem: Problem, scaling: Scaling, point: Point, products: _Products, residual: Point
+) -> tuple[Scalar, Scalar]:
+    """Each column answers to its own cost and to the size of the forces, which is returned too."""
+    curvature = 0 if problem.Q is None else jnp.diagonal(problem.Q)
+    terms = largest(point.y, problem.rows.split(point.z)[0], point.x * curvature)
+    noise = jnp.maximum(_floor(scaling), precision_of(terms.dtype).resolution * terms)
+    force = jnp.maximum(jnp.abs(products.Qx), jnp.abs(products.reaction))
+    dual_scale = jnp.maximum(largest(force), noise)
+    given_scale = jnp.maximum(jnp.minimum(dual_scale, scaling.column * largest(force / scaling.column)), noise)
+    return largest(residual.x / jnp.maximum(jnp.abs(problem.c), given_scale)), dual_scale
+
+
+def _duality_gap(problem: Problem, point: Point, Qx: Float[Array, " n"], forgiven: Point, scale: Scalar) -> Scalar:
+    """Relative to `scale`, with the right sides moved by what was forgiven."""
+    x, y, z = point.x, point.y, point.z
+    gap = inner(x, Qx + problem.c) + inner(problem.b + forgiven.y, y) + inner(problem.h + forgiven.z, z)
+    terms = inner(jnp.abs(problem.b), jnp.abs(y)) + inner(jnp.abs(problem.h), jnp.abs(z))
+    terms += inner(jnp.abs(x), jnp.abs(Qx) + jnp.abs(problem.c))
+    return jnp.abs(gap) / jnp.maximum(scale, precision_of(x.dtype).resolution * terms)
+
+
+def _complementarity(problem: Problem, point: Point, scale: Scalar) -> Scalar:
+    """`s'z`, relative to `scale`. In a curved cone its terms cancel."""
+    terms = 0 if problem.cone.linear_rows().all() else inner(jnp.abs(point.s), jnp.abs(point.z))
+    return jnp.abs(inner(point.s, point.z)) / jnp.maximum(scale, precision_of(scale.dtype).resolution * terms)
+
+
+def _floor(scaling: Scaling) -> Scalar:
+    """An objective of one in the user's units, where that is measurable."""
+    return jnp.clip(scaling.cost, precision_of(scaling.cost.dtype).resolution, 1)
+
+
+def _figures(scaling: Scaling, point: Point, residual: Point, objective: Scalar) -> Figures:
+    rows = jnp.where(scaling.present, residual.z / scaling.inequality, 0)
+    return Figures(
+        objective=objective / scaling.cost,
+        primal_residual=largest(residual.y / scaling.equality, rows),
+        dual_residual=largest(residual.x / scaling.column) / (scaling.cost * scaling.unit),
+        gap=inner(jnp.where(scaling.present, point.s, 0), point.z) / scaling.cost,
+    )

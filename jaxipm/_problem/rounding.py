@@ -1,0 +1,98 @@
+"""Forgive what storing the data in float32 did to them, when the arithmetic is fine enough to see it.
+
+Rounding makes dependent rows independent, empties a set that was one point, and bends a singular Q downwards. So each
+row has an allowance, the most that rounding its own terms could change it by:
+
+- A residual within the allowance counts as zero, and no step chases it.
+- Each row is regularised in proportion to its allowance, so that rows which nearly depend on one another share their
+  disagreement, and their duals stay moderate.
+- The polish still aims at the data as given, and reaches them wherever they are well posed.
+
+A curved cone has no allowance: CVXPY writes `|x|^2 <= t` with the rows `1 + t` and `1 - t`, whose terms dwarf a small
+t. It is widened instead, and only if the problem cannot be solved as it stands.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._cones.base import Vector
+from .._jax.control import repeat, vary
+from .._jax.linalg import add_diagonal, cholesky, largest, matmul
+from .precision import precision_of
+from .program import Point, Problem, Scalar
+
+_CONE_REACH = 2  # The errors of a cone's rows add up.
+_FIRST_RIDGE, _RIDGE_GROWTH, _RIDGES = 2.0**-24, 8, 4
+
+
+class PerRow(NamedTuple):
+    equality: Float[Array, " p"]
+    inequality: Vector
+
+    def times(self, factor: Scalar | float) -> "PerRow":
+        return PerRow(factor * self.equality, factor * self.inequality)
+
+
+def visible_rounding(problem: Problem) -> float:
+    """The data's rounding, or zero if the arithmetic's own is as coarse: its tolerances then forgive both."""
+    return problem.rounding if problem.rounding > precision_of(problem.c.dtype).tol else 0.0
+
+
+def allowance(problem: Problem, x: Float[Array, " n"]) -> PerRow | None:
+    """`None` if there is nothing to forgive."""
+    if not (rounding := visible_rounding(problem)):
+        return None
+    equality = matmul(jnp.abs(problem.A), jnp.abs(x)) + jnp.abs(problem.b)
+    inequality = jnp.where(problem.cone.linear_rows(), _row_terms(problem, x), 0)
+    return PerRow(equality, inequality).times(rounding)
+
+
+def widening(problem: Problem, x: Float[Array, " n"]) -> Vector:
+    """What to add to `h` so that each curved cone takes in all that rounding may have moved out of it."""
+    reach = visible_rounding(problem) * _CONE_REACH * problem.cone.pool(_row_terms(problem, x))
+    return jnp.where(problem.cone.linear_rows(), 0, reach * problem.cone_identity())
+
+
+def _row_terms(problem: Problem, x: Float[Array, " n"]) -> Vector:
+    return problem.rows.magnitudes().apply(jnp.abs(x)) + jnp.abs(problem.h)
+
+
+def forgive(residual: Point, allowed: PerRow | None) -> Point:
+    if allowed is None:
+        return residual
+    return Point(residual.x, beyond(residual.y, allowed.equality), beyond(residual.z, allowed.inequality), residual.s)
+
+
+def beyond(values: Float[Array, " k"], allowed: Float[Array, " k"]) -> Float[Array, " k"]:
+    """`values`, with zero for each that is within what is allowed."""
+    return jnp.where(jnp.abs(values) <= allowed, 0, values)
+
+
+def convexify(problem: Problem, fixed: bool) -> tuple[Problem, Scalar, Bool[Array, ""]]:
+    """Enlarge Q's diagonal by the least share that undoes rounding. Also return the share, and whether Q is convex."""
+    zero = jnp.zeros((), problem.c.dtype)
+    if problem.Q is None:
+        return problem, zero, jnp.array(True)
+    Q, nothing = (problem.Q + problem.Q.T) / 2, zero[None]
+    if not visible_rounding(problem):
+        return problem, zero, _is_semidefinite(Q)
+
+    def attempt(state: tuple[Scalar, Scalar, Array]) -> tuple[Scalar, Scalar, Array]:
+        ridge = state[1]
+        following = jnp.maximum(_RIDGE_GROWTH * ridge, _FIRST_RIDGE)
+        return ridge, following, _is_semidefinite(add_diagonal(Q, nothing, ridge))
+
+    start = vary((zero, zero, jnp.array(False)), Q)
+    ridge, _, convex = repeat(lambda state: ~state[2], attempt, start, 1 + _RIDGES, fixed)
+    return eqx.tree_at(lambda problem: problem.Q, problem, add_diagonal(Q, nothing, ridge)), ridge, convex
+
+
+def _is_semidefinite(matrix: Float[Array, "n n"]) -> Bool[Array, ""]:
+    """Whether a symmetric matrix has no negative eigenvalue beyond the arithmetic's rounding."""
+    precision, norm = precision_of(matrix.dtype), largest(matrix)
+    matrix = matrix / jnp.where(norm > 0, norm, 1)
+    shift = precision.indefinite + 4 * precision.eps * jnp.abs(jnp.trace(matrix))
+    return jnp.isfinite(cholesky(add_diagonal(matrix, shift[None]))).all()

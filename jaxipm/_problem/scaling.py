@@ -1,0 +1,123 @@
+"""Equilibration: a change of units after which the data are of order one.
+
+Every factor is a power of two, so a residual in the new units converts exactly to one on the data as given.
+"""
+
+from typing import final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._cones.base import Vector
+from .._jax.control import repeat, vary
+from .._jax.linalg import largest
+from .program import Point, Problem, Program, Rows, Scalar
+
+_RUIZ_PASSES = 4
+_ROOM = 100  # The most by which the origin may violate a scaled row.
+_FARTHEST = 1e30  # A right side is capped here, so that scaling cannot make it overflow.
+
+
+@final
+class Scaling(eqx.Module):
+    """`x = unit * column * scaled x`. Each row is multiplied by its factor, and the objective by `cost`."""
+
+    column: Float[Array, " n"]
+    equality: Float[Array, " p"]
+    inequality: Vector
+    cost: Scalar
+    unit: Scalar  # One, unless the data say that all of x is tiny, or that some of it is huge.
+    equality_norm: Float[Array, " p"]  # The rows' norms with their factors applied, and not the columns'.
+    inequality_norm: Vector
+    present: Bool[Array, " rows"]
+
+    def scale(self, point: Point) -> Point:
+        y, z = self.cost * point.y / self.equality, self.cost * point.z / self.inequality
+        return Point(point.x / (self.unit * self.column), y, z, point.s * self.inequality)
+
+    def unscale(self, point: Point) -> Point:
+        """The point in the user's units, with zeros in the absent rows."""
+        y, z = self.equality * point.y / self.cost, self.inequality * point.z / self.cost
+        s = point.s / self.inequality
+        return Point(self.unit * self.column * point.x, y, jnp.where(self.present, z, 0), jnp.where(self.present, s, 0))
+
+    def scale_residual(self, residual: Point) -> Point:
+        x = self.cost * self.unit * self.column * residual.x
+        return Point(x, self.equality * residual.y, self.inequality * residual.z, self.cost * residual.s)
+
+
+@final
+class Scaled(eqx.Module):
+    """A program in equilibrated units, with the way back."""
+
+    program: Program
+    scaling: Scaling
+    ridge: Scalar | None = None  # The share by which Q's diagonal was enlarged to undo rounding.
+
+
+def equilibrate(problem: Problem, fixed: bool) -> Scaled:
+    """Normalise the rows and the objective, which makes their given units irrelevant, then balance the columns."""
+    cone, G, A = problem.cone, problem.rows.G, problem.A
+    bounds = len(problem.rows.bound_signs)
+    Q = problem.Q if problem.Q is None or problem.symmetric else (problem.Q + problem.Q.T) / 2
+
+    def row_factors(column: Float[Array, " n"]) -> tuple[Float[Array, " p"], Float[Array, " m"]]:
+        return _reciprocal(_row_norms(A, column)), _reciprocal(cone.pool(_row_norms(G, column)))
+
+    ones = jnp.ones(A.shape[1], A.dtype)
+    given_equality, given_general = row_factors(ones)
+    curvature = jnp.ones((), A.dtype) if Q is None else _reciprocal(largest(Q))
+
+    def ruiz_pass(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        column, equality, general, _ = state
+        norms = jnp.maximum(_row_norms(A.T, equality), _row_norms(G.T, general))
+        norms = norms if Q is None else jnp.maximum(norms, curvature * _row_norms(Q, column))
+        # Columns within a factor of four of balance are left alone, so well-scaled data take one pass.
+        change = jnp.where(norms * column < 0.25, _reciprocal(jnp.sqrt(norms * column)), 1)
+        return column * change, *row_factors(column * change), jnp.any(change != 1)
+
+    start = vary((ones, given_equality, given_general, jnp.array(True)), problem)
+    column, equality, general, _ = repeat(lambda state: state[-1], ruiz_pass, start, _RUIZ_PASSES, fixed)
+    inequality = jnp.concatenate([general, *[1 / column] * bounds])
+    given_inequality = jnp.concatenate([given_general, *[ones] * bounds])
+
+    # A row that reads `0 <= 0` is padding, and would leave the problem no interior.
+    empty = jnp.concatenate([_row_norms(G, ones) == 0, jnp.zeros(bounds * len(ones), bool)])
+    present = problem.rows.present & ~(empty & (problem.h == 0) & cone.linear_rows())
+
+    Q = None if Q is None else column[:, None] * Q * column[None, :]
+    c, b = column * problem.c, equality * problem.b
+    h = jnp.minimum(inequality * jnp.where(present, problem.h, 0), _FARTHEST)
+    Q_norm = jnp.zeros((), A.dtype) if Q is None else largest(Q)
+    extent = jnp.maximum(largest(b, h), jnp.where(Q_norm > 0, largest(c) / Q_norm, 0))
+    forced = largest(b, cone.shortfall(h))
+    unit = jnp.minimum(1 / _reciprocal(extent), 1) / jnp.minimum(_reciprocal(forced / _ROOM), 1)
+    gain = _reciprocal(jnp.maximum(Q_norm, largest(c) / unit))
+
+    scaled = Problem(
+        Q=None if Q is None else gain * Q,
+        c=gain / unit * c,
+        A=equality[:, None] * A * column[None, :],
+        b=b / unit,
+        rows=Rows(general[:, None] * G * column[None, :], present, problem.rows.bound_signs),
+        h=jnp.where(present, h / unit, 1),
+        cone=cone,
+        symmetric=True,
+        rounding=problem.rounding,
+    )
+    norms = equality / given_equality, inequality / given_inequality
+    return Scaled(
+        scaled, Scaling(column, equality / unit, inequality / unit, gain / unit / unit, unit, *norms, present)
+    )
+
+
+def _row_norms(matrix: Float[Array, "rows columns"], column: Float[Array, " columns"]) -> Float[Array, " rows"]:
+    return jnp.max(jnp.abs(matrix) * column[None, :], axis=1, initial=0)
+
+
+def _reciprocal(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The power of two that takes a positive value nearest to one. Zero is left alone."""
+    power = jax.lax.reduce_precision(value, jnp.finfo(value.dtype).nexp, mantissa_bits=0)
+    return jnp.where((power > 0) & jnp.isfinite(power), 1 / power, 1)

@@ -1,1 +1,0 @@
-"""Smooth convex programs: what they need beyond the machinery for quadratic ones."""

@@ -1,0 +1,1 @@
+"""The pure-JAX solve of one problem: the loop, phase I, the polish and smoothing."""

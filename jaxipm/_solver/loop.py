@@ -1,0 +1,135 @@
+"""The one loop that drives every method: it judges each iterate, keeps the best, and decides when to stop."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from .._jax.control import repeat, select, vary
+from .._methods.base import State
+from .._problem.assessment import Assessment, Figures, Judge, assess
+from .._problem.precision import precision_of
+from .._problem.program import Point, Problem, Scalar
+from .._problem.scaling import Scaled
+from .._problem.solution import History, Status
+from .settings import Settings
+
+_PATIENCE = 5  # Steps in a row that achieve nothing, before the solve has stalled.
+_SHORT_STEP = 1e-6
+
+
+class Run(NamedTuple):
+    state: State
+    assessment: Assessment  # Of `state`.
+    best: Point
+    best_figures: Figures
+    best_error: Scalar
+    status: Int[Array, ""]  # `MAX_ITER` until something else ends the run.
+    iterations: Int[Array, ""]
+    idle: Int[Array, ""]
+    history: History | None
+
+
+Enough = Callable[[Point], Bool[Array, ""]]
+
+
+def iterate(
+    scaled: Scaled,
+    state: State,
+    status: Int[Array, ""],
+    settings: Settings,
+    judge: Judge = assess,
+    enough: Enough | None = None,
+) -> Run:
+    """Step from `state` until there is a verdict, or a point that is `enough`, which counts as solved.
+
+    A `status` other than `MAX_ITER` is a verdict already.
+    """
+    return advance(scaled, begin(scaled, state, status, settings, judge, enough), settings.tol, settings, judge, enough)
+
+
+def begin(
+    scaled: Scaled,
+    state: State,
+    status: Int[Array, ""],
+    settings: Settings,
+    judge: Judge = assess,
+    enough: Enough | None = None,
+) -> Run:
+    first, zero = judge(scaled, state.point), jnp.int32(0)
+    history = None
+    if settings.history:
+        trips, row = (
+            settings.iteration_limit(scaled.program),
+            _record(scaled, state, first, jnp.zeros_like(first.error)),
+        )
+        history = jax.tree.map(lambda row: jnp.broadcast_to(row, (trips, *row.shape)), row)
+    status = jnp.where(status == Status.MAX_ITER, _verdict(state, first, zero, settings.tol, enough), status)
+    best = select(jnp.isfinite(first.error), state.point, jax.tree.map(jnp.zeros_like, state.point))
+    return vary(Run(state, first, best, first.figures, first.error, status, zero, zero, history), scaled)
+
+
+def advance(
+    scaled: Scaled,
+    run: Run,
+    goal: Scalar | float,
+    settings: Settings,
+    judge: Judge = assess,
+    enough: Enough | None = None,
+) -> Run:
+    """Go on with a run, where an error of `goal` counts as solved."""
+    trips = settings.iteration_limit(scaled.program)
+
+    def step(run: Run) -> Run:
+        state, length = settings.method.step(scaled, run.state, run.assessment, settings.fixed_iter)
+        assessment = judge(scaled, state.point)
+        improved = assessment.error < run.best_error
+        # On the way to a certificate the error grows, so a lack of progress counts only once the gap has closed.
+        closed = assessment.complementarity < settings.tol
+        if not isinstance(scaled.program, Problem):  # A curved function's relative error can stand still far away.
+            closed &= assessment.error < settings.tol**0.5
+        closed &= jnp.logical_not(state.has_moved_on(run.state.point))
+        wasted = ~(length > _SHORT_STEP) | (~improved & closed)
+        idle = jnp.where(wasted, run.idle + 1, 0)
+        history = run.history
+        if history is not None:
+            row = _record(scaled, state, assessment, length)
+            history = jax.tree.map(lambda rows, row: rows.at[run.iterations].set(row), history, row)
+        best = select(
+            improved, (state.point, assessment.figures, assessment.error), (run.best, run.best_figures, run.best_error)
+        )
+        return Run(
+            state, assessment, *best, _verdict(state, assessment, idle, goal, enough), run.iterations + 1, idle, history
+        )
+
+    def unfinished(run: Run) -> Bool[Array, ""]:
+        return (run.status == Status.MAX_ITER) & (run.iterations < trips)
+
+    run = repeat(unfinished, step, run, trips, settings.fixed_iter)
+    return run if run.history is None else run._replace(history=_repeat_last(run.history, run.iterations))
+
+
+def _record(scaled: Scaled, state: State, assessment: Assessment, length: Scalar) -> History:
+    point, figures = scaled.scaling.unscale(state.point), assessment.figures
+    return History(
+        point.x, point.y, point.z, point.s, figures.gap, figures.primal_residual, figures.dual_residual, length
+    )
+
+
+def _verdict(
+    state: State, assessment: Assessment, idle: Int[Array, ""], goal: Scalar | float, enough: Enough | None
+) -> Int[Array, ""]:
+    status = jnp.where((idle >= _PATIENCE) | jnp.isinf(assessment.error), Status.STALLED, Status.MAX_ITER)
+    status = jnp.where(
+        assessment.ray_error <= precision_of(assessment.error.dtype).certificate, Status.DUAL_INFEASIBLE, status
+    )
+    status = jnp.where(assessment.proves_infeasible, Status.PRIMAL_INFEASIBLE, status)
+    solved = assessment.error <= goal if enough is None else (assessment.error <= goal) | enough(state.point)
+    return jnp.where(solved, Status.SOLVED, status).astype(jnp.int32)
+
+
+def _repeat_last(history: History, iterations: Int[Array, ""]) -> History:
+    index = jnp.clip(jnp.arange(len(history.step)), 0, jnp.maximum(iterations - 1, 0))
+    return History(*(rows[index] for rows in jax.tree.leaves(history)[:-1]), step=history.step)

@@ -1,0 +1,66 @@
+"""A second opinion on a point that met the tolerance in float32 arithmetic.
+
+That tolerance is relative to the largest forces, and in float32 it leaves room for a small one to be missed
+altogether: beside a large weight or penalty, or between costs that nearly tie. So the point must also balance each
+column to the rounding of its own terms, and one more Newton step, shaken by that rounding, must hardly move it.
+"""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._jax.control import vary
+from .._jax.linalg import largest, matmul
+from .._newton.refinement import solve_exactly
+from .._newton.ties import across_ties, solve_across
+from .._problem.precision import precision_of
+from .._problem.program import Point, Problem
+from .._problem.scaling import Scaled
+
+_MOST_ERROR = 10  # In x, relative to its size and in units of the tolerance.
+_LEAST_SIZE = 1e-2  # Of x, in units where the data are of order one.
+_TIE = 4  # Costs that agree to this many roundings tie.
+
+
+def needs_second_opinion(point: Point) -> bool:
+    return point.x.dtype == np.float32
+
+
+def is_settled(scaled: Scaled, point: Point, tol: float, fixed: bool) -> Bool[Array, ""]:
+    """Whether `point.x` is within about `10 * tol` of a solution, relative to its size."""
+    problem, column, eps = scaled.program.model(point), scaled.scaling.column, precision_of(point.x.dtype).eps
+    point = Point(point.x, point.y, jnp.where(problem.rows.present, point.z, 0), point.s)
+    residual, terms = problem.residual(point), _terms(problem, point)
+    projection = across_ties(problem, column, point, fixed)
+
+    shaken = Point(*(r + eps * _signs(t) * t for r, t in zip(_rows(residual), _rows(terms), strict=True)), residual.s)
+    step = solve_across(projection, functools.partial(solve_exactly, problem, point, fixed=fixed), vary(shaken, scaled))
+    limit = _MOST_ERROR * tol * jnp.maximum(largest(column * point.x), _LEAST_SIZE) / column
+    # The step cannot show a curvature that is lost in rounding, but that column's own residual does.
+    bend = 0 if problem.Q is None else jnp.diagonal(problem.Q) * limit
+    balanced = jnp.abs(residual.x) <= _MOST_ERROR * tol * terms.x + bend + eps * largest(terms.x)
+    # A force along what looks like a tie says that it is none, and that x has far to go.
+    along = jnp.eye(len(column), dtype=column.dtype) - projection
+    noise = _TIE * eps * (matmul(terms.x, jnp.abs(along)) + eps * largest(terms.x))
+    settled = jnp.all((jnp.abs(step.x) <= limit) & balanced & (jnp.abs(matmul(residual.x, along)) <= noise))
+    # With no objective any feasible point will do, and the duals are nothing but rounding.
+    return settled | (largest(problem.c, problem.curvature(point.x)) == 0)
+
+
+def _terms(problem: Problem, point: Point) -> Point:
+    """The magnitudes of the terms of each optimality condition."""
+    x, A, rows = jnp.abs(point.x), jnp.abs(problem.A), problem.rows.magnitudes()
+    curvature = 0 if problem.Q is None else matmul(jnp.abs(problem.Q), x)
+    forces = curvature + jnp.abs(problem.c) + matmul(jnp.abs(point.y), A) + rows.transpose(jnp.abs(point.z))
+    return Point(forces, matmul(A, x) + jnp.abs(problem.b), rows.apply(x) + jnp.abs(problem.h), point.s)
+
+
+def _rows(point: Point) -> tuple[Array, Array, Array]:
+    return point.x, point.y, point.z
+
+
+def _signs(like: Float[Array, " k"]) -> Float[np.ndarray, " k"]:
+    """Fixed and irregular, as rounding errors are."""
+    return np.random.default_rng(0).uniform(-1, 1, len(like)).astype(like.dtype)

@@ -1,0 +1,30 @@
+"""What shapes the compiled solve on one platform."""
+
+import dataclasses
+
+import numpy as np
+
+from .._methods.base import Method
+from .._problem.precision import precision_of
+from .._problem.program import Program
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    method: Method
+    tol: float
+    dtype: np.dtype  # The working type.
+    max_iter: int | None = None
+    fixed_iter: bool = False
+    smooth_value: bool = False  # Whether the smoothing target, if any, changes the value as well as the derivative.
+    history: bool = False
+    on_kernel: bool = False
+    rounding: float = 0.0  # The relative error that storing the data may have caused.
+
+    @property
+    def exact_tol(self) -> float:
+        """What a polished point must meet to cut the iterations short."""
+        return min(self.tol, precision_of(self.dtype).exact)
+
+    def iteration_limit(self, program: Program) -> int:
+        return self.method.default_max_iter(program) if self.max_iter is None else self.max_iter

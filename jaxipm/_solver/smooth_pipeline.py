@@ -1,0 +1,119 @@
+"""The solve of one smooth program: iterate, polish, smooth, and look for signs that it is not convex."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from .._cones.base import Vector
+from .._jax.control import select
+from .._methods.guarded import Guarded, guard, guarded_step
+from .._problem.assessment import Figures, assess_model
+from .._problem.precision import precision_of
+from .._problem.program import Point, Scalar
+from .._problem.scaling import Scaled
+from .._problem.smooth import Smooth
+from .._problem.smooth_assessment import assess_smooth, violation
+from .._problem.smooth_scaling import balance, prepare, rescale
+from .._problem.solution import Status
+from .convexity import visibly_nonconvex
+from .loop import advance, begin
+from .outcome import Outcome, as_promised
+from .phase_one import as_certificate, inner_settings, phase_one
+from .polish import complementary, polish
+from .sensitivity import is_settled, needs_second_opinion
+from .settings import Settings
+from .smoothing import Centring, smooth
+
+_CENTRING_STEPS = 100
+
+
+def solve_smooth(program: Smooth, target: Scalar | None, warm: Point | None, settings: Settings) -> Outcome:
+    """`program`, `target`, `warm` and the outcome are in the user's units."""
+    tol, fixed = settings.tol, settings.fixed_iter
+    scaled, status = prepare(program)
+    scaling = scaled.scaling
+
+    def rebalanced(point: Point) -> tuple[Scaled, Point]:
+        """The program and `point`, in the units that suit the point."""
+        given = scaling.unscale(point)
+        given = given.with_s(jnp.where(program.present, given.s, 1))
+        near = rescale(program, balance(program, program.expand(given), given))
+        return near, near.scaling.scale(given)
+
+    def polished(point: Point, wanted: Bool[Array, ""]) -> tuple[Point, Scalar]:
+        """The result is judged like any other point."""
+        near, point = rebalanced(point)
+        found = polish(near, point, wanted, tol, fixed, assess_model)
+        point = scaling.scale(near.scaling.unscale(found.point))
+        point = point.with_s(jnp.where(program.present, point.s, 1))
+        return point, jnp.where(jnp.isfinite(found.error), assess_smooth(scaled, point).error, jnp.inf)
+
+    shortcut = None
+    if warm is not None:
+        warm = complementary(program.cone, scaling.scale(warm.with_s(jnp.where(program.present, warm.s, 1))))
+        shortcut, error = polished(warm, warm.is_finite() & (status == Status.MAX_ITER))
+        status = jnp.where(error <= settings.exact_tol, Status.SOLVED, status).astype(jnp.int32)
+
+    start = settings.method.start(scaled, warm, fixed)
+    # At the edge of a domain the polish cannot help, and float32's tolerance alone would leave x too rough.
+    goal = tol / 100 if isinstance(start, Guarded) and needs_second_opinion(start.point) else tol
+    run = advance(scaled, begin(scaled, start, status, settings, assess_smooth), goal, settings, assess_smooth)
+    run = run._replace(
+        status=jnp.where((status == Status.MAX_ITER) & (run.best_error <= tol), Status.SOLVED, run.status)
+    )
+    point, error = polished(
+        run.best, (status == Status.MAX_ITER) & ((run.status == Status.SOLVED) | (run.status == Status.STALLED))
+    )
+    point = select(error <= tol, point, run.best)
+    if shortcut is not None:
+        point = select(status == Status.SOLVED, shortcut, point)
+    status = jnp.where(error <= tol, Status.SOLVED, run.status)
+
+    last = run.state.point
+    visited = jnp.stack([program.x0, (program.x0 + point.x) / 2, point.x, last.x])
+    nonconvex = visibly_nonconvex(program, visited, scaling.unscale(last).z)
+    if isinstance(run.state, Guarded) and len(program.present):  # The other methods have begun with phase I.
+        failed = ((status == Status.MAX_ITER) | (status == Status.STALLED)) & ~nonconvex
+        inner = inner_settings(scaled, fixed, settings.max_iter)
+        proof = as_certificate(phase_one(scaled.program, program.present, program.x0, inner, wanted=failed)[0])
+        proved = failed & assess_smooth(scaled, proof).proves_infeasible
+        last, status = select(proved, proof, last), jnp.where(proved, Status.PRIMAL_INFEASIBLE, status)
+    status = jnp.where(nonconvex & (status != Status.INVALID_DATA), Status.NONCONVEX, status)
+
+    if needs_second_opinion(point):
+        unsettled = (status == Status.SOLVED) & ~is_settled(*rebalanced(point), tol, fixed)
+        status = jnp.where(unsettled, Status.STALLED, status)
+
+    anchor = None
+    if target is not None:
+        centring = _guarded_centring(scaled, point, scaling.cost * target, fixed)
+        point, anchor, failed = smooth(scaled, point, target, status == Status.SOLVED, settings, centring)
+        status = jnp.where(failed, Status.STALLED, status)
+
+    point, figures = _report(scaled, point, last, status)
+    return Outcome(point, figures, status.astype(jnp.int32), run.iterations, anchor, run.history)
+
+
+def _guarded_centring(scaled: Scaled, solution: Point, target: Scalar, fixed: bool) -> Centring:
+    program = scaled.program
+    assert isinstance(program, Smooth)
+
+    def step(point: Point, residual: Point, targets: Vector, old: Guarded) -> tuple[Point, Guarded]:
+        new, _ = guarded_step(program, dataclasses.replace(old, point=point), fixed, targets=targets)
+        return new.point, new
+
+    # A collapsing row's weight meets its cap at a slack of `sqrt(cap * target)`, and progress soon all but stops.
+    precision = precision_of(target.dtype)
+    negligible = jnp.maximum(precision.tol, jnp.sqrt(precision.interior.inequality * target) / 5)
+    return Centring(
+        assess_smooth, step, guard(program, solution), _CENTRING_STEPS, negligible, jnp.zeros_like(program.present)
+    )
+
+
+def _report(scaled: Scaled, best: Point, last: Point, status: Int[Array, ""]) -> tuple[Point, Figures]:
+    """The contents that each status promises."""
+    assert isinstance(scaled.program, Smooth)
+    infeasible, weight = status == Status.PRIMAL_INFEASIBLE, scaled.scaling.cost / violation(scaled.program, last)
+    point = select(infeasible, Point(last.x, weight * last.y, weight * last.z, last.s), best)
+    return as_promised(scaled.scaling.unscale(point), assess_smooth(scaled, point).figures, status)

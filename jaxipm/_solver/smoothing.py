@@ -1,0 +1,170 @@
+"""Smoothing: from a solution back to the point of the central path where `s ∘ z` is a given target.
+
+Rows that no feasible point meets strictly, such as the bounds of a fixed variable, leave no central path. They show
+themselves on the way, as their slacks collapse and their duals grow. They are then pinned: the centring starts again
+and takes their slacks to zero, so that they act as equalities and the rest is smoothed.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._cones.base import Cone, Vector
+from .._jax.control import repeat, select, vary
+from .._jax.linalg import largest
+from .._newton.dense import factor_interior
+from .._problem.assessment import Assessment, Judge, assess
+from .._problem.precision import precision_of
+from .._problem.program import Point, Problem, Scalar
+from .._problem.scaling import Scaled
+from .settings import Settings
+
+_STEPS = 80
+_STEP_FRACTION = 0.95
+_GROWTH = 30  # A collapsing row's dual has grown at least this much,
+_COLLAPSED = 10  # and its slack is no more than this many times the primal residual.
+_PINNED_DUAL = 10  # Times the other forces, so that a pinned row can take its share of them and stay positive.
+_PINNED_SHRINK = 0.2
+
+Rows = Bool[Array, " rows"]
+# Given a point, its residual, each row's target and what the last step handed on: the next point, and what to hand on.
+Step = Callable[[Point, Point, Vector, Any], tuple[Point, Any]]
+
+
+class Centring(NamedTuple):
+    """How to approach the central path of one kind of program."""
+
+    judge: Judge
+    step: Step
+    memory: Any  # What the first step is handed.
+    steps: int
+    negligible: Scalar | float  # A relative primal residual that is as good as zero, or that steps hardly shrink.
+    pinned: Rows  # Those that are known from the start.
+
+
+class _State(NamedTuple):
+    point: Point
+    residual: Point
+    error: Scalar
+    memory: Any
+    first_duals: Vector
+    pinned: Rows
+    collapsed: Rows  # To be pinned, in place of the next step.
+    unfinished: Bool[Array, ""]
+
+
+def smooth(
+    scaled: Scaled, point: Point, target: Scalar, solved: Bool[Array, ""], settings: Settings, centring: Centring
+) -> tuple[Point, Point | None, Bool[Array, ""]]:
+    """The point to return, the one to differentiate if that is another, and whether a promised smoothing failed.
+
+    `target` and the second point are in the user's units. Where there is no central point, both are the solution.
+    """
+    wanted = solved & (target > 0)
+    central, error = _centre(scaled, point, scaled.scaling.cost * target, wanted, settings, centring)
+    central = select(wanted & (error <= settings.tol), central, point)
+    if settings.smooth_value:
+        return central, None, wanted & (error > settings.tol)
+    return point, scaled.scaling.unscale(central), jnp.zeros_like(wanted)
+
+
+def newton_centring(scaled: Scaled, fixed: bool) -> Centring:
+    """Damped Newton steps, for a quadratic or conic problem. They hand on the regularisation's factor."""
+
+    def step(point: Point, residual: Point, targets: Vector, boost: Scalar) -> tuple[Point, Scalar]:
+        frame = scaled.program.cone.interior_frame(point.s, point.z)
+        residual = residual.with_s(frame.pair(point.s, point.z) - targets * frame.identity())
+        step = factor_interior(scaled.program.model(point), frame, point, boost, fixed, residual).solve(residual * -1.0)
+        moved = point + step * (_STEP_FRACTION / jnp.maximum(frame.crowding(step.s, step.z), _STEP_FRACTION))
+        return moved, jnp.where(moved.is_finite(), boost, 30 * boost)
+
+    assert isinstance(scaled.program, Problem)
+    return Centring(
+        assess,
+        step,
+        jnp.ones_like(scaled.scaling.cost),
+        _STEPS,
+        precision_of(scaled.scaling.cost.dtype).tol,
+        _fixing_bounds(scaled.program),
+    )
+
+
+def _centre(
+    scaled: Scaled, solution: Point, target: Scalar, wanted: Bool[Array, ""], settings: Settings, centring: Centring
+) -> tuple[Point, Scalar]:
+    """The central point and its error, from the pair that has the solution's `z - s` and the target's product."""
+    program, cone = scaled.program, scaled.program.cone
+    start, identity = _with_product(cone, solution, target), program.cone_identity()
+
+    def size(v: Vector) -> Vector:
+        return cone.pool(jnp.abs(v))
+
+    def restart(point: Point, pinned: Rows) -> Point:
+        dual = _PINNED_DUAL * jnp.maximum(largest(jnp.where(pinned, 0, point.z), start.z, start.y), 1)
+        z, s = jnp.where(pinned, dual * identity, start.z), jnp.where(pinned, target / dual * identity, start.s)
+        return Point(start.x, start.y, z, s)
+
+    def improve(old: _State) -> _State:
+        pinned_target = _PINNED_SHRINK * largest(jnp.where(old.pinned, size(old.point.s) * size(old.point.z), 0))
+        point, memory = centring.step(old.point, old.residual, jnp.where(old.pinned, pinned_target, target), old.memory)
+        again = old.collapsed.any()
+        pinned = old.pinned | old.collapsed
+        point, memory = select(again, (restart(old.point, pinned), centring.memory), (point, memory))
+        first_duals = jnp.where(again, size(point.z), old.first_duals)
+
+        assessment = centring.judge(scaled, point)
+        grown = ~pinned & (size(point.z) > _GROWTH * first_duals)
+        collapsed = _collapsed(
+            point, assessment, jnp.where(grown, target / size(point.z), jnp.inf), centring.negligible
+        )
+        error = jnp.where(collapsed.any(), 1, _error(cone, point, assessment, target, pinned))
+        at_rounding = (old.error <= settings.tol) & (error > old.error / 2)
+        new = _State(
+            point, assessment.residual, error, memory, first_duals, pinned, collapsed, error > settings.exact_tol
+        )
+        return select(at_rounding | jnp.isinf(error), old._replace(memory=memory, unfinished=~at_rounding), new)
+
+    point, pinned, infinite = restart(start, centring.pinned), centring.pinned, jnp.full_like(target, jnp.inf)
+    residual, none = centring.judge(scaled, point).residual, jnp.zeros_like(pinned)
+    first = _State(point, residual, infinite, centring.memory, size(point.z), pinned, none, wanted)
+    last = repeat(lambda state: state.unfinished, improve, vary(first, scaled), centring.steps, settings.fixed_iter)
+    return last.point.with_s(jnp.where(last.pinned, 0, last.point.s)), last.error
+
+
+def _error(cone: Cone, point: Point, assessment: Assessment, target: Scalar, pinned: Rows) -> Scalar:
+    frame = cone.interior_frame(point.s, point.z)
+    off_centre = frame.pair(point.s, point.z) - target * frame.identity()
+    # In a curved cone the terms of `s ∘ z` cancel.
+    terms = jnp.where(cone.linear_rows(), 0, cone.pool(jnp.abs(point.s)) * cone.pool(jnp.abs(point.z)))
+    off_centre /= jnp.maximum(target, precision_of(target.dtype).resolution * terms)
+    error = largest(assessment.infeasibility, jnp.where(pinned, point.s / jnp.maximum(largest(point.x), 1), off_centre))
+    return jnp.where(jnp.isfinite(error + assessment.error), error, jnp.inf)
+
+
+def _collapsed(point: Point, assessment: Assessment, slack: Vector, negligible: Scalar | float) -> Rows:
+    """The rows that have no `slack` to speak of, once the residual that lent them some is negligible too."""
+    residual, whole = assessment.residual, assessment.whole_residual
+    closed = largest(residual.y, residual.z) <= negligible * jnp.maximum(largest(point.x), 1)
+    limit = _COLLAPSED * largest(whole.y, whole.z)
+    return closed & jnp.any(slack <= limit) & (slack <= _COLLAPSED * limit)
+
+
+def _fixing_bounds(problem: Problem) -> Rows:
+    """The bounds of variables with `lb == ub`. Most collapses are these, and finding them here saves many steps."""
+    (general, bounds), present = problem.rows.split(problem.h), problem.rows.split(problem.rows.present)[1]
+    fixed = (len(bounds) == 2) & present.all(axis=0) & (bounds.sum(axis=0) <= 0)
+    return jnp.concatenate([jnp.zeros_like(general, bool), *[fixed] * len(bounds)])
+
+
+def _with_product(cone: Cone, point: Point, target: Scalar) -> Point:
+    """The point with the same `z - s`, and with `s ∘ z = target`."""
+
+    def positive_part(v: Array) -> Array:
+        """The positive root of `u * (u - v) = target`, without cancellation."""
+        larger = (jnp.abs(v) + jnp.hypot(v, 2 * jnp.sqrt(target))) / 2
+        return jnp.where(v > 0, larger, target / larger)
+
+    z, s = (cone.map_eigenvalues(positive_part, sign * (point.z - point.s)) for sign in (1, -1))
+    return Point(point.x, point.y, z, s)
