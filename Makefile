@@ -38,6 +38,7 @@ sanitize: $(VENV)/.extra-test $(SANITIZED)/.built
 lint: $(VENV)/.extra-lint $(VENV)/.extra-plot $(VENV)/.extra-cvxpy
 	"$(BIN)/ruff" check .
 	"$(BIN)/ruff" format --check .
+	"$(BIN)/lint-imports" --no-cache
 	"$(BIN)/pyright" --pythonpath "$(BIN)/python" jaxipm
 
 docs: $(VENV)/.extra-docs

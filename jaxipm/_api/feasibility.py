@@ -14,6 +14,7 @@ from .._problem.solution import History, Status
 from .._solver.convexity import visibly_nonconvex
 from .._solver.phase_one import meets_equalities, phase_one
 from .._solver.settings import Settings
+from .._solver.starts import first_state
 from .convex import smooth_working_type
 from .entry import solve_batch
 from .inputs import Data, read_arrays, require
@@ -101,7 +102,7 @@ def _search(program: Smooth, settings: Settings, each_row: bool) -> Feasibility:
     settings.method.check(program)
     # The least violation is found more exactly than it is judged, so that a set with no interior counts as feasible.
     tighter = dataclasses.replace(settings, tol=max(settings.tol / 100, settings.exact_tol))
-    point, run = phase_one(program, program.present, program.x0, tighter, each_row=each_row)
+    point, run = phase_one(program, program.present, program.x0, tighter, first_state, each_row=each_row)
 
     x, violation = point.x, jnp.maximum(-point.s, 0)
     jacobian = program.expand(point).jacobian

@@ -50,12 +50,12 @@ class InteriorFrame(Frame):
         """The product of a slack and a dual, taken in the frame's coordinates."""
 
     @abc.abstractmethod
-    def crowding(self, ds: Vector, dz: Vector) -> Float[Array, ""]:
+    def inverse_step(self, ds: Vector, dz: Vector) -> Float[Array, ""]:
         """The reciprocal of the longest step that stays in the cone, or zero if every step does."""
 
-    def affine_crowding(self, ds: Vector, dz: Vector) -> Float[Array, ""]:
-        """`crowding`, for a step that aims at `s ∘ z = 0`."""
-        return self.crowding(ds, dz)
+    def affine_inverse_step(self, ds: Vector, dz: Vector) -> Float[Array, ""]:
+        """`inverse_step`, for a step that aims at `s ∘ z = 0`."""
+        return self.inverse_step(ds, dz)
 
 
 class Cone(eqx.Module):

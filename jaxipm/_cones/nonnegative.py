@@ -36,7 +36,7 @@ class OrthantFrame(InteriorFrame):
     def pair(self, ds: Vector, dz: Vector) -> Vector:
         return ds * dz
 
-    def crowding(self, ds: Vector, dz: Vector) -> Float[Array, ""]:
+    def inverse_step(self, ds: Vector, dz: Vector) -> Float[Array, ""]:
         return jnp.max(jnp.maximum(-ds / self.s, -dz / self.z), initial=0)
 
 

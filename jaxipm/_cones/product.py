@@ -74,11 +74,13 @@ class ProductFrame(InteriorFrame):
     def pair(self, ds: Vector, dz: Vector) -> Vector:
         return self.layout.map(self.parts, lambda frame, ds, dz: frame.pair(ds, dz), ds, dz)
 
-    def crowding(self, ds: Vector, dz: Vector) -> Float[Array, ""]:
-        return jnp.concatenate(self.layout.each(self.parts, lambda frame, ds, dz: frame.crowding(ds, dz), ds, dz)).max()
+    def inverse_step(self, ds: Vector, dz: Vector) -> Float[Array, ""]:
+        return jnp.concatenate(
+            self.layout.each(self.parts, lambda frame, ds, dz: frame.inverse_step(ds, dz), ds, dz)
+        ).max()
 
-    def affine_crowding(self, ds: Vector, dz: Vector) -> Float[Array, ""]:
-        parts = self.layout.each(self.parts, lambda frame, ds, dz: frame.affine_crowding(ds, dz), ds, dz)
+    def affine_inverse_step(self, ds: Vector, dz: Vector) -> Float[Array, ""]:
+        parts = self.layout.each(self.parts, lambda frame, ds, dz: frame.affine_inverse_step(ds, dz), ds, dz)
         return jnp.concatenate(parts).max()
 
 

@@ -94,10 +94,10 @@ class Congruence(InteriorFrame):
     def pair(self, ds: Vector, dz: Vector) -> Vector:
         return svec(matmul(smat(self.slack_in(ds)), smat(self.dual_in(dz))))
 
-    def crowding(self, ds: Vector, dz: Vector) -> Float[Array, ""]:
+    def inverse_step(self, ds: Vector, dz: Vector) -> Float[Array, ""]:
         return jnp.max(-jax.vmap(self._rates)(jnp.stack([self.slack_in(ds), self.dual_in(dz)])), initial=0)
 
-    def affine_crowding(self, ds: Vector, dz: Vector) -> Float[Array, ""]:
+    def affine_inverse_step(self, ds: Vector, dz: Vector) -> Float[Array, ""]:
         rates = self._rates(self.slack_in(ds))  # The dual's are `-1 - rates`.
         return jnp.max(jnp.maximum(-rates, 1 + rates))
 

@@ -56,7 +56,7 @@ def _mix(v: Vector) -> Vector:
     return jnp.where(_row(0, v), (v[0] + v[1]) * _ROOT_HALF, jnp.where(_row(1, v), (v[0] - v[1]) * _ROOT_HALF, v))
 
 
-def _boost(w: Vector, v: Vector, sign: int) -> Vector:
+def _hyperbolic(w: Vector, v: Vector, sign: int) -> Vector:
     """The hyperbolic rotation that takes the identity to `w`, or with `sign = -1` its inverse."""
     along = sign * inner(_tail(w), v)
     return jnp.where(_row(0, v), w[0] * v[0] + along, v + sign * w * (v[0] + along / (1 + w[0])))
@@ -88,8 +88,8 @@ class Rotation(Frame):
 
 
 @final
-class Boost(InteriorFrame):
-    """The Nesterov-Todd scaling `gain * boost(w)`, then the rotation onto the scaled point's eigenvectors."""
+class NesterovTodd(InteriorFrame):
+    """The Nesterov-Todd scaling `gain * _hyperbolic(w)`, then a rotation onto the scaled point's eigenvectors."""
 
     s: Vector
     z: Vector
@@ -98,16 +98,16 @@ class Boost(InteriorFrame):
     gain: Float[Array, ""]
 
     def slack_in(self, ds: Vector) -> Vector:
-        return _mix(_reflect(self.mirror, _boost(self.w, ds, -1))) / self.gain
+        return _mix(_reflect(self.mirror, _hyperbolic(self.w, ds, -1))) / self.gain
 
     def slack_out(self, ds: Vector) -> Vector:
-        return _boost(self.w, _reflect(self.mirror, _mix(ds)), 1) * self.gain
+        return _hyperbolic(self.w, _reflect(self.mirror, _mix(ds)), 1) * self.gain
 
     def dual_in(self, dz: Vector) -> Vector:
-        return _mix(_reflect(self.mirror, _boost(self.w, dz, 1))) * self.gain
+        return _mix(_reflect(self.mirror, _hyperbolic(self.w, dz, 1))) * self.gain
 
     def dual_out(self, dz: Vector) -> Vector:
-        return _boost(self.w, _reflect(self.mirror, _mix(dz)), -1) / self.gain
+        return _hyperbolic(self.w, _reflect(self.mirror, _mix(dz)), -1) / self.gain
 
     def identity(self) -> Vector:
         return jnp.asarray((np.arange(len(self.s)) < 2) * _ROOT_HALF, self.s.dtype)
@@ -115,7 +115,7 @@ class Boost(InteriorFrame):
     def pair(self, ds: Vector, dz: Vector) -> Vector:
         return _mix(_product(_mix(self.slack_in(ds)), _mix(self.dual_in(dz))))
 
-    def crowding(self, ds: Vector, dz: Vector) -> Float[Array, ""]:
+    def inverse_step(self, ds: Vector, dz: Vector) -> Float[Array, ""]:
         # Dividing by this takes the point to the identity, and the cone onto itself.
         point = jnp.where(np.arange(len(ds)) < 2, self.s, jnp.sqrt(self.s[0] * self.s[1]))
         ds, dz = _mix(self.slack_in(ds) / point), _mix(self.dual_in(dz) / point)
@@ -159,7 +159,7 @@ class SecondOrder(Cone):
     def pool(self, v: Vector) -> Vector:
         return jnp.broadcast_to(jnp.max(v), v.shape)
 
-    def interior_frame(self, s: Vector, z: Vector) -> Boost:
+    def interior_frame(self, s: Vector, z: Vector) -> NesterovTodd:
         s_size, z_size = _root_determinant(s), _root_determinant(z)
         s, z, head = s / s_size, z / z_size, _row(0, s)
         gamma = jnp.sqrt((1 + jnp.maximum(inner(s, z), 1)) / 2)
@@ -171,7 +171,7 @@ class SecondOrder(Cone):
         high = jnp.sqrt(1 + length**2) + length
         first = jnp.where(_reflect(mirror, tail)[1] > 0, high, 1 / high)
         spectrum = jnp.sqrt(s_size) * jnp.sqrt(z_size) * _spectrum(first, 1 / first, s)
-        return Boost(spectrum, spectrum, mirror, w, jnp.sqrt(s_size) / jnp.sqrt(z_size))
+        return NesterovTodd(spectrum, spectrum, mirror, w, jnp.sqrt(s_size) / jnp.sqrt(z_size))
 
     def eigenframe(self, s: Vector, z: Vector) -> Rotation:
         mirror = _mirror(unit(z) - unit(s))

@@ -10,6 +10,7 @@ import cvxpy.settings as keys
 import jax
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.error import ParameterError
 from cvxpy.lin_ops.lin_op import CONSTANT_ID
 from cvxpy.reductions.cvx_attr2constr import lower_value, recover_value_for_leaf
 from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ParamConeProg
@@ -85,12 +86,13 @@ def _canonicalise(problem: cp.Problem, parameters: Sequence[cp.Parameter]) -> tu
             canonical, chain, _ = thawed(problem).get_problem_data(_Extractor())
     except cp.SolverError as error:
         raise ValueError(str(error)) from None
-    except (TypeError, AttributeError, cp.error.ParameterError) as error:  # What comes of computing with `None`.
+    except (TypeError, AttributeError, ParameterError) as error:  # What comes of computing with `None`.
         raise ValueError(READS_A_VALUE) from error
     assert isinstance(canonical, dict)
     program: ParamConeProg = canonical[keys.PARAM_PROB]
-    if any(np.isnan(tensor.data).any() for tensor in (program.q, program.A, program.P) if sp.issparse(tensor)):
-        raise ValueError(f"The model's data hold NaN. If its constants do not, then {READS_A_VALUE}")
+    tensors: list[Any] = [program.q, program.A, program.P]
+    if any(np.isnan(tensor.data).any() for tensor in tensors if sp.issparse(tensor)):
+        raise ValueError(f"The model's data hold NaN: check its constants. Otherwise {READS_A_VALUE}")
     return program, chain
 
 

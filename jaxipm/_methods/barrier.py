@@ -16,8 +16,8 @@ from .._problem.assessment import Assessment
 from .._problem.precision import precision_of
 from .._problem.program import Point, Program, Scalar
 from .._problem.scaling import Scaled
-from .base import Method, State
-from .feasible import Feasible, primal_start, require_orthant
+from .base import State
+from .feasible import Feasible, FeasibleStart, require_orthant
 from .line_search import backtrack
 
 _QUADRATIC = 0.1  # Below this, the squared decrement falls quadratically, unless rounding or drift has taken over.
@@ -36,7 +36,7 @@ class Centring(State):
 
 
 @final
-class Barrier(Method[Centring]):
+class Barrier(FeasibleStart[Centring]):
     """The logarithmic barrier method, for LPs, QPs and smooth programs. With no inequalities it is Newton's.
 
     Attributes:
@@ -63,8 +63,7 @@ class Barrier(Method[Centring]):
     def check(self, program: Program) -> None:
         require_orthant(self, program)
 
-    def start(self, scaled: Scaled, warm: Point | None, fixed: bool) -> Centring:
-        feasible = primal_start(scaled, fixed)
+    def start_from(self, feasible: Feasible) -> Centring:
         no = jnp.array(False)
         return Centring(feasible, jnp.full_like(feasible.mu, jnp.inf), no, no)  # pyright: ignore[reportCallIssue]
 
@@ -78,7 +77,7 @@ class Barrier(Method[Centring]):
 
         # With `z = -1 / (t h)`, the primal-dual system is the barrier function's Newton system, and y is `w / t`.
         point = Point(x, y, weight / s, s)
-        newton = linearise(program, point, state.feasible.boost)
+        newton = linearise(program, point, state.feasible.shift_factor)
         step = newton.towards(weight)
         fall = newton.curvature(step.x) + weight * inner(step.s / s, step.s / s)
         y, z = y + step.y, point.z + step.z

@@ -36,10 +36,6 @@ class Method(eqx.Module, Generic[MethodState]):
         """Raise if the method does not suit the program."""
 
     @abc.abstractmethod
-    def start(self, scaled: Scaled, warm: Point | None, fixed: bool) -> MethodState:
-        """The first state. `warm` is finite and in the cone, but may be far from the solution."""
-
-    @abc.abstractmethod
     def step(
         self, scaled: Scaled, state: MethodState, assessment: Assessment, fixed: bool
     ) -> tuple[MethodState, Scalar]:
@@ -55,3 +51,11 @@ class Method(eqx.Module, Generic[MethodState]):
             raise ValueError(
                 f"`{name}` must be {lower if high == math.inf else f'between {low} and {high}'}, got {value!r}."
             )
+
+
+class InfeasibleStart(Method[MethodState]):
+    """A method that chooses its own first point. The others are `FeasibleStart` methods."""
+
+    @abc.abstractmethod
+    def start(self, scaled: Scaled, warm: Point | None) -> MethodState:
+        """The first state. `warm` is in the cone, but may be far from the solution, or NaN."""

@@ -1,39 +1,39 @@
-"""What the classic methods share. Their iterates are strictly feasible, so each must first find such a point."""
+"""What the classic methods share. Their iterates are strictly feasible, so the solver must first find such a point."""
 
-from typing import final
+import abc
+from typing import ClassVar, final
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._jax.control import repeat, select, vary
-from .._jax.linalg import inner, largest
-from .._newton.linearisation import linearise, longest, next_boost
-from .._problem.precision import precision_of
+from .._jax.control import select
+from .._jax.linalg import inner
+from .._newton.linearisation import next_shift_factor
 from .._problem.program import Point, Problem, Program, Scalar
 from .._problem.scaling import Scaled
-from .._problem.smooth import Smooth
-from .._problem.solution import Status
-from .._solver.loop import iterate
-from .._solver.phase_one import as_certificate, inner_settings, phase_one
-from .base import State
-from .start import cold_start
-
-_CLEARANCE = 1e-3  # Phase I goes on until the slacks are this large, if they can be.
-_CENTRING_STEPS = 100
+from .base import Method, MethodState, State
 
 
 @final
 class Feasible(State):
     point: Point
     mu: Scalar  # The product `s * z` that the method aims at.
-    boost: Scalar
+    shift_factor: Scalar
     stuck: Bool[Array, ""]  # There is no start. `point` is then for the loop to judge, not to step from.
 
     def moved(self, point: Point, mu: Scalar, length: Scalar) -> tuple["Feasible", Scalar]:
         """The next state and the step length. A step that failed is not taken."""
         taken = point.is_finite() & (length > 0) & jnp.all(point.s > 0) & jnp.all(point.z > 0) & ~self.stuck
         point, mu = select(taken, (point, mu), (self.point, self.mu))
-        return Feasible(point, mu, next_boost(self.boost, taken), self.stuck), jnp.where(taken, length, 0)
+        return Feasible(point, mu, next_shift_factor(self.shift_factor, taken), self.stuck), jnp.where(taken, length, 0)
+
+
+class FeasibleStart(Method[MethodState]):
+    # `None` asks for a strictly feasible x. A radius asks for feasible duals too, with `|s * z - mu| <= radius * mu`.
+    neighbourhood: ClassVar[float | None] = None
+
+    @abc.abstractmethod
+    def start_from(self, feasible: Feasible) -> MethodState: ...
 
 
 def require_orthant(method: object, program: Program) -> None:
@@ -61,60 +61,3 @@ def count_rows(scaled: Scaled) -> Scalar:
 def mean_product(scaled: Scaled, point: Point) -> Scalar:
     """The mean of `s * z` over the rows that are present."""
     return inner(jnp.where(scaled.scaling.present, point.s, 0), point.z) / count_rows(scaled)
-
-
-def primal_start(scaled: Scaled, fixed: bool) -> Feasible:
-    """A strictly feasible x from phase I, with duals that make every product `s * z` equal."""
-    program, present = scaled.program, scaled.scaling.present
-    smooth = isinstance(program, Smooth)
-    x = program.x0 if isinstance(program, Smooth) else jnp.zeros_like(scaled.scaling.column)
-    found = Point(x, jnp.zeros_like(program.b), program.slack(x), program.slack(x))
-    if len(present):
-        settings = inner_settings(scaled, fixed)
-        found, _ = phase_one(program, present, x, settings, clearance=_CLEARANCE, keep_domain=smooth)
-    stuck = ~jnp.all(found.s > (0 if smooth else 10 * precision_of(x.dtype).tol))  # A QP has a better way out.
-    force = program.stationarity(Point(found.x, 0 * found.y, 0 * found.z, found.s))
-    mu = jnp.maximum(largest(force * jnp.maximum(jnp.abs(found.x), 1)), 1)
-    point = select(stuck, as_certificate(found), Point(found.x, jnp.zeros_like(found.y), mu / found.s, found.s))
-    return _feasible(scaled, point, mu, stuck, fixed)
-
-
-def central_start(scaled: Scaled, radius: float, fixed: bool) -> Feasible:
-    """A point of an LP that is feasible for the primal and the dual, with `|s * z - mu| <= radius * mu`.
-
-    It is found by Newton's method from an infeasible start. A full step makes the linear conditions exact.
-    """
-    program = scaled.program
-    assert isinstance(program, Problem)
-    point = cold_start(program)
-    # Products that are large beside the residuals leave room for long steps.
-    lift = jnp.maximum(largest(program.residual(point).z), 1), jnp.maximum(largest(program.residual(point).x), 1)
-    point = Point(point.x, point.y, point.z + lift[1], jnp.where(scaled.scaling.present, point.s + lift[0], 1))
-    mu = jnp.maximum(mean_product(scaled, point), 1)
-
-    def centre(state: Feasible) -> Feasible:
-        step = linearise(program, state.point, state.boost).towards(mu)
-        length = jnp.minimum(longest(state.point.s, step.s, 0.9), longest(state.point.z, step.z, 0.9))
-        point = state.point + step * length
-        point, boost = select(point.is_finite(), point, state.point), next_boost(state.boost, point.is_finite())
-        residual = program.residual(point, mu)
-        feasible = largest(residual.x, residual.y, residual.z) <= tol * jnp.maximum(largest(point.x), 1)
-        return Feasible(point, mu, boost, ~((length == 1) & feasible & (jnp.linalg.norm(residual.s) <= radius * mu)))
-
-    tol = precision_of(mu.dtype).tol ** 0.5
-    start = vary(Feasible(point, mu, jnp.ones_like(mu), jnp.array(True)), scaled)
-    state = repeat(lambda state: state.stuck, centre, start, _CENTRING_STEPS, fixed)
-    # With no central path, the steps still settle, on the regularisation, with a slack or x at an extreme.
-    extreme = precision_of(mu.dtype).tol ** 0.75
-    stuck = state.stuck | jnp.any(state.point.s < extreme) | (extreme * largest(state.point.x) > mu)
-    return _feasible(scaled, state.point, mu, stuck, fixed)
-
-
-def _feasible(scaled: Scaled, point: Point, mu: Scalar, stuck: Bool[Array, ""], fixed: bool) -> Feasible:
-    """A QP with no start is infeasible, unbounded or without an interior. The embedding says which."""
-    if isinstance(scaled.program, Problem):
-        settings = inner_settings(scaled, fixed)
-        status = jnp.where(stuck, Status.MAX_ITER, Status.SOLVED).astype(jnp.int32)
-        run = iterate(scaled, settings.method.start(scaled, None, fixed), status, settings)
-        point = select(stuck, select(run.status >= Status.PRIMAL_INFEASIBLE, run.state.point, run.best), point)
-    return Feasible(point, mu, jnp.ones_like(mu), stuck)

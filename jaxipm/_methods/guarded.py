@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool, Float
 from .._cones.base import Vector
 from .._jax.control import select
 from .._jax.linalg import inner, largest, matmul
-from .._newton.linearisation import Newton, linearise, longest, next_boost
+from .._newton.linearisation import Newton, linearise, longest, next_shift_factor
 from .._problem.precision import precision_of
 from .._problem.program import Point, Program, Scalar
 from .._problem.smooth import Smooth, underflow
@@ -41,7 +41,7 @@ _SPREAD = 1e10  # The most by which a product `s * z` may differ from mu.
 @final
 class Guarded(State):
     point: Point
-    boost: Scalar
+    shift_factor: Scalar
     radius: Scalar
     length: Scalar  # Of the last step.
     signed: Bool[Array, " n"]  # The variables that cannot change sign.
@@ -81,7 +81,7 @@ def guarded_step(
 ) -> tuple[Guarded, Scalar]:
     """Step towards the solution, or else towards the point where `s * z = targets`."""
     point = state.point
-    newton = linearise(program, point, state.boost, state.radius)
+    newton = linearise(program, point, state.shift_factor, state.radius)
     if targets is None and len(point.s):
         mu, step = _predict_and_correct(newton, point, state.length, fraction)
     else:
@@ -120,7 +120,7 @@ def guarded_step(
     travelled = length * largest(step.x / sizes(point.x))
     radius = jnp.where(length == first, 10 * state.radius, jnp.fmax(2 * travelled, state.radius / 100))
     radius = jnp.clip(radius, _LEAST_RADIUS, _MOST_RADIUS)
-    return Guarded(moved, next_boost(state.boost, length > 0), radius, length, state.signed), length
+    return Guarded(moved, next_shift_factor(state.shift_factor, length > 0), radius, length, state.signed), length
 
 
 def _along_curve(program: Program, newton: Newton, state: Guarded, straight: Point) -> Point:

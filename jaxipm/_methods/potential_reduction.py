@@ -9,7 +9,7 @@ it by at least 0.2, and a search does no worse.
 """
 
 import math
-from typing import final
+from typing import ClassVar, final
 
 import jax
 import jax.numpy as jnp
@@ -18,16 +18,17 @@ from .._newton.linearisation import linearise
 from .._problem.assessment import Assessment
 from .._problem.program import Point, Program, Scalar
 from .._problem.scaling import Scaled
-from .base import Method
-from .feasible import Feasible, central_start, count_rows, mean_product, require_linear
+from .feasible import Feasible, FeasibleStart, count_rows, mean_product, require_linear
 
 _SAFE = 0.4  # The scaled length for which the fall is proved.
 _SHARES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.98, 0.99)  # Of the way to the boundary.
 
 
 @final
-class PotentialReduction(Method[Feasible]):
+class PotentialReduction(FeasibleStart[Feasible]):
     """The Tanabe-Todd-Ye method for LPs. A step lowers `(n + sqrt(n)) log(s'z) - sum(log(s * z))` by 0.2 or more."""
+
+    neighbourhood: ClassVar[float | None] = math.inf
 
     def default_max_iter(self, program: Program) -> int:
         return 100 + math.ceil(20 * math.sqrt(program.cone.degree))
@@ -35,14 +36,14 @@ class PotentialReduction(Method[Feasible]):
     def check(self, program: Program) -> None:
         require_linear(self, program)
 
-    def start(self, scaled: Scaled, warm: Point | None, fixed: bool) -> Feasible:
-        return central_start(scaled, math.inf, fixed)
+    def start_from(self, feasible: Feasible) -> Feasible:
+        return feasible
 
     def step(self, scaled: Scaled, state: Feasible, assessment: Assessment, fixed: bool) -> tuple[Feasible, Scalar]:
         point, present, n = state.point, scaled.scaling.present, count_rows(scaled)
         q, products = n + jnp.sqrt(n), point.s * point.z
         mu = n * mean_product(scaled, point) / q
-        newton = linearise(scaled.program, point, state.boost)
+        newton = linearise(scaled.program, point, state.shift_factor)
         # A step may be longer than one, so what rounding has left of the residuals is removed by a separate one.
         repair = newton.towards(products)
         step = newton.solve((newton.residual * 0.0).with_s(jnp.where(present, mu - products, 0)))
@@ -61,7 +62,7 @@ class PotentialReduction(Method[Feasible]):
         roots = jnp.sqrt(products)
         smallest = jnp.min(roots, where=present, initial=jnp.inf)
         safe = _SAFE * smallest / jnp.linalg.norm(jnp.where(present, mu / roots - roots, 0))
-        crowding = scaled.program.cone.interior_frame(point.s, point.z).crowding(step.s, step.z)
-        lengths = jnp.append(jnp.array(_SHARES, mu.dtype) / crowding, safe)
+        inverse_step = scaled.program.cone.interior_frame(point.s, point.z).inverse_step(step.s, step.z)
+        lengths = jnp.append(jnp.array(_SHARES, mu.dtype) / inverse_step, safe)
         length = lengths[jnp.argmin(jax.vmap(potential)(lengths))]
         return state.moved(along(length), mu, length)

@@ -10,6 +10,7 @@ residuals: none holds b, c or h, whose rounding would swamp the last steps.
 A smooth program has no such embedding, and takes the step in `guarded`.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple, final
 
@@ -20,11 +21,12 @@ from .._cones.base import Vector
 from .._jax.control import select
 from .._jax.linalg import inner
 from .._newton.dense import factor_interior
+from .._newton.linearisation import next_shift_factor
 from .._problem.assessment import Assessment
 from .._problem.program import Point, Program, Scalar
 from .._problem.scaling import Scaled
 from .._problem.smooth import Smooth
-from .base import Method, State
+from .base import InfeasibleStart, State
 from .guarded import Guarded, guarded_start, guarded_step
 from .start import blend, cold_start
 
@@ -35,8 +37,8 @@ _CAUTION = 0.1
 class Embedded(State):
     point: Point
     kappa: Scalar
-    boost: Scalar  # Of the regularisation: raised when a factorisation fails, then let down again.
-    trend: Vector  # Positive where the last step shrank s faster than z, as it does in an active row.
+    shift_factor: Scalar
+    indicator: Vector  # Tapia's: positive where the last step shrank s faster than z, as it does in an active row.
 
 
 class _Direction(NamedTuple):
@@ -46,7 +48,7 @@ class _Direction(NamedTuple):
 
 
 @final
-class PredictorCorrector(Method[Embedded | Guarded]):
+class PredictorCorrector(InfeasibleStart[Embedded | Guarded]):
     """Mehrotra's predictor-corrector method from an infeasible start. The default, and the only one with a kernel.
 
     Attributes:
@@ -61,7 +63,7 @@ class PredictorCorrector(Method[Embedded | Guarded]):
     def default_max_iter(self, program: Program) -> int:
         return 200 if isinstance(program, Smooth) else 100
 
-    def start(self, scaled: Scaled, warm: Point | None, fixed: bool) -> Embedded | Guarded:
+    def start(self, scaled: Scaled, warm: Point | None) -> Embedded | Guarded:
         if isinstance(scaled.program, Smooth):
             return guarded_start(scaled.program, warm)
         point = cold_start(scaled.program)  # pyright: ignore[reportArgumentType]
@@ -69,7 +71,10 @@ class PredictorCorrector(Method[Embedded | Guarded]):
         degree = scaled.program.cone.degree
         one = jnp.ones((), point.x.dtype)
         return Embedded(
-            point, kappa=inner(point.s, point.z) / degree if degree else one, boost=one, trend=point.z - point.s
+            point,
+            kappa=inner(point.s, point.z) / degree if degree else one,
+            shift_factor=one,
+            indicator=point.z - point.s,
         )
 
     def step(
@@ -79,7 +84,7 @@ class PredictorCorrector(Method[Embedded | Guarded]):
             return guarded_step(scaled.program, state, fixed, self.step_fraction)
         point, kappa, residual, cone = state.point, state.kappa, assessment.residual, scaled.program.cone
         frame = cone.interior_frame(point.s, point.z)
-        system = factor_interior(scaled.program.model(point), frame, point, state.boost, fixed, residual)
+        system = factor_interior(scaled.program.model(point), frame, point, state.shift_factor, fixed, residual)
         products, total = frame.pair(point.s, point.z), inner(point.s, point.z) + kappa
 
         def newton(reduction: Scalar | float, target: Vector) -> Point:
@@ -96,12 +101,12 @@ class PredictorCorrector(Method[Embedded | Guarded]):
             dtau = (excess + work(step)) / (total - work(per_tau))
             return _Direction(step + (point + per_tau) * dtau, dtau, kappa_target - kappa * dtau)
 
-        def crowding(d: _Direction, of_cone: Callable[[Vector, Vector], Scalar] = frame.crowding) -> Scalar:
+        def inverse_step(d: _Direction, of_cone: Callable[[Vector, Vector], Scalar] = frame.inverse_step) -> Scalar:
             return jnp.maximum(of_cone(d.point.s, d.point.z), jnp.maximum(-d.tau, -d.kappa / kappa))
 
         # Predict by aiming at the solution; centre the more, the less of that step fits; correct for its curvature.
         affine = direction(1.0, -products, -kappa)
-        fit = 1 / jnp.maximum(crowding(affine, frame.affine_crowding), 1)
+        fit = 1 / jnp.maximum(inverse_step(affine, frame.affine_inverse_step), 1)
         centring = (1 - fit) ** 3
         mu = centring * total / (cone.degree + 1)
         # A prediction that fits badly earns less trust, and a wider berth. Without that, the iterates can cycle.
@@ -109,15 +114,16 @@ class PredictorCorrector(Method[Embedded | Guarded]):
         target = mu * frame.identity() - products - trust * frame.pair(affine.point.s, affine.point.z)
         d = direction(1 - centring, target, mu - kappa - trust * affine.tau * affine.kappa)
 
-        length = fraction / jnp.maximum(crowding(d, frame.crowding), fraction)
+        length = fraction / jnp.maximum(inverse_step(d, frame.inverse_step), fraction)
         tau = 1 + length * d.tau
         moved = Embedded(
             point=(point + d.point * length) * (1 / tau),
             kappa=(kappa + length * d.kappa) / tau,
-            boost=jnp.maximum(state.boost / 3, 1),
-            trend=d.point.z * point.s - d.point.s * point.z,
+            shift_factor=state.shift_factor,
+            indicator=d.point.z * point.s - d.point.s * point.z,
         )
         finite = moved.point.is_finite()
-        return select(finite, moved, Embedded(point, kappa, 30 * state.boost, state.trend)), jnp.where(
-            finite, length, 0
+        moved = dataclasses.replace(
+            select(finite, moved, state), shift_factor=next_shift_factor(state.shift_factor, finite)
         )
+        return moved, jnp.where(finite, length, 0)

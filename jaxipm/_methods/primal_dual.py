@@ -10,13 +10,12 @@ from .._newton.linearisation import follow, linearise, longest
 from .._problem.assessment import Assessment
 from .._problem.program import Point, Program, Scalar
 from .._problem.scaling import Scaled
-from .base import Method
-from .feasible import Feasible, mean_product, primal_start, require_orthant
+from .feasible import Feasible, FeasibleStart, mean_product, require_orthant
 from .line_search import backtrack
 
 
 @final
-class PrimalDual(Method[Feasible]):
+class PrimalDual(FeasibleStart[Feasible]):
     """The textbook primal-dual method, with strictly feasible iterates. It takes LPs, QPs and smooth programs.
 
     Attributes:
@@ -40,13 +39,13 @@ class PrimalDual(Method[Feasible]):
     def check(self, program: Program) -> None:
         require_orthant(self, program)
 
-    def start(self, scaled: Scaled, warm: Point | None, fixed: bool) -> Feasible:
-        return primal_start(scaled, fixed)
+    def start_from(self, feasible: Feasible) -> Feasible:
+        return feasible
 
     def step(self, scaled: Scaled, state: Feasible, assessment: Assessment, fixed: bool) -> tuple[Feasible, Scalar]:
         program, point = scaled.program, state.point
         mu = self.gamma * mean_product(scaled, point)  # The surrogate gap is `-h'z`, and s is `-h`.
-        newton = linearise(program, point, state.boost)
+        newton = linearise(program, point, state.shift_factor)
         step = newton.towards(mu)
 
         def norm(point: Point) -> Scalar:

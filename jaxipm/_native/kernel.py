@@ -1,4 +1,4 @@
-"""The kernel's two handlers as JAX functions of one member. They mirror the two functions of `_pipeline`."""
+"""The kernel's two handlers as JAX functions of one member. They mirror the two functions of `_solver.pipeline`."""
 
 import jax
 import jax.numpy as jnp

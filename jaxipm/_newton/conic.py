@@ -1,4 +1,4 @@
-"""The Newton system of `_kkt`, for steps from inside second-order and semidefinite cones.
+"""The Newton system of `dense`, for steps from inside second-order and semidefinite cones.
 
 There `Q + G' W^-2 G` is often so ill-conditioned that its Cholesky factor gives steps that miss their equations. If a
 trial step does, the system is solved with an orthonormal basis of `W^-1 G` instead, as by a QR factorisation. The basis
@@ -68,7 +68,7 @@ class ConicSystem(eqx.Module):
     problem: Problem
     frame: Frame
     weight: Vector  # The square root of `z / s`.
-    softness: Vector  # The regularisation of the plain inequalities.
+    inequality_shift: Vector  # The regularisation of the plain inequalities.
     augmentation: Scalar
     primal: _Gram
     dual: _Gram | None
@@ -83,32 +83,32 @@ class ConicSystem(eqx.Module):
         dx, image = self.primal.backward(reduced)
         # Each of dz and ds comes from the equation that it must meet, so that no residual grows by rounding.
         dz = frame.dual_out(self.weight * (free + image))
-        return Point(dx, dy, dz, rhs.z - problem.rows.apply(dx) + self.softness * dz)
+        return Point(dx, dy, dz, rhs.z - problem.rows.apply(dx) + self.inequality_shift * dz)
 
 
 def factor_conic(
     problem: Problem,
     frame: Frame,
     point: Point,
-    stiffness: Scalar,
-    boost: Scalar | float,
+    primal_weight: Scalar,
+    shift_factor: Scalar | float,
     fixed: bool,
     extra: PerRow | None,
 ) -> ConicSystem:
-    """The system at `point`. The other arguments are those of `_kkt.factor`."""
+    """The system at `point`. The other arguments are those of `dense.factor`."""
     A, (p, n), dtype = problem.A, problem.A.shape, problem.c.dtype
     precision = precision_of(dtype)
-    regularisation, gain = precision.interior, jnp.asarray(boost * _rounding(problem), dtype)
+    regularisation, gain = precision.interior, jnp.asarray(shift_factor * _rounding(problem), dtype)
     extra = PerRow(jnp.zeros_like(problem.b), jnp.zeros_like(problem.h)) if extra is None else extra
-    softness = jnp.where(
-        problem.cone.linear_rows(), boost * regularisation.inequality / stiffness + extra.inequality, 0
+    inequality_shift = jnp.where(
+        problem.cone.linear_rows(), shift_factor * regularisation.inequality / primal_weight + extra.inequality, 0
     )
-    augmentation = regularisation.augmentation * stiffness
+    augmentation = regularisation.augmentation * primal_weight
     shift, slack = (
-        boost * regularisation.primal * stiffness,
-        boost * regularisation.equality / stiffness + extra.equality,
+        shift_factor * regularisation.primal * primal_weight,
+        shift_factor * regularisation.equality / primal_weight + extra.equality,
     )
-    weight = jnp.sqrt(frame.z) / jnp.sqrt(frame.s + softness * frame.z)
+    weight = jnp.sqrt(frame.z) / jnp.sqrt(frame.s + inequality_shift * frame.z)
     curvature = jnp.zeros((n, n), dtype) if problem.Q is None else problem.Q
     curvature = curvature + augmentation * matmul(A.T, A) if p else curvature
 
@@ -125,10 +125,10 @@ def factor_conic(
 
     primal = _gram(jax.vmap(frame.slack_in)(_columns(problem)) * weight[None, :], curvature, shift, gain)
     dual = schur(primal) if p else None
-    misses = _misses(ConicSystem(problem, frame, weight, softness, augmentation, primal, dual), point)
+    misses = _misses(ConicSystem(problem, frame, weight, inequality_shift, augmentation, primal, dual), point)
     # Unlike a `cond`, a loop is skipped under `vmap` if no member needs it.
     primal, dual, _ = repeat(lambda state: state[2], sharpen, (primal, dual, misses), 1, fixed)
-    return ConicSystem(problem, frame, weight, softness, augmentation, primal, dual)
+    return ConicSystem(problem, frame, weight, inequality_shift, augmentation, primal, dual)
 
 
 def _misses(system: ConicSystem, point: Point) -> Bool[Array, ""]:

@@ -31,7 +31,7 @@ class NewtonSystem(eqx.Module):
 
     problem: Problem
     frame: Frame
-    softness: Vector  # The inequalities' regularisation.
+    inequality_shift: Vector
     augmentation: Scalar
     equality_shift: Float[Array, " p"]
     primal_factor: Float[Array, "n n"]
@@ -40,7 +40,7 @@ class NewtonSystem(eqx.Module):
 
     def solve(self, rhs: Point) -> Point:
         problem, frame = self.problem, self.frame
-        pivot = frame.s + self.softness * frame.z
+        pivot = frame.s + self.inequality_shift * frame.z
         # z / s is never formed: it overflows at a solution, and long before that in float32.
         free = frame.dual_out((rhs.s - frame.z * frame.slack_in(rhs.z)) / pivot)
         force = rhs.x - problem.rows.transpose(free) + self.augmentation * matmul(rhs.y, problem.A)
@@ -53,55 +53,55 @@ class NewtonSystem(eqx.Module):
         room = frame.slack_in(rhs.z - problem.rows.apply(dx))
         dz = frame.dual_out((rhs.s - frame.z * room) / pivot)
         dy = dy * (1 + self.augmentation * self.equality_shift)  # The augmentation bears part of the force.
-        return Point(dx, dy, dz, frame.slack_out((frame.s * room + self.softness * rhs.s) / pivot))
+        return Point(dx, dy, dz, frame.slack_out((frame.s * room + self.inequality_shift * rhs.s) / pivot))
 
 
 def factor(
     problem: Problem,
     frame: Frame,
     regularisation: Regularisation,
-    stiffness: Scalar,
-    boost: Scalar | float = 1.0,
+    primal_weight: Scalar,
+    shift_factor: Scalar | float = 1.0,
     extra: PerRow | None = None,
 ) -> NewtonSystem:
-    """Factor the system of an equilibrated problem. The factors hold NaN if that fails; a larger `boost` cures it.
+    """Factor the system of an equilibrated problem. The factors hold NaN if `shift_factor` is too small.
 
-    `stiffness` is the typical ratio of duals to primals, which the regularisation follows. `extra` adds to the rows'.
+    `Regularisation` explains that and `primal_weight`. `extra` adds to the rows' shifts.
     """
-    A, gain = problem.A, boost * _DIAGONAL_GAIN * precision_of(problem.c.dtype).eps
+    A, gain = problem.A, shift_factor * _DIAGONAL_GAIN * precision_of(problem.c.dtype).eps
     extra = PerRow(jnp.zeros_like(problem.b), jnp.zeros_like(problem.h)) if extra is None else extra
-    softness = boost * regularisation.inequality / stiffness + extra.inequality
-    shift = boost * regularisation.equality / stiffness + extra.equality
-    augmentation = regularisation.augmentation * stiffness
-    H, diagonal = problem.rows.gram(frame.z / (frame.s + softness * frame.z), frame.slack_in)
+    inequality_shift = shift_factor * regularisation.inequality / primal_weight + extra.inequality
+    shift = shift_factor * regularisation.equality / primal_weight + extra.equality
+    augmentation = regularisation.augmentation * primal_weight
+    H, diagonal = problem.rows.gram(frame.z / (frame.s + inequality_shift * frame.z), frame.slack_in)
     H = H if problem.Q is None else H + problem.Q
     H = H + augmentation * matmul(A.T, A) if len(A) else H
-    primal_factor = cholesky(add_diagonal(H, diagonal + boost * regularisation.primal * stiffness, gain))
+    primal_factor = cholesky(add_diagonal(H, diagonal + shift_factor * regularisation.primal * primal_weight, gain))
     coupling, dual_factor = A.T, A[:, :0]
     if len(A):
         coupling = solve_lower(primal_factor, A.T)
         dual_factor = cholesky(add_diagonal(matmul(coupling.T, coupling), shift, gain))
-    return NewtonSystem(problem, frame, softness, augmentation, shift, primal_factor, coupling, dual_factor)
+    return NewtonSystem(problem, frame, inequality_shift, augmentation, shift, primal_factor, coupling, dual_factor)
 
 
 def factor_interior(
     problem: Problem,
     frame: Frame,
     point: Point,
-    boost: Scalar | float = 1.0,
+    shift_factor: Scalar | float = 1.0,
     fixed: bool = True,
     residual: Point | None = None,
 ) -> NewtonSystem | ConicSystem:
     """Factor for a step from inside the cone. The regularisation acts as a proximal term, so it needs no refinement."""
     regularisation, duals = precision_of(point.x.dtype).interior, 1 + largest(point.y, point.z)
     ratio = duals / (1 + largest(point.x))
-    stiffness = jnp.sqrt(ratio)
+    primal_weight = jnp.sqrt(ratio)
     if residual is not None:
         # As the duals grow into a certificate, the regularisation must not hide a small infeasibility.
         needed = regularisation.inequality * duals / largest(residual.y, residual.z)
-        stiffness = jnp.maximum(stiffness, jnp.minimum(ratio, needed))
+        primal_weight = jnp.maximum(primal_weight, jnp.minimum(ratio, needed))
     allowed = allowance(problem, point.x)
     extra = None if allowed is None else allowed.times(1 / duals)
     if not problem.cone.linear_rows().all():
-        return factor_conic(problem, frame, point, stiffness, boost, fixed, extra)
-    return factor(problem, frame, regularisation, stiffness, boost, extra)
+        return factor_conic(problem, frame, point, primal_weight, shift_factor, fixed, extra)
+    return factor(problem, frame, regularisation, primal_weight, shift_factor, extra)

@@ -30,11 +30,11 @@ class Newton(NamedTuple):
         return self.solve((self.residual * -1.0).with_s(mu - self.residual.s))
 
 
-def linearise(program: Program, point: Point, boost: Scalar, radius: Scalar | float = jnp.inf) -> Newton:
+def linearise(program: Program, point: Point, shift_factor: Scalar, radius: Scalar | float = jnp.inf) -> Newton:
     """Factor the system. A smooth program's is damped, so that no variable moves by much over `radius` of its size."""
     x, eps = jnp.abs(point.x), precision_of(point.x.dtype).eps
     if isinstance(program, Problem):
-        system = factor_interior(program, OrthantFrame(point.s, point.z), point, boost)
+        system = factor_interior(program, OrthantFrame(point.s, point.z), point, shift_factor)
         Qx = program.curvature(point.x)
         return Newton(
             residual=forgive(program.residual(point), allowance(program, point.x)),
@@ -61,7 +61,9 @@ def linearise(program: Program, point: Point, boost: Scalar, radius: Scalar | fl
     # Only its matrices are used.
     matrices = Problem(Q=Q, c=inside.x, A=A, b=inside.y, rows=rows, h=inside.s, cone=program.cone, symmetric=True)
     regularisation = precision_of(x.dtype).interior
-    balanced = factor(matrices, OrthantFrame(inside.s, inside.z), regularisation, jnp.ones_like(boost), boost)
+    balanced = factor(
+        matrices, OrthantFrame(inside.s, inside.z), regularisation, jnp.ones_like(shift_factor), shift_factor
+    )
     return Newton(
         residual=residual,
         solve=lambda rhs: scaling.unscale(balanced.solve(scaling.scale_residual(rhs))),
@@ -89,6 +91,6 @@ def longest(values: Float[Array, " m"], steps: Float[Array, " m"], fraction: flo
     return fraction / jnp.max(-steps / values, initial=fraction)
 
 
-def next_boost(boost: Scalar, succeeded: Bool[Array, ""]) -> Scalar:
+def next_shift_factor(shift_factor: Scalar, succeeded: Bool[Array, ""]) -> Scalar:
     """The regularisation's factor: raised when a step fails, then let down again."""
-    return jnp.where(succeeded, jnp.maximum(boost / 3, 1), 30 * boost)
+    return jnp.where(succeeded, jnp.maximum(shift_factor / 3, 1), 30 * shift_factor)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from .._jax.control import repeat, select
 from .._jax.linalg import inner, largest, matmul
@@ -24,13 +24,15 @@ _REFINEMENTS = {False: 11, True: 5}
 _GAIN = 1e-2
 _GIVE = 32  # A row's regularisation, in units of its relative allowance.
 
+_Excuse = Callable[[Point, Point], Point]  # Of a residual, and the solution that left it.
+
 
 class _Attempt(NamedTuple):
     solution: Point
     residual: Point
     norm: Scalar  # Of `residual`, squared.
-    boost: Scalar
-    yielding: Bool[Array, ""]
+    shift_factor: Scalar
+    mild: Bool[Array, ""]
     unfinished: Bool[Array, ""]
 
 
@@ -52,48 +54,40 @@ def solve_exactly(problem: Problem, point: Point, rhs: Point, fixed: bool, enoug
     """
     precision, frame = precision_of(point.x.dtype), problem.cone.eigenframe(point.s, point.z)
     barrier = jnp.minimum(frame.s, frame.z) / jnp.maximum(frame.s, frame.z)
-    stiffness = largest(barrier) if problem.Q is None else largest(barrier, jnp.diagonal(problem.Q))
-    stiffness = jnp.where(stiffness > 0, jnp.maximum(stiffness, precision.eps), 1)
+    primal_weight = largest(barrier) if problem.Q is None else largest(barrier, jnp.diagonal(problem.Q))
+    primal_weight = jnp.where(primal_weight > 0, jnp.maximum(primal_weight, precision.eps), 1)
 
     # Work at unit size, since squares of cotangents may overflow or vanish.
     rhs = rhs.with_s(frame.slack_in(rhs.s))
-    size = largest(rhs.x / stiffness, rhs.y, rhs.z, rhs.s / (frame.s * stiffness + frame.z))
+    size = largest(rhs.x / primal_weight, rhs.y, rhs.z, rhs.s / (frame.s * primal_weight + frame.z))
     size = jnp.where(size > 0, size, 1)
     goal = jnp.full_like(size, 10 * precision.exact)
     if enough is not None:
-        goal = jnp.maximum(enough / jnp.maximum(stiffness, 1) / size, precision.eps)
+        goal = jnp.maximum(enough / jnp.maximum(primal_weight, 1) / size, precision.eps)
 
-    extra = allowed = None
-    if rounding := visible_rounding(problem):
-        shares = PerRow(jnp.ones_like(rhs.y), jnp.ones_like(rhs.z)).times(rounding)
-        if enough is not None and (absolute := allowance(problem, point.x)) is not None:
-            shares, allowed = absolute.times(1 / jnp.maximum(largest(point.x, problem.b), 1)), absolute.times(1 / size)
-        extra = shares.times(_GIVE / stiffness)
-
-    def excuse(residual: Point, solution: Point) -> Point:
-        return forgive(residual, shares.times(largest(solution.x)) if allowed is None else allowed)
-
-    yielding, boundary = jax.tree.map(rhs.x.dtype.type, (precision.yielding, precision.boundary))
+    shares, excuse = _forgiveness(problem, None if enough is None else point.x, size)
+    extra = None if shares is None else shares.times(_GIVE / primal_weight)
+    mild, boundary = jax.tree.map(rhs.x.dtype.type, (precision.mild, precision.boundary))
 
     def attempt(old: _Attempt) -> _Attempt:
-        regularisation = select(old.yielding, yielding, boundary)
-        system = factor(problem, frame, regularisation, stiffness, old.boost, extra)
+        regularisation = select(old.mild, mild, boundary)
+        system = factor(problem, frame, regularisation, primal_weight, old.shift_factor, extra)
         aim = jnp.where(old.unfinished, goal, jnp.inf)
-        new = _refine(system, old.solution, old.residual, stiffness, aim, fixed, excuse if rounding else None)
+        new = _refine(system, old.solution, old.residual, primal_weight, aim, fixed, excuse)
         failed = jnp.isinf(new.norm)
         # What is left in the stationarity rows is weak curvature, lost in the rounding of the active rows' weights.
-        drowned = (
+        curvature_lost = (
             ~failed
-            & ~old.yielding
+            & ~old.mild
             & (new.norm > goal**2)
-            & (2 * inner(new.residual.x, new.residual.x) > new.norm * stiffness**2)
+            & (2 * inner(new.residual.x, new.residual.x) > new.norm * primal_weight**2)
         )
-        boost = jnp.where(failed, 100 * old.boost, old.boost)
-        # If yielding does not help, the system is singular, and it would only inflate the solution.
+        shift_factor = jnp.where(failed, 100 * old.shift_factor, old.shift_factor)
+        # If mild shifts do not help, the system is singular, and they would only inflate the solution.
         kept = select(new.norm < _GAIN * old.norm, (new.solution, new.residual, new.norm), old[:3])
-        return _Attempt(*kept, boost, old.yielding | drowned, (failed | drowned) & valid)
+        return _Attempt(*kept, shift_factor, old.mild | curvature_lost, (failed | curvature_lost) & valid)
 
-    valid = jnp.isfinite(size + stiffness + goal)
+    valid = jnp.isfinite(size + primal_weight + goal)
     start = _Attempt(
         jax.tree.map(jnp.zeros_like, rhs),
         rhs * (1 / size),
@@ -105,14 +99,25 @@ def solve_exactly(problem: Problem, point: Point, rhs: Point, fixed: bool, enoug
     return repeat(lambda state: state.unfinished, attempt, start, _ATTEMPTS[fixed], fixed).solution * size
 
 
+def _forgiveness(problem: Problem, x: Float[Array, " n"] | None, size: Scalar) -> tuple[PerRow | None, _Excuse | None]:
+    """Each row's allowance for an x of unit size, and how to forgive a residual whose unit is `size`."""
+    if not (rounding := visible_rounding(problem)):
+        return None, None
+    if x is None or (allowed := allowance(problem, x)) is None:
+        shares = PerRow(jnp.ones_like(problem.b), jnp.ones_like(problem.h)).times(rounding)
+        return shares, lambda residual, solution: forgive(residual, shares.times(largest(solution.x)))
+    shares = allowed.times(1 / jnp.maximum(largest(x, problem.b), 1))
+    return shares, lambda residual, _: forgive(residual, allowed.times(1 / size))
+
+
 def _refine(
     system: NewtonSystem,
     solution: Point,
     residual: Point,
-    stiffness: Scalar,
+    primal_weight: Scalar,
     goal: Scalar,
     fixed: bool,
-    excuse: Callable[[Point, Point], Point] | None,
+    excuse: _Excuse | None,
 ) -> _Refinement:
     """One plain solve, then conjugate residuals.
 
@@ -122,7 +127,7 @@ def _refine(
     problem, zero = system.problem, jax.tree.map(jnp.zeros_like, residual)
 
     def dot(u: Point, v: Point) -> Scalar:
-        return inner(u.x / stiffness, v.x / stiffness) + inner(u.y, v.y) + inner(u.z, v.z)
+        return inner(u.x / primal_weight, v.x / primal_weight) + inner(u.y, v.y) + inner(u.z, v.z)
 
     def apply(step: Point) -> Point:
         force = problem.curvature(step.x) + matmul(step.y, problem.A) + problem.rows.transpose(step.z)
@@ -149,7 +154,7 @@ def _refine(
         return _Refinement(kept[0], kept[1], direction, select(plain, zero, image), kept[2], still_plain, progressing)
 
     start = _Refinement(
-        solution, residual, zero, zero, jnp.full_like(stiffness, jnp.inf), jnp.array(True), jnp.array(True)
+        solution, residual, zero, zero, jnp.full_like(primal_weight, jnp.inf), jnp.array(True), jnp.array(True)
     )
 
     def unfinished(state: _Refinement) -> Bool[Array, ""]:

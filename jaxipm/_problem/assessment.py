@@ -1,7 +1,8 @@
 """Judge a point: how far it is from optimal, and whether it proves that there is no optimum.
 
 A point is optimal to `tol` when its error is at most `tol` both in equilibrated units and on the data as given. The
-error is the largest of the measures that docs/statuses.md lists: the primal error, the dual error and the two gaps.
+error is the largest of the measures that docs/statuses.md lists: the primal error, the dual error, the duality gap
+and complementarity.
 """
 
 import dataclasses

@@ -11,7 +11,11 @@ FLOAT32_ROUNDING = 2.0**-22
 
 
 class Regularisation(NamedTuple):
-    """What is added to the Newton system so that it has Cholesky factors, in equilibrated units."""
+    """What is added to the Newton system so that it has Cholesky factors, in equilibrated units.
+
+    These shifts are for duals and primals of one size. The `primal_weight`, their typical ratio, multiplies those that
+    act on x and divides those that act on the duals. The `shift_factor` enlarges them all after a factorisation fails.
+    """
 
     primal: float  # Added to Q's diagonal, for singular Q.
     equality: float  # For dependent rows of A.
@@ -32,7 +36,7 @@ class Precision:
     indefinite: float  # A relative negative curvature up to this is rounding.
     interior: Regularisation  # For steps from inside the cone, which the next step corrects.
     boundary: Regularisation  # For systems at a solution, which are refined.
-    yielding: Regularisation  # For those systems again, if the active rows' weights drowned a weak curvature.
+    mild: Regularisation  # For those systems again, if the active rows' weights hid a weak curvature.
 
 
 _PRECISIONS = {
@@ -48,7 +52,7 @@ _PRECISIONS = {
         indefinite=1e-10,
         interior=Regularisation(primal=1e-13, equality=1e-14, inequality=1e-11, augmentation=1e-4),
         boundary=Regularisation(primal=1e-11, equality=1e-13, inequality=1e-8, augmentation=1e2),
-        yielding=Regularisation(primal=1e-14, equality=1e-13, inequality=1e-3, augmentation=1.0),
+        mild=Regularisation(primal=1e-14, equality=1e-13, inequality=1e-3, augmentation=1.0),
     ),
     np.dtype("float32"): Precision(
         eps=2.0**-23,
@@ -62,7 +66,7 @@ _PRECISIONS = {
         indefinite=2e-5,
         interior=Regularisation(primal=1e-7, equality=1e-7, inequality=1e-5, augmentation=1e-1),
         boundary=Regularisation(primal=1e-6, equality=1e-7, inequality=1e-4, augmentation=1e1),
-        yielding=Regularisation(primal=1e-7, equality=1e-7, inequality=1e-2, augmentation=1.0),
+        mild=Regularisation(primal=1e-7, equality=1e-7, inequality=1e-2, augmentation=1.0),
     ),
 }
 

@@ -1,6 +1,7 @@
 """A smooth program: minimise `f(x)` subject to `h(x) <= 0` and `Ax = b`, with derivatives from autodiff."""
 
 import abc
+from collections.abc import Mapping
 from typing import NamedTuple, Self, final
 
 import equinox as eqx
@@ -9,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._api.inputs import Data
 from .._cones.base import Cone, Vector
 from .._cones.nonnegative import NonNegative
 from .._jax.linalg import inner, matmul
@@ -91,7 +91,7 @@ def underflow(dtype: np.dtype) -> float:
     return 4 * float(jnp.finfo(dtype).tiny) ** 0.5
 
 
-def build_smooth(functions: Functions, data: Data) -> Smooth:
+def build_smooth(functions: Functions, data: Mapping[str, Array]) -> Smooth:
     """One member's program. A row that is `-inf` at `x0` is absent."""
     x0 = jax.lax.stop_gradient(data["x0"])
     present = jax.lax.stop_gradient(functions)(x0)[1] != -jnp.inf

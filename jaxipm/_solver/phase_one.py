@@ -1,5 +1,6 @@
 """Phase I: a program that is feasible by construction, and whose optimum says whether another one is."""
 
+from collections.abc import Callable
 from typing import final
 
 import equinox as eqx
@@ -10,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from .._cones.base import Vector
 from .._cones.nonnegative import NonNegative
 from .._jax.linalg import inner, largest, matmul
+from .._methods.base import State
 from .._methods.predictor_corrector import PredictorCorrector
 from .._problem.precision import precision_of
 from .._problem.program import Point, Program, Scalar
@@ -47,6 +49,7 @@ def phase_one(
     present: Bool[Array, " m"],
     x0: Float[Array, " n"],
     settings: Settings,
+    first_state: Callable[[Scaled, None, Settings], State],
     *,
     each_row: bool = False,
     clearance: float = 0.0,
@@ -56,7 +59,7 @@ def phase_one(
     """Minimise the largest violation, or with `each_row` their sum. Return the original's point, and the run.
 
     The run stops as soon as the equalities hold and every slack is above `clearance`. If it finds no feasible point,
-    the duals are a certificate of that.
+    the duals are a certificate of that. `first_state` is passed in, since for some methods it runs a phase I itself.
     """
     n, m = len(x0), len(present)
     violations = jnp.where(present, -program.slack(x0), 0)
@@ -79,7 +82,7 @@ def phase_one(
 
     scaled, status = prepare(relaxed)
     status = jnp.where(wanted, status, jnp.int32(Status.STALLED))
-    start = settings.method.start(scaled, None, settings.fixed_iter)
+    start = first_state(scaled, None, settings)
     run = iterate(scaled, start, status, settings, assess_smooth, enough)
     found = scaled.scaling.unscale(run.state.point)
     return Point(found.x[:n], found.y, found.z[:m], program.slack(found.x[:n])), run

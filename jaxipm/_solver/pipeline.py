@@ -24,10 +24,12 @@ from .._problem.scaling import Scaled, equilibrate
 from .._problem.solution import Status
 from .loop import Run, advance, begin
 from .outcome import Outcome, as_promised
-from .polish import Polished, complementary, polish
+from .polish import Polished, polish
 from .sensitivity import is_settled, needs_second_opinion
 from .settings import Settings
 from .smoothing import newton_centring, smooth
+from .starts import first_state
+from .warm_start import try_shortcut
 
 _OVERSHOOT = 1e-4
 
@@ -56,20 +58,12 @@ def solve_problem(problem: Problem, target: Scalar | None, warm: Point | None, s
     """`target` and `warm` are in the user's units."""
     tol, fixed = settings.tol, settings.fixed_iter
     scaled, status = _prepare(problem, fixed)
-    scaling = scaled.scaling
-    shortcut = None
-    if warm is not None:
-        # After a small change in the data, the old active set is often right or one correction away.
-        warm = scaling.scale(warm)
-        warm = complementary(scaled.program.cone, warm.with_s(jnp.where(scaling.present, warm.s, 1)))
-        usable = warm.is_finite()
-        warm = select(usable, warm, jax.tree.map(jnp.zeros_like, warm))
-        shortcut = polish(scaled, warm, usable & (status == Status.MAX_ITER), tol, fixed)
-        status = jnp.where(shortcut.error <= settings.exact_tol, Status.SOLVED, status).astype(jnp.int32)
+    polisher = functools.partial(polish, scaled, tol=tol, fixed=fixed)
+    shortcut = try_shortcut(scaled, warm, status, polisher, settings.exact_tol)
+    status = shortcut.status
 
-    scaled, run, polished = _solve_or_widen(scaled, warm, status, settings)
-    if shortcut is not None:
-        polished = select(status == Status.SOLVED, shortcut, polished)
+    scaled, run, polished = _solve_or_widen(scaled, shortcut.warm, status, settings)
+    polished = shortcut.or_else(polished)
     point, figures = select(polished.error <= tol, (polished.point, polished.figures), (run.best, run.best_figures))
     solved = (polished.error <= tol) | ((status == Status.MAX_ITER) & (run.best_error <= tol))
     unbounded = (run.status == Status.MAX_ITER) & (run.assessment.ray_error <= precision_of(point.x.dtype).last_ray)
@@ -134,14 +128,14 @@ def _iterate_and_polish(
 ) -> tuple[Run, Polished]:
     """If an LP or a QP fails its polish, the predictor-corrector method goes past the tolerance and tries again."""
     tol, fixed, linear = settings.tol, settings.fixed_iter, scaled.program.cone.linear_rows()
-    run = begin(scaled, settings.method.start(scaled, warm, fixed), status, settings)
+    run = begin(scaled, first_state(scaled, warm, settings), status, settings)
 
     def stage(run: Run, goal: Scalar | float, wanted: Bool[Array, ""]) -> tuple[Run, Polished]:
         run = advance(scaled, run, goal, settings)
         point = run.best
         if isinstance(run.state, Embedded):
-            # The trend tells the active rows apart at any scale, which comparing z with s cannot.
-            known, active = linear & (run.status == Status.SOLVED), run.state.trend > 0
+            # The indicator tells the active rows apart at any scale, which comparing z with s cannot.
+            known, active = linear & (run.status == Status.SOLVED), run.state.indicator > 0
             point = Point(
                 point.x, point.y, jnp.where(known & ~active, 0, point.z), jnp.where(known & active, 0, point.s)
             )

@@ -7,6 +7,7 @@ column to the rounding of its own terms, and one more Newton step, shaken by tha
 
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -35,7 +36,7 @@ def is_settled(scaled: Scaled, point: Point, tol: float, fixed: bool) -> Bool[Ar
     residual, terms = problem.residual(point), _terms(problem, point)
     projection = across_ties(problem, column, point, fixed)
 
-    shaken = Point(*(r + eps * _signs(t) * t for r, t in zip(_rows(residual), _rows(terms), strict=True)), residual.s)
+    shaken = (jax.tree.map(lambda r, t: r + eps * _signs(t) * t, residual, terms)).with_s(residual.s)
     step = solve_across(projection, functools.partial(solve_exactly, problem, point, fixed=fixed), vary(shaken, scaled))
     limit = _MOST_ERROR * tol * jnp.maximum(largest(column * point.x), _LEAST_SIZE) / column
     # The step cannot show a curvature that is lost in rounding, but that column's own residual does.
@@ -55,10 +56,6 @@ def _terms(problem: Problem, point: Point) -> Point:
     curvature = 0 if problem.Q is None else matmul(jnp.abs(problem.Q), x)
     forces = curvature + jnp.abs(problem.c) + matmul(jnp.abs(point.y), A) + rows.transpose(jnp.abs(point.z))
     return Point(forces, matmul(A, x) + jnp.abs(problem.b), rows.apply(x) + jnp.abs(problem.h), point.s)
-
-
-def _rows(point: Point) -> tuple[Array, Array, Array]:
-    return point.x, point.y, point.z
 
 
 def _signs(like: Float[Array, " k"]) -> Float[np.ndarray, " k"]:

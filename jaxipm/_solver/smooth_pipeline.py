@@ -20,10 +20,12 @@ from .convexity import visibly_nonconvex
 from .loop import advance, begin
 from .outcome import Outcome, as_promised
 from .phase_one import as_certificate, inner_settings, phase_one
-from .polish import complementary, polish
+from .polish import Polished, polish
 from .sensitivity import is_settled, needs_second_opinion
 from .settings import Settings
 from .smoothing import Centring, smooth
+from .starts import first_state
+from .warm_start import try_shortcut
 
 _CENTRING_STEPS = 100
 
@@ -41,34 +43,27 @@ def solve_smooth(program: Smooth, target: Scalar | None, warm: Point | None, set
         near = rescale(program, balance(program, program.expand(given), given))
         return near, near.scaling.scale(given)
 
-    def polished(point: Point, wanted: Bool[Array, ""]) -> tuple[Point, Scalar]:
+    def polisher(point: Point, wanted: Bool[Array, ""]) -> Polished:
         """The result is judged like any other point."""
         near, point = rebalanced(point)
         found = polish(near, point, wanted, tol, fixed, assess_model)
         point = scaling.scale(near.scaling.unscale(found.point))
         point = point.with_s(jnp.where(program.present, point.s, 1))
-        return point, jnp.where(jnp.isfinite(found.error), assess_smooth(scaled, point).error, jnp.inf)
+        judged = assess_smooth(scaled, point)
+        return Polished(point, judged.figures, jnp.where(jnp.isfinite(found.error), judged.error, jnp.inf))
 
-    shortcut = None
-    if warm is not None:
-        warm = complementary(program.cone, scaling.scale(warm.with_s(jnp.where(program.present, warm.s, 1))))
-        shortcut, error = polished(warm, warm.is_finite() & (status == Status.MAX_ITER))
-        status = jnp.where(error <= settings.exact_tol, Status.SOLVED, status).astype(jnp.int32)
-
-    start = settings.method.start(scaled, warm, fixed)
+    shortcut = try_shortcut(scaled, warm, status, polisher, settings.exact_tol)
+    status, start = shortcut.status, first_state(scaled, shortcut.warm, settings)
     # At the edge of a domain the polish cannot help, and float32's tolerance alone would leave x too rough.
     goal = tol / 100 if isinstance(start, Guarded) and needs_second_opinion(start.point) else tol
     run = advance(scaled, begin(scaled, start, status, settings, assess_smooth), goal, settings, assess_smooth)
     run = run._replace(
         status=jnp.where((status == Status.MAX_ITER) & (run.best_error <= tol), Status.SOLVED, run.status)
     )
-    point, error = polished(
-        run.best, (status == Status.MAX_ITER) & ((run.status == Status.SOLVED) | (run.status == Status.STALLED))
-    )
-    point = select(error <= tol, point, run.best)
-    if shortcut is not None:
-        point = select(status == Status.SOLVED, shortcut, point)
-    status = jnp.where(error <= tol, Status.SOLVED, run.status)
+    ended = (status == Status.MAX_ITER) & ((run.status == Status.SOLVED) | (run.status == Status.STALLED))
+    polished = shortcut.or_else(polisher(run.best, ended))
+    point = select(polished.error <= tol, polished.point, run.best)
+    status = jnp.where(polished.error <= tol, Status.SOLVED, run.status)
 
     last = run.state.point
     visited = jnp.stack([program.x0, (program.x0 + point.x) / 2, point.x, last.x])
@@ -76,7 +71,9 @@ def solve_smooth(program: Smooth, target: Scalar | None, warm: Point | None, set
     if isinstance(run.state, Guarded) and len(program.present):  # The other methods have begun with phase I.
         failed = ((status == Status.MAX_ITER) | (status == Status.STALLED)) & ~nonconvex
         inner = inner_settings(scaled, fixed, settings.max_iter)
-        proof = as_certificate(phase_one(scaled.program, program.present, program.x0, inner, wanted=failed)[0])
+        proof = as_certificate(
+            phase_one(scaled.program, program.present, program.x0, inner, first_state, wanted=failed)[0]
+        )
         proved = failed & assess_smooth(scaled, proof).proves_infeasible
         last, status = select(proved, proof, last), jnp.where(proved, Status.PRIMAL_INFEASIBLE, status)
     status = jnp.where(nonconvex & (status != Status.INVALID_DATA), Status.NONCONVEX, status)

@@ -73,12 +73,14 @@ def smooth(
 def newton_centring(scaled: Scaled, fixed: bool) -> Centring:
     """Damped Newton steps, for a quadratic or conic problem. They hand on the regularisation's factor."""
 
-    def step(point: Point, residual: Point, targets: Vector, boost: Scalar) -> tuple[Point, Scalar]:
+    def step(point: Point, residual: Point, targets: Vector, shift_factor: Scalar) -> tuple[Point, Scalar]:
         frame = scaled.program.cone.interior_frame(point.s, point.z)
         residual = residual.with_s(frame.pair(point.s, point.z) - targets * frame.identity())
-        step = factor_interior(scaled.program.model(point), frame, point, boost, fixed, residual).solve(residual * -1.0)
-        moved = point + step * (_STEP_FRACTION / jnp.maximum(frame.crowding(step.s, step.z), _STEP_FRACTION))
-        return moved, jnp.where(moved.is_finite(), boost, 30 * boost)
+        step = factor_interior(scaled.program.model(point), frame, point, shift_factor, fixed, residual).solve(
+            residual * -1.0
+        )
+        moved = point + step * (_STEP_FRACTION / jnp.maximum(frame.inverse_step(step.s, step.z), _STEP_FRACTION))
+        return moved, jnp.where(moved.is_finite(), shift_factor, 30 * shift_factor)
 
     assert isinstance(scaled.program, Problem)
     return Centring(

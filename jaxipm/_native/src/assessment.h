@@ -1,4 +1,4 @@
-// The tests of optimality and of certificates, as in `jaxipm/_assessment.py` and `_certificates.py`.
+// The tests of optimality and of certificates, as in `jaxipm/_problem/assessment.py` and `certificates.py`.
 #pragma once
 
 #include "precision.h"
@@ -160,7 +160,7 @@ class Judge {
   }
 
   Point<L> residual;
-  Vector<L> allowance, forgiven;  // For the equalities, then the inequalities, as in `jaxipm/_rounding.py`.
+  Vector<L> allowance, forgiven;  // For the equalities, then the inequalities, as in `jaxipm/_problem/rounding.py`.
 
  private:
   static constexpr T kReach = 10, kBorrowing = 30, kStoppedRay = 1e-4;

@@ -12,7 +12,7 @@ class Interior {
   JAXIPM_LAYOUT_TYPES(L);
   Interior(const Problem<L>& problem, NewtonSystem<L>& system, Judge<L>& judge)
       : point(problem.shape),
-        trend(problem.shape.rows),
+        indicator(problem.shape.rows),
         problem_(problem),
         shape_(problem.shape),
         system_(system),
@@ -49,7 +49,7 @@ class Interior {
     for (Index i = 0; i < shape_.rows; ++i) {
       point.s[i] = problem_.present[i] > 0 ? max(clearance, point.s[i]) : one;
       point.z[i] = problem_.present[i] * kappa_ / point.s[i];
-      trend[i] = point.z[i] - point.s[i];
+      indicator[i] = point.z[i] - point.s[i];
     }
   }
 
@@ -84,7 +84,7 @@ class Interior {
       dkappa = kappa_target - kappa * dtau;
       const Pack weight = dtau;
       for (Index i = 0; i < all; ++i) step_.x[i] += weight * per_tau_.x[i];
-      return max(crowding(), max(-dtau, -dkappa / kappa));
+      return max(inverse_step(), max(-dtau, -dkappa / kappa));
     };
 
     for (Index i = 0; i < rows; ++i) target_[i] *= T(0.5);
@@ -97,7 +97,7 @@ class Interior {
 
     const Pack inverse_tau = 1 / (1 + length * dtau);
     for (Index i = 0; i < rows; ++i) {
-      trend[i] = moving ? step_.z[i] * point.s[i] - step_.s[i] * point.z[i] : trend[i];
+      indicator[i] = moving ? step_.z[i] * point.s[i] - step_.s[i] * point.z[i] : indicator[i];
     }
     for (Index i = 0; i < all; ++i) point.x[i] = moving ? (point.x[i] + length * step_.x[i]) * inverse_tau : point.x[i];
     kappa_ = moving ? (kappa + length * dkappa) * inverse_tau : kappa;
@@ -108,12 +108,12 @@ class Interior {
   void damped_step(const Pack* change, Mask moving) {
     prepare(moving);
     system_.solve(judge_.residual, splat<Pack>(-1), change, step_);
-    const Pack length = kCentringFraction / max(splat<Pack>(kCentringFraction), crowding());
+    const Pack length = kCentringFraction / max(splat<Pack>(kCentringFraction), inverse_step());
     for (Index i = 0; i < point.all.size; ++i) point.x[i] = moving ? point.x[i] + length * step_.x[i] : point.x[i];
   }
 
   Point<L> point;
-  Vector<L> trend;  // Positive where the last step shrank s faster than z, as it does in an active row.
+  Vector<L> indicator;  // Tapia's: positive where the last step shrank s faster than z, as it does in an active row.
 
  private:
   static constexpr T kFar = 1e3, kClearance = 1e-2, kLeastCold = 1e-4, kMostCold = 0.5, kCentringFraction = 0.95;
@@ -127,7 +127,7 @@ class Interior {
   }
 
   // The reciprocal of the longest step along `step_` that stays in the cone. Absent rows give NaN, which `max` skips.
-  Pack crowding() const {
+  Pack inverse_step() const {
     Pack most = {};
     for (Index i = 0; i < shape_.rows; ++i) {
       most = max(most, min(step_.s[i] * point.z[i], step_.z[i] * point.s[i]) * inverse_products_[i]);

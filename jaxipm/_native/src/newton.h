@@ -1,4 +1,4 @@
-// The regularised Newton system, as in `jaxipm/_kkt.py`.
+// The regularised Newton system, as in `jaxipm/_newton/dense.py`.
 #pragma once
 
 #include "ldl.h"
@@ -41,17 +41,17 @@ class NewtonSystem {
   // `s` and `z` must stay as they are while the factors are in use. The regularisation grows until the factors exist.
   // `extra(i)` adds to that of the equalities, and then the inequalities.
   template <class Extra>
-  void factor(const Pack* s, const Pack* z, const Regularisation& regularisation, Pack stiffness, Extra extra,
-              Mask wanted, double first_boost = 1) {
+  void factor(const Pack* s, const Pack* z, const Regularisation& regularisation, Pack primal_weight, Extra extra,
+              Mask wanted, double first_shift_factor = 1) {
     s_ = s, z_ = z;
-    Pack& boost = boost_ = splat<Pack>(first_boost);
+    Pack& shift_factor = shift_factor_ = splat<Pack>(first_shift_factor);
     for (int attempt = 0; attempt < kAttempts; ++attempt) {
-      const Pack equality = boost * regularisation.equality / stiffness;
-      const Pack inequality = boost * regularisation.inequality / stiffness;
+      const Pack equality = shift_factor * regularisation.equality / primal_weight;
+      const Pack inequality = shift_factor * regularisation.inequality / primal_weight;
       for (Index i = 0; i < shifts_.size; ++i) shifts_[i] = (i < shape_.p ? equality : inequality) + extra(i);
-      const Mask failed = wanted & ~try_factor(regularisation, stiffness, boost);
+      const Mask failed = wanted & ~try_factor(regularisation, primal_weight, shift_factor);
       if (!any(failed)) return;
-      boost = failed ? 30 * boost : boost;
+      shift_factor = failed ? 30 * shift_factor : shift_factor;
     }
   }
 
@@ -60,9 +60,9 @@ class NewtonSystem {
     const Pack duals = 1 + largest<L>(point.y, shape_.p + shape_.rows),
                ratio = duals / (1 + largest<L>(point.x, shape_.n));
     const Pack needed = kPrecision.interior.inequality * duals / largest<L>(residual.y, shape_.p + shape_.rows);
-    const Pack stiffness = max(sqrt(ratio), min(ratio, needed));
+    const Pack primal_weight = max(sqrt(ratio), min(ratio, needed));
     const Pack share = 1 / duals;
-    factor(point.s, point.z, kPrecision.interior, stiffness, [=](Index i) { return share * allowance[i]; }, wanted);
+    factor(point.s, point.z, kPrecision.interior, primal_weight, [=](Index i) { return share * allowance[i]; }, wanted);
   }
 
   // Where a pivot of the last factors may be nothing but regularisation and rounding.
@@ -73,13 +73,14 @@ class NewtonSystem {
       const Element noise = primal_shift_ + kDiagonalGain * kEps * elements<L>(diagonal_)[j] + rounding;
       least = min(least, ldl_.R.at(j, j) - kClearPivot * noise);
     }
-    return (least - Pack{} <= 0) | (boost_ > 1);
+    return (least - Pack{} <= 0) | (shift_factor_ > 1);
   }
 
   // Solves for the right side (weight * rhs.x, weight * rhs.y, weight * rhs.z, target).
   void solve(const Point<L>& rhs, Pack weight, const Pack* target, Point<L>& out) {
     const Index n = shape_.n, p = shape_.p, rows = shape_.rows;
-    const Pack *const s = s_, *const z = z_, *const inverse_pivot = inverse_pivot_, *const softness = shifts_ + p;
+    const Pack *const s = s_, *const z = z_, *const inverse_pivot = inverse_pivot_,
+                      *const inequality_shift = shifts_ + p;
     for (Index j = 0; j < n + p; ++j) rhs_[j] = weight * rhs.x[j];
     for (Index i = 0; i < p; ++i) out.y[i] = augmentation_ * rhs_[n + i];
     for (Index i = 0; i < rows; ++i) out.z[i] = (z[i] * weight * rhs.z[i] - target[i]) * inverse_pivot[i];
@@ -91,7 +92,7 @@ class NewtonSystem {
     for (Index i = 0; i < rows; ++i) {
       const Pack room = weight * rhs.z[i] - out.s[i], wanted = target[i];
       out.z[i] = (wanted - z[i] * room) * inverse_pivot[i];
-      out.s[i] = (s[i] * room + softness[i] * wanted) * inverse_pivot[i];
+      out.s[i] = (s[i] * room + inequality_shift[i] * wanted) * inverse_pivot[i];
     }
   }
 
@@ -108,21 +109,21 @@ class NewtonSystem {
     }
   }
 
-  Mask try_factor(const Regularisation& regularisation, Pack stiffness, Pack boost) {
+  Mask try_factor(const Regularisation& regularisation, Pack primal_weight, Pack shift_factor) {
     const Job& job = problem_.job;
     const Matrix<L>& R = ldl_.R;
-    const Element growth = 1 + L::element(boost) * T(kDiagonalGain * kEps);
-    const Pack* const softness = shifts_ + shape_.p;
-    augmentation_ = T(regularisation.augmentation) * stiffness;
+    const Element growth = 1 + L::element(shift_factor) * T(kDiagonalGain * kEps);
+    const Pack* const inequality_shift = shifts_ + shape_.p;
+    augmentation_ = T(regularisation.augmentation) * primal_weight;
     Pack* const weights = weights_ + shape_.p;
     for (Index i = 0; i < shape_.p; ++i) weights_[i] = augmentation_;
     for (Index i = 0; i < shape_.rows; ++i)
-      weights[i] = z_[i] * (inverse_pivot_[i] = 1 / (s_[i] + softness[i] * z_[i]));
+      weights[i] = z_[i] * (inverse_pivot_[i] = 1 / (s_[i] + inequality_shift[i] * z_[i]));
 
     copy_primal_rows();
     add_gram(R, ldl_.primal, problem_.A, 0, job.p, elements<L>(weights_));
     add_gram(R, ldl_.primal, problem_.G, 0, job.m, elements<L>(weights));
-    const Element primal_shift = primal_shift_ = L::element(boost * T(regularisation.primal) * stiffness);
+    const Element primal_shift = primal_shift_ = L::element(shift_factor * T(regularisation.primal) * primal_weight);
     for (Index j = 0; j < job.n; ++j) {
       Element shift = primal_shift;
       for (Index k = 0; k < problem_.bounds(); ++k) shift += elements<L>(weights + problem_.bound(k))[j];
@@ -150,7 +151,7 @@ class NewtonSystem {
   Vector<L> diagonal_;  // Of the primal block, before it was factored.
   Vector<L> rhs_;
   const Pack *s_ = nullptr, *z_ = nullptr;
-  Pack boost_, augmentation_;
+  Pack shift_factor_, augmentation_;
   Element primal_shift_;
 };
 

@@ -1,4 +1,4 @@
-// The active-set polish, as in `jaxipm/_polish.py`.
+// The active-set polish, as in `jaxipm/_solver/polish.py`.
 #pragma once
 
 #include "assessment.h"
@@ -23,9 +23,9 @@ class Polisher {
   Polisher(const Problem<L>& problem, NewtonSystem<L>& system, Judge<L>& judge)
       : problem_(problem), judge_(judge), refiner_(problem, system), point_(problem.shape) {}
 
-  // Polishes `start` into `record`, with the rows of positive `trend` as the first active set. Returns where it found
-  // the solution.
-  Mask polish(const Point<L>& start, const Pack* trend, Record<L>& record, Mask wanted) {
+  // Polishes `start` into `record`, with the rows of positive `indicator` as the first active set. Returns where it
+  // found the solution.
+  Mask polish(const Point<L>& start, const Pack* indicator, Record<L>& record, Mask wanted) {
     Mask found = {};
     if (!any(wanted)) return found;
     const Shape<L> shape = problem_.shape;
@@ -33,8 +33,8 @@ class Polisher {
     const Point<L>& step = refiner_.solution;
     point_.copy(start);
     for (Index i = 0; i < shape.rows; ++i) {
-      point_.z[i] = trend[i] > 0 ? point_.z[i] : Pack{};
-      point_.s[i] = trend[i] > 0 ? Pack{} : point_.s[i];
+      point_.z[i] = indicator[i] > 0 ? point_.z[i] : Pack{};
+      point_.s[i] = indicator[i] > 0 ? Pack{} : point_.s[i];
     }
     Pack dual_scale = judge_.assess(point_).dual_scale, last_error = splat<Pack>(INFINITY);
     for (int round = 0; round < kRounds && any(wanted); ++round) {

@@ -1,4 +1,4 @@
-// The numerical constants of float64. `jaxipm/_precision.py` holds the same values, and explains them.
+// The numerical constants of float64. `jaxipm/_problem/precision.py` holds the same values, and explains them.
 #pragma once
 
 namespace jaxipm::JAXIPM_ISA {
@@ -9,7 +9,7 @@ struct Regularisation {
 
 struct Precision {
   double eps, tol, exact, resolution, certificate, last_ray, margin, flat, indefinite;
-  Regularisation interior, boundary, yielding;
+  Regularisation interior, boundary, mild;
 };
 
 // clang-format off

@@ -1,4 +1,4 @@
-// A group's problems and points, as in `jaxipm/_problem.py`.
+// A group's problems and points, as in `jaxipm/_problem/program.py`.
 #pragma once
 
 #include "dense.h"

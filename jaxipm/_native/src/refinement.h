@@ -1,4 +1,4 @@
-// The unregularised Newton system at a solution, as in `jaxipm/_refinement.py`.
+// The unregularised Newton system at a solution, as in `jaxipm/_newton/refinement.py`.
 #pragma once
 
 #include "newton.h"
@@ -15,7 +15,7 @@ class Refiner {
         shape_(problem.shape),
         system_(system),
         s_(shape_.rows),
-        unyielding_(shape_),
+        before_mild_(shape_),
         directions_{Point<L>(shape_), Point<L>(shape_)},
         images_{Point<L>(shape_), Point<L>(shape_)} {}
 
@@ -25,36 +25,36 @@ class Refiner {
   template <class Promising>
   Mask solve(const Point<L>& point, Point<L>& rhs, const Pack* allowance, Mask wanted, Pack enough,
              Promising promising) {
-    const Pack stiffness = measure_stiffness(point), compliance = 1 / stiffness, one = splat<Pack>(1);
+    const Pack primal_weight = measure_primal_weight(point), inverse_weight = 1 / primal_weight, one = splat<Pack>(1);
     Pack size = {};
-    for (Index i = 0; i < shape_.rows; ++i) size = max(size, abs(rhs.s[i]) / (s_[i] * stiffness + point.z[i]));
-    size = max(max(L::greatest(size), largest<L>(rhs.x, shape_.n) * compliance),
+    for (Index i = 0; i < shape_.rows; ++i) size = max(size, abs(rhs.s[i]) / (s_[i] * primal_weight + point.z[i]));
+    size = max(max(L::greatest(size), largest<L>(rhs.x, shape_.n) * inverse_weight),
                largest<L>(rhs.y, shape_.p + shape_.rows));
     size = size > 0 ? size : one;
     const Pack inverse_size = 1 / size;
-    const Pack goal = enough > 0 ? max(splat<Pack>(kEps), enough * min(compliance, one) * inverse_size)
+    const Pack goal = enough > 0 ? max(splat<Pack>(kEps), enough * min(inverse_weight, one) * inverse_size)
                                  : splat<Pack>(10 * kPrecision.exact);
     for (Index i = 0; i < rhs.all.size; ++i) rhs.x[i] *= inverse_size;
     solution.all.clear();
     allowance_ = allowance;
-    Pack give = kGive * compliance;
+    Pack give = kGive * inverse_weight;
     if (allowance) give /= max(one, max(largest<L>(point.x, shape_.n), largest<L>(problem_.b, shape_.p)));
     const auto extra = [&](Index i) { return allowance ? give * allowance[i] : give * problem_.job.rounding; };
-    system_.factor(s_, point.z, kPrecision.boundary, stiffness, extra, wanted);
+    system_.factor(s_, point.z, kPrecision.boundary, primal_weight, extra, wanted);
     Mask doubtful = allowance ? Mask{} : system_.may_be_singular();
-    wanted &= correct(rhs, compliance, size, wanted) > goal * goal;
+    wanted &= correct(rhs, inverse_weight, size, wanted) > goal * goal;
     if (any(wanted)) wanted &= promising();
-    doubtful |= wanted &= refine(rhs, compliance, size, goal, wanted);
+    doubtful |= wanted &= refine(rhs, inverse_weight, size, goal, wanted);
 
     // What is left in the stationarity rows is weak curvature, lost in the rounding of the active rows' weights.
-    const Pack left = dot(rhs, rhs, compliance);
+    const Pack left = dot(rhs, rhs, inverse_weight);
     wanted &= 2 * inner<L>(rhs.y, rhs.y, shape_.p + shape_.rows) < left;
     if (!any(wanted)) return doubtful;
-    unyielding_.copy(solution);
-    system_.factor(s_, point.z, kPrecision.yielding, stiffness, extra, wanted);
-    refine(rhs, compliance, size, goal, wanted & (correct(rhs, compliance, size, wanted) > goal * goal));
-    // If yielding does not help, the system is singular, and it would only inflate the solution.
-    solution.copy(unyielding_, wanted & ~(dot(rhs, rhs, compliance) < kGain * left));
+    before_mild_.copy(solution);
+    system_.factor(s_, point.z, kPrecision.mild, primal_weight, extra, wanted);
+    refine(rhs, inverse_weight, size, goal, wanted & (correct(rhs, inverse_weight, size, wanted) > goal * goal));
+    // If mild shifts do not help, the system is singular, and they would only inflate the solution.
+    solution.copy(before_mild_, wanted & ~(dot(rhs, rhs, inverse_weight) < kGain * left));
     return doubtful;
   }
 
@@ -65,44 +65,44 @@ class Refiner {
   static constexpr T kGain = 1e-2, kGive = 32;
 
   // At a kink, where s and z are both zero, the row counts as inactive.
-  Pack measure_stiffness(const Point<L>& point) {
+  Pack measure_primal_weight(const Point<L>& point) {
     Pack barrier = {};
     for (Index i = 0; i < shape_.rows; ++i) {
       s_[i] = point.s[i] + point.z[i] > 0 ? point.s[i] : splat<Pack>(1);
       barrier = max(barrier, min(s_[i], point.z[i]) / max(s_[i], point.z[i]));
     }
-    const Pack stiffness = max(L::greatest(barrier), largest<L>(problem_.diagonal, shape_.n));
-    return stiffness > 0 ? max(stiffness, splat<Pack>(kEps)) : splat<Pack>(1);
+    const Pack primal_weight = max(L::greatest(barrier), largest<L>(problem_.diagonal, shape_.n));
+    return primal_weight > 0 ? max(primal_weight, splat<Pack>(kEps)) : splat<Pack>(1);
   }
 
-  Pack dot(const Point<L>& u, const Point<L>& v, Pack compliance) const {
+  Pack dot(const Point<L>& u, const Point<L>& v, Pack inverse_weight) const {
     Pack dual = {};
-    for (Index j = 0; j < shape_.n; ++j) dual += (u.x[j] * compliance) * (v.x[j] * compliance);
+    for (Index j = 0; j < shape_.n; ++j) dual += (u.x[j] * inverse_weight) * (v.x[j] * inverse_weight);
     return L::sum(dual) + inner<L>(u.y, v.y, shape_.p + shape_.rows);
   }
 
   // One plain solve, added to `solution`. Returns the squared norm of what is left.
-  Pack correct(Point<L>& residual, Pack compliance, Pack size, Mask wanted) {
+  Pack correct(Point<L>& residual, Pack inverse_weight, Pack size, Mask wanted) {
     system_.solve(residual, splat<Pack>(1), residual.s, directions_[0]);
     apply(directions_[0], images_[0]);
     for (Index i = 0; i < shape_.rows; ++i) images_[0].s[i] = residual.s[i];  // A solve meets these rows exactly.
-    advance(residual, 0, splat<Pack>(1), size, wanted & is_finite(dot(images_[0], images_[0], compliance)));
-    return dot(residual, residual, compliance);
+    advance(residual, 0, splat<Pack>(1), size, wanted & is_finite(dot(images_[0], images_[0], inverse_weight)));
+    return dot(residual, residual, inverse_weight);
   }
 
   // Conjugate residuals. Returns where they stopped short of `goal`.
-  Mask refine(Point<L>& residual, Pack compliance, Pack size, Pack goal, Mask wanted) {
+  Mask refine(Point<L>& residual, Pack inverse_weight, Pack size, Pack goal, Mask wanted) {
     if (!any(wanted)) return wanted;
     if (problem_.job.rounding > 0) {
-      Pack last = dot(residual, residual, compliance);
+      Pack last = dot(residual, residual, inverse_weight);
       for (Mask plain = wanted; any(plain);) {
-        const Pack left = correct(residual, compliance, size, plain);
+        const Pack left = correct(residual, inverse_weight, size, plain);
         plain &= (left < kGain * kGain * last) & (left > kEps * kEps);
         last = left;
       }
       excuse(residual, size, wanted);
     }
-    Pack norm = dot(residual, residual, compliance), image_norm = {};
+    Pack norm = dot(residual, residual, inverse_weight), image_norm = {};
     wanted &= norm > goal * goal;
     for (int k = 0; k < kRefinements && any(wanted); ++k) {
       Point<L>&direction = directions_[k % 2], &image = images_[k % 2];
@@ -111,18 +111,18 @@ class Refiner {
       for (Index i = 0; i < shape_.rows; ++i) image.s[i] = Pack{};
       if (k > 0) {
         const Point<L>&old_direction = directions_[1 - k % 2], &old_image = images_[1 - k % 2];
-        const Pack overlap = dot(image, old_image, compliance) / image_norm;
+        const Pack overlap = dot(image, old_image, inverse_weight) / image_norm;
         for (Index i = 0; i < direction.all.size; ++i) {
           direction.x[i] -= overlap * old_direction.x[i];
           image.x[i] -= overlap * old_image.x[i];
         }
       }
-      image_norm = dot(image, image, compliance);
-      const Pack alignment = dot(residual, image, compliance), length = alignment / image_norm;
+      image_norm = dot(image, image, inverse_weight);
+      const Pack alignment = dot(residual, image, inverse_weight), length = alignment / image_norm;
       wanted &= length * alignment > T(0.1) * norm;  // The fall in the norm.
       advance(residual, k % 2, length, size, wanted);
       if (problem_.job.rounding > 0) excuse(residual, size, wanted);
-      norm = dot(residual, residual, compliance);
+      norm = dot(residual, residual, inverse_weight);
       wanted &= norm > goal * goal;
     }
     return norm > goal * goal;
@@ -155,7 +155,7 @@ class Refiner {
   NewtonSystem<L>& system_;
   const Pack* allowance_ = nullptr;
   Vector<L> s_;
-  Point<L> unyielding_, directions_[2], images_[2];
+  Point<L> before_mild_, directions_[2], images_[2];
 };
 
 }  // namespace jaxipm::JAXIPM_ISA

@@ -1,4 +1,4 @@
-// Equilibration by powers of two, as in `jaxipm/_scaling.py`.
+// Equilibration by powers of two, as in `jaxipm/_problem/scaling.py`.
 #pragma once
 
 #include "problem.h"

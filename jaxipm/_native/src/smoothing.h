@@ -1,4 +1,4 @@
-// From a solution to the central path, as in `jaxipm/_smoothing.py`.
+// From a solution to the central path, as in `jaxipm/_solver/smoothing.py`.
 #pragma once
 
 #include "interior.h"

@@ -1,4 +1,5 @@
-// The kernel's two tasks, as in `jaxipm/_pipeline.py` and `_loop.py`, with one difference: the polish is tried early.
+// The kernel's two tasks, as in `jaxipm/_solver/pipeline.py` and `loop.py`, with one difference: the polish is tried
+// early.
 //
 // Every decision is made lane by lane, and a lane that waits for the others is left exactly as it is. So a member's
 // result does not depend on its neighbours.
@@ -86,7 +87,7 @@ class Solver {
       iterate(running, goal);
       const Pack error = best_.assessment.error;
       const Mask wanted = running & ((error <= tol) | has(kStalled) | may_step());
-      conclude(polisher_.polish(best_.point, interior_.trend, best_, wanted), kSolved);
+      conclude(polisher_.polish(best_.point, interior_.indicator, best_, wanted), kSolved);
       goal = error > tol ? max(kNextPolish * error, tol) : last_goal;
       running &= may_step() & (error > last_goal);
     }

@@ -1,4 +1,4 @@
-// Directions in which a solution is not unique, as in `jaxipm/_ties.py`.
+// Directions in which a solution is not unique, as in `jaxipm/_newton/ties.py`.
 #pragma once
 
 #include "ldl.h"
