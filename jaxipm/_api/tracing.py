@@ -41,7 +41,8 @@ class Traced(Functions):
     def __call__(self, x: Float[Array, " n"]) -> tuple[Scalar, Vector]:
         jaxpr = self.computation.jaxpr
         # With 64-bit types off, the arrays arrive narrower than a float64 trace expects them.
-        pairs: Iterator[tuple[Array, Any]] = zip(self.arrays, jaxpr.in_avals, strict=False)
+        kinds: list[Any] = list(jaxpr.in_avals)
+        pairs = zip(self.arrays, kinds, strict=False)
         arrays = [array if array.dtype == kind.dtype else array.astype(kind.dtype) for array, kind in pairs]
         value, constraints = core.jaxpr_as_fun(jaxpr)(*arrays, x)
         return value, constraints
