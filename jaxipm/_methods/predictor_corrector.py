@@ -38,6 +38,7 @@ class Embedded(State):
     point: Point
     kappa: Scalar
     shift_factor: Scalar
+    pace: Scalar  # Multiplies the step fraction.
     indicator: Vector  # Tapia's: positive where the last step shrank s faster than z, as it does in an active row.
 
 
@@ -74,6 +75,7 @@ class PredictorCorrector(InfeasibleStart[Embedded | Guarded]):
             point,
             kappa=inner(point.s, point.z) / degree if degree else one,
             shift_factor=one,
+            pace=one,
             indicator=point.z - point.s,
         )
 
@@ -110,7 +112,7 @@ class PredictorCorrector(InfeasibleStart[Embedded | Guarded]):
         centring = (1 - fit) ** 3
         mu = centring * total / (cone.degree + 1)
         # A prediction that fits badly earns less trust, and a wider berth. Without that, the iterates can cycle.
-        trust, fraction = jnp.minimum(2 * fit, 1), self.step_fraction * (1 - _CAUTION * (1 - fit))
+        trust, fraction = jnp.minimum(2 * fit, 1), state.pace * self.step_fraction * (1 - _CAUTION * (1 - fit))
         target = mu * frame.identity() - products - trust * frame.pair(affine.point.s, affine.point.z)
         d = direction(1 - centring, target, mu - kappa - trust * affine.tau * affine.kappa)
 
@@ -120,6 +122,7 @@ class PredictorCorrector(InfeasibleStart[Embedded | Guarded]):
             point=(point + d.point * length) * (1 / tau),
             kappa=(kappa + length * d.kappa) / tau,
             shift_factor=state.shift_factor,
+            pace=state.pace,
             indicator=d.point.z * point.s - d.point.s * point.z,
         )
         finite = moved.point.is_finite()
