@@ -3,6 +3,8 @@ PYTHON ?= python3
 VENV ?= .venv
 # Extra pip requirements for every install, such as "jax==0.10.2".
 PINS ?=
+# The files that test-slow runs.
+TESTS ?= tests
 
 BIN := $(abspath $(VENV))/bin
 INSTALL := "$(BIN)/python" -m pip install --quiet --disable-pip-version-check $(PINS)
@@ -21,7 +23,7 @@ test: $(VENV)/.extra-test
 	"$(BIN)/python" -m pytest -n 2 --dist loadfile -m "not slow" tests
 
 test-slow: $(VENV)/.extra-test
-	"$(BIN)/python" -m pytest -n 2 --dist loadfile -m slow tests
+	"$(BIN)/python" -m pytest -n 2 --dist loadfile -m slow $(TESTS)
 
 test-clang: $(VENV)/.extra-test $(BY_CLANG)/.built
 	JAXIPM_REQUIRE_KERNEL=1 JAXIPM_KERNEL="$(BY_CLANG)/jaxipm/_native/_kernel.so" \
