@@ -74,7 +74,7 @@ class QPLayer(eqx.Module):
         dtype = jax.dtypes.canonicalize_dtype(float if dtype is None else dtype)
         if dtype not in (np.float32, np.float64):
             raise TypeError(f"`dtype` must be float32 or float64, got {dtype}.")
-        check_size(n, n_eq, n_ineq, dtype)
+        check_size(n, n_eq, n_ineq)
         self._options = LayerOptions.read(options)
         rows = jax.random.normal(key, (n_eq + n_ineq, n), dtype) / math.sqrt(n)
         self.factor = jnp.eye(n, dtype=dtype)
@@ -154,7 +154,7 @@ class Projection(eqx.Module):
         given = dict(zip(_CONSTRAINTS, (A, b, G, h, lb, ub), strict=True))
         arrays = in_full(given)
         sizes = check_shapes(arrays, {"n": _variables(arrays) or 1})
-        check_size(sizes["n"], sizes["p"], sizes["m"], np.dtype(np.float64))
+        check_size(sizes["n"], sizes["p"], sizes["m"])
         batch_shape(arrays)
         self._options = LayerOptions.read(options)
         self._constraints = tuple(Constant(dense(arrays[name])) if name in arrays else None for name in given)

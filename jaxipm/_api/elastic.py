@@ -32,7 +32,7 @@ class Elastic(Quadratic):
 def _lift(data: Data) -> Data:
     G, dtype = data["G"], data["G"].dtype
     m, n = G.shape
-    check_size(n + m, len(data.get("b", ())), m, dtype)
+    check_size(n + m, len(data.get("b", ())), m)
     penalty = jnp.broadcast_to(data["penalty"], (m,))
     # A hard row keeps its variable, cut off from the row and held at zero; a free row is absent.
     hard, free = penalty >= INFINITY, penalty == 0

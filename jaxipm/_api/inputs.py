@@ -26,7 +26,7 @@ def read_arrays(given: Mapping[str, Any], extras: Mapping[str, Any], sizes: Mapp
     dtype = common_dtype([value for name, value in values.items() if has_own_dtype(given.get(name))])
     found = check_shapes(values, sizes or {})
     refuse_ambiguous_columns(values, found)
-    check_size(found["n"], found["p"], found["m"], dtype)
+    check_size(found["n"], found["p"], found["m"])
     batch_shape(values)
     return {name: jnp.asarray(dense(value), dtype) for name, value in values.items()}
 

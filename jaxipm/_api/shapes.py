@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 
 Shape = tuple[int, ...]
 
@@ -37,12 +36,12 @@ def batch_shape(data: Mapping[str, Any]) -> Shape:
         raise ValueError(f"The batch axes must broadcast together, but {listed}.") from None
 
 
-def check_size(n: int, p: int, m: int, dtype: np.dtype) -> None:
+def check_size(n: int, p: int, m: int) -> None:
     entries = (n + p) ** 2 + m * n
     if entries > MAX_ENTRIES:
         raise ValueError(
             f"The problem is too large: with {n} variables, {p} equalities and {m} inequalities, a dense solve would "
-            f"need about {_WORKING_COPIES * entries * dtype.itemsize / 1e9:,.1f} GB of memory. The limit is "
+            f"need about {_WORKING_COPIES * entries * 8 / 1e9:,.1f} GB of memory. The limit is "
             f"(n + p)^2 + m * n <= {MAX_ENTRIES:,}; past it, use a sparse solver such as Clarabel or PIQP."
         )
 

@@ -56,7 +56,7 @@ def extract(problem: cp.Problem, parameters: Sequence[cp.Parameter], variables: 
     m = program.constr_size
     tensor = sp.coo_array(program.A @ lift if m else (0, np.shape(lift)[1]))
     layout = find_layout(_known_entries(tensor, m, n), program.cone_dims)
-    check_size(n, len(layout.equalities), len(layout.inequalities), np.dtype(np.float64))
+    check_size(n, len(layout.equalities), len(layout.inequalities))
     data = _constraint_maps(tensor.tocsr(), layout, m, n, sizes)
     objective = sp.csr_array(program.q @ lift)
     data["c"], offset = (
