@@ -19,6 +19,7 @@ from ._methods.primal_dual import PrimalDual
 from ._methods.short_step import ShortStep
 from ._native import loader as _loader
 from ._problem.solution import History, Solution, Status
+from ._problem.sparse import Sparse
 
 _loader.register_early()
 _renamed.keep_old_names()
@@ -38,6 +39,7 @@ __all__ = [
     "Solution",
     "SolveError",
     "SolveWarning",
+    "Sparse",
     "Status",
     "central_path",
     "find_feasible",

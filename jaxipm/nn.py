@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -176,8 +177,9 @@ class Projection(eqx.Module):
         _check_vector("v", v, _variables(self._given()))
         v = jnp.asarray(v)
         dtype = jnp.promote_types(v.dtype, jnp.float32) if jnp.issubdtype(v.dtype, jnp.floating) else float
-        A, b, G, h, lb, ub = (None if constant is None else constant.astype(dtype) for constant in self._constraints)
-        return solve_qp(jnp.eye(v.shape[-1], dtype=dtype), -v.astype(dtype), A, b, G, h, lb, ub, **options)
+        A, b, G, h, lb, ub = (None if constant is None else constant.known_as(dtype) for constant in self._constraints)
+        identity = scipy.sparse.eye_array(v.shape[-1], dtype=jax.dtypes.canonicalize_dtype(dtype))
+        return solve_qp(identity, -v.astype(dtype), A, b, G, h, lb, ub, **options)
 
     def _given(self) -> dict[str, Constant]:
         return {name: value for name, value in zip(_CONSTRAINTS, self._constraints, strict=True) if value is not None}

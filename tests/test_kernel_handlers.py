@@ -27,7 +27,11 @@ def _solve_newton(n=2, batch=(3,), result_batch=None, **replaced):
     results = [jax.ShapeDtypeStruct((*(result_batch or batch), size), np.float64) for size in (n, 0, 0, 0)]
     call = jax.ffi.ffi_call("jaxipm_kkt", results)
     given = [operand for operand in operands.values() if operand is not None]
-    return np.asarray(call(*given, lower=np.bool_(False), upper=np.bool_(False), rounding=np.float64(0))[0])
+    return np.asarray(
+        call(
+            *given, lower=np.bool_(False), upper=np.bool_(False), rounding=np.float64(0), pattern=np.zeros(1, np.int32)
+        )[0]
+    )
 
 
 def test_right_shapes_are_solved():

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax.sharding import PartitionSpec
 
 from .._jax.control import vary
@@ -20,6 +21,7 @@ def map_members(member: Callable[[Data], Result], data: Data, on_kernel: bool) -
     shared, static = eqx.partition(member, eqx.is_array)
     leaves, structure = jax.tree.flatten(static)
     types = tuple((array.shape, array.dtype) for array in jax.tree.leaves((shared, data)))
+    types += (jax.tree.structure(data),)
     function = (_small_programs if on_kernel else _large_programs)((tuple(leaves), structure), types)
     meshes = [jax.typeof(array).sharding.mesh for array in jax.tree.leaves((shared, data))]
     mesh = next((mesh for mesh in (*meshes, jax.sharding.get_abstract_mesh()) if mesh.explicit_axes), None)
@@ -53,13 +55,17 @@ def _map(static: tuple[tuple[Any, ...], Any], shared: Any, data: Data) -> Any:
         name: [axis for axis, size in enumerate(shape) if size != batch[axis - len(shape)]]
         for name, shape in shapes.items()
     }
-    return function({name: array.squeeze(broadcast[name]) for name, array in data.items()})
+    return function(
+        {name: jax.tree.map(functools.partial(jnp.squeeze, axis=broadcast[name]), data[name]) for name in data}
+    )
 
 
 def _batch_spec(data: Data) -> PartitionSpec:
     """Shard each batch axis of the result as the first argument that shards it does."""
     spec: list[Any] = [None] * len(batch_shape(data))
     for name, shape in batch_shapes(data).items():
-        for axis, partition in zip(range(-len(shape), 0), jax.typeof(data[name]).sharding.spec, strict=False):
+        for axis, partition in zip(
+            range(-len(shape), 0), jax.typeof(*jax.tree.leaves(data[name])).sharding.spec, strict=False
+        ):
             spec[axis] = spec[axis] or partition
     return PartitionSpec(*spec)

@@ -29,10 +29,16 @@ class Constant(eqx.Module):
         else:
             self.known, self.traced = np.asarray(value, "<f8").tobytes(), None
 
+    def known_as(self, dtype: DTypeLike) -> Float[np.ndarray | Array, "*shape"]:
+        """A NumPy array unless it was traced, so that a solve can see its zeros under `jit` too."""
+        if self.traced is not None:
+            return self.astype(dtype)
+        with np.errstate(over="ignore"):  # A bound too large for float32 is as good as infinite.
+            return np.frombuffer(self.known, "<f8").reshape(self.shape).astype(jax.dtypes.canonicalize_dtype(dtype))
+
     def astype(self, dtype: DTypeLike) -> Float[Array, "*shape"]:
         if self.traced is None:
-            with np.errstate(over="ignore"):  # A bound too large for float32 is as good as infinite.
-                return jnp.asarray(np.frombuffer(self.known, "<f8").reshape(self.shape), dtype)
+            return jnp.asarray(self.known_as(dtype))
         if self.traced.shape[-1] == 1:
             return jax.lax.bitcast_convert_type(self.traced[..., 0], jnp.float32).astype(dtype)
         return jax.lax.bitcast_convert_type(self.traced, jnp.float64).astype(dtype)

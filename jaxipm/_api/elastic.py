@@ -1,17 +1,19 @@
 """Elastic inequalities, as a larger QP: `Gx - v <= h` with `v >= 0`, at the cost `penalty'v`."""
 
 import dataclasses
-from typing import final
+from typing import Any, final
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._jax.linalg import matmul
+from .._jax.linalg import largest, matmul
 from .._problem.program import INFINITY
 from .._problem.solution import Solution
+from .._problem.sparse import Sparse
 from .inputs import Data
 from .quadratic import Quadratic
-from .shapes import check_size
+from .shapes import MATRICES, check_size
 
 
 @final
@@ -30,9 +32,8 @@ class Elastic(Quadratic):
 
 
 def _lift(data: Data) -> Data:
-    G, dtype = data["G"], data["G"].dtype
+    G, dtype = data["G"], data["c"].dtype
     m, n = G.shape
-    check_size(n + m, len(data.get("b", ())), m)
     penalty = jnp.broadcast_to(data["penalty"], (m,))
     # A hard row keeps its variable, cut off from the row and held at zero; a free row is absent.
     hard, free = penalty >= INFINITY, penalty == 0
@@ -45,18 +46,14 @@ def _lift(data: Data) -> Data:
 
     lifted = data | {
         "c": extend("c", 0, cost),
-        "G": jnp.concatenate([G, -jnp.diag(soft.astype(dtype))], axis=1),
         "h": jnp.where(free, jnp.inf, data["h"]),
         "lb": extend("lb", -jnp.inf, jnp.where(soft, 0, -jnp.inf)),
     }
     # Curvature of the objective's own size holds the cut-off variables, and leaves the scaling as it was.
-    size = jnp.max(jnp.abs(data["Q"] if "Q" in data else data["c"]))
-    holding = jnp.where(soft, 0, jnp.where(size > 0, size, 1))
-    lifted["Q"] = jnp.pad(data.get("Q", jnp.zeros((n, n), dtype)), (0, m)) + jnp.diag(jnp.pad(holding, (n, 0)))
+    size = largest(*jax.tree.leaves(data.get("Q", data["c"])))
+    lifted |= _lift_matrices(data, -soft.astype(dtype), jnp.where(soft, 0, jnp.where(size > 0, size, 1)))
     if "ub" in data:
         lifted["ub"] = extend("ub", jnp.inf, jnp.inf)
-    if "A" in data:
-        lifted["A"] = jnp.pad(data["A"], ((0, 0), (0, m)))
     if "warm_start.x" in data:
         violation = jnp.where(soft, jnp.maximum(matmul(G, data["warm_start.x"]) - data["h"], 0), 0)
         violated = data["warm_start.z"] >= cost * (1 - jnp.finfo(dtype).eps ** 0.5)
@@ -64,3 +61,24 @@ def _lift(data: Data) -> Data:
         lifted["warm_start.z_lb"] = extend("warm_start.z_lb", 0, jnp.where(violated, 0, cost - data["warm_start.z"]))
         lifted["warm_start.z_ub"] = extend("warm_start.z_ub", 0, 0)
     return lifted
+
+
+def _lift_matrices(data: Data, coupling: Float[Array, " m"], holding: Float[Array, " m"]) -> Data:
+    (m, n), p, dtype = data["G"].shape, len(data.get("b", ())), coupling.dtype
+    sparse = any(isinstance(data.get(name), Sparse) for name in MATRICES)
+    if not sparse:
+        check_size(n + m, p, m)
+
+    def zeros(*shape: int) -> Sparse:
+        return Sparse(jnp.zeros(0, dtype), [], [], shape)
+
+    def join(blocks: list[list[Any]]) -> Any:
+        if sparse:
+            return Sparse.block(blocks)
+        return jnp.block([[block.todense() if isinstance(block, Sparse) else block for block in row] for row in blocks])
+
+    return {
+        "Q": join([[data.get("Q", zeros(n, n)), zeros(n, m)], [zeros(m, n), Sparse.diagonal(holding)]]),
+        "A": join([[data.get("A", zeros(p, n)), zeros(p, m)]]),
+        "G": join([[data["G"], Sparse.diagonal(coupling)]]),
+    }

@@ -6,8 +6,10 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 from jax.core import Tracer
 
+from .._jax.platform import host_platform
 from .._problem.solution import Solution
 from .backend import choose_backend
 from .batching import map_members
@@ -24,9 +26,10 @@ def solve_batch(
     extras, warm = smoothing_option(options), options.get("warm_start")
     if isinstance(warm, Solution):
         extras |= {f"warm_start.{name}": getattr(warm, name) for name in ("x", "y", "z", "s", "z_lb", "z_ub", "status")}
-    data = read_arrays(given, extras, sizes)
-    request = read_options(options, next(iter(data.values())).dtype)
-    backend = choose_backend(request, member.quadratic)
+    backend = choose_backend(read_options(options, np.float32), member.quadratic)
+    on_kernel = backend == "native" or (backend == "auto" and host_platform() == "cpu")
+    data, member = read_arrays(given, extras, sizes, sparse=on_kernel), member.for_backend(on_kernel)
+    request = read_options(options, jax.tree.leaves(data)[0].dtype)
     # The check is compiled in only under a trace: outside one, an ordinary exception is clearer.
     traced = request.throw and (_staging() or any(map(_is_traced, jax.tree.leaves((member, data)))))
     solve = eqx.Partial(member, request=dataclasses.replace(request, backend=backend, throw=traced))

@@ -7,28 +7,40 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array
 
-from .shapes import batch_shape, check_shapes, check_size, refuse_ambiguous_columns
+from .._problem.sparse import Sparse
+from .shapes import MATRICES, batch_shape, check_shapes, check_size, refuse_ambiguous_columns
+from .structure import find_sparsity
 
-Data = dict[str, Array]
+Data = dict[str, Any]  # Arrays, and for Q, A and G perhaps a `Sparse`.
 
 _ROWS = (("A", "b"), ("G", "h"))
 _OPEN_SIDES = {"lb": -np.inf, "ub": np.inf}
 
 
-def read_arrays(given: Mapping[str, Any], extras: Mapping[str, Any], sizes: Mapping[str, int] | None = None) -> Data:
+def read_arrays(
+    given: Mapping[str, Any], extras: Mapping[str, Any], sizes: Mapping[str, int] | None = None, sparse: bool = False
+) -> Data:
     """The arguments that are not `None`, checked. `extras` take the floating type of the rest, and no part in it.
 
-    `sizes` gives any of n, p and m that the arguments do not.
+    `sizes` gives any of n, p and m that the arguments do not. With `sparse`, known zeros may make a matrix a `Sparse`.
     """
     values = in_full(given) | {name: inspected(name, value) for name, value in extras.items()}
-    dtype = common_dtype([value for name, value in values.items() if has_own_dtype(given.get(name))])
+    typed = [name for name in values if has_own_dtype(given.get(name))]
+    dtype = common_dtype([values[name].values if isinstance(values[name], Sparse) else values[name] for name in typed])
     found = check_shapes(values, sizes or {})
     refuse_ambiguous_columns(values, found)
-    check_size(found["n"], found["p"], found["m"])
     batch_shape(values)
-    return {name: jnp.asarray(dense(value), dtype) for name, value in values.items()}
+    values = find_sparsity(values, found) if sparse else values
+    if any(name in values for name in MATRICES) and not any(isinstance(value, Sparse) for value in values.values()):
+        check_size(found["n"], found["p"], found["m"])
+    return {name: _converted(value, dtype) for name, value in values.items()}
+
+
+def _converted(value: Any, dtype: np.dtype) -> Any:
+    if isinstance(value, Sparse):
+        return jax.tree.map(lambda values: jnp.asarray(values, dtype), value)
+    return jnp.asarray(dense(value), dtype)
 
 
 def in_full(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -77,6 +89,10 @@ def require_nonnegative(**arguments: Any) -> None:
 
 def inspected(name: str, value: Any) -> Any:
     """Something with a shape and a real dtype. Arrays, dense or sparse, are not copied."""
+    if isinstance(value, Sparse):
+        if name not in MATRICES:
+            raise TypeError(f"`{name}` cannot be a `Sparse`: pass `{name}.todense()`.")
+        return value
     if not (hasattr(value, "shape") and hasattr(value, "dtype")):
         traced = any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(value))
         try:

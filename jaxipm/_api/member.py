@@ -30,6 +30,10 @@ class Member(eqx.Module):
         """Whether it is an LP or a QP, which the kernel can take."""
         return False
 
+    def for_backend(self, on_kernel: bool) -> "Member":
+        """The member, once it is known whether the kernel is likely to solve it."""
+        return self
+
     @abc.abstractmethod
     def solve(self, data: Data, settings: Settings) -> Any:
         """The `Outcome`, or anything else with a `status`. Nothing here is differentiated."""

@@ -12,11 +12,13 @@ from .._jax.control import vary
 from .._native import kernel
 from .._problem.program import INFINITY, Point, Problem, Rows
 from .._problem.solution import Solution
+from .._problem.sparse import Sparse, with_every_entry
 from .._solver import pipeline
 from .._solver.outcome import Outcome
 from .._solver.settings import Settings
 from .inputs import Data
 from .member import BOUND_SIGNS, Member, build_solution, differentiable, smoothing_target, warm_point
+from .shapes import MATRICES, check_size
 
 
 class Quadratic(Member):
@@ -36,7 +38,9 @@ class Quadratic(Member):
         return solution
 
     def problem(self, arguments: Data, settings: Settings) -> Problem:
-        return build_problem(arguments, self.cone, settings.rounding, verbatim=settings.rounding > 0)
+        return build_problem(
+            arguments, self.cone, settings.rounding, verbatim=settings.rounding > 0, on_kernel=settings.on_kernel
+        )
 
     def solve(self, data: Data, settings: Settings) -> Outcome:
         arguments = self.arguments(data)
@@ -62,10 +66,22 @@ class Quadratic(Member):
         return self.present(data, build_solution(Point(point.x, point.y, z, s), objective, outcome, **bounds))
 
 
-def build_problem(data: Data, cone: Cone | None = None, rounding: float = 0.0, verbatim: bool = False) -> Problem:
+def _for_backend(matrices: Data, n: int, on_kernel: bool) -> Data:
+    """The kernel takes all three matrices in one form, and pure JAX takes them dense."""
+    if on_kernel and any(isinstance(matrix, Sparse) for matrix in matrices.values()):
+        nothing = jnp.zeros((0, n), jax.tree.leaves(matrices)[0].dtype)
+        return {name: with_every_entry(matrix) for name, matrix in ({"A": nothing, "G": nothing} | matrices).items()}
+    check_size(n, *(matrices[name].shape[0] if name in matrices else 0 for name in "AG"))
+    return {name: matrix.todense() if isinstance(matrix, Sparse) else matrix for name, matrix in matrices.items()}
+
+
+def build_problem(
+    data: Data, cone: Cone | None = None, rounding: float = 0.0, verbatim: bool = False, on_kernel: bool = False
+) -> Problem:
     """Stack the bounds under the inequalities, and mark the rows that are absent."""
     c = data["c"]
     no_rows, nothing = jnp.zeros((0, len(c)), c.dtype), jnp.zeros(0, c.dtype)
+    data = data | _for_backend({name: data[name] for name in MATRICES if name in data}, len(c), on_kernel)
     signs = {name: sign for name, sign in BOUND_SIGNS.items() if name in data}
     bounds = (jnp.broadcast_to(sign * data[name], c.shape) for name, sign in signs.items())
     h = jnp.concatenate([data.get("h", nothing), *bounds])

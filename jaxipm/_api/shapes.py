@@ -5,6 +5,8 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from .._problem.sparse import full_shape
+
 Shape = tuple[int, ...]
 
 # Each argument's own axes; any before them are batch axes. There are n variables, p equalities and m inequalities.
@@ -14,6 +16,7 @@ _AXES = {
     "warm_start.x": "n", "warm_start.y": "p", "warm_start.z": "m", "warm_start.s": "m",
     "warm_start.z_lb": "n", "warm_start.z_ub": "n", "warm_start.status": "",
 }  # fmt: skip
+MATRICES = ("Q", "A", "G")
 _MAY_BE_SCALAR = ("lb", "ub", "penalty")
 _MEANINGS = {"n": "variables", "p": "equalities", "m": "inequalities"}
 
@@ -24,7 +27,7 @@ _WORKING_COPIES = 6
 def batch_shapes(data: Mapping[str, Any]) -> dict[str, Shape]:
     """Any name that is not an argument's is that of a model's parameter, flattened."""
     ranks = {name: len(_AXES[name]) if name in _AXES else 1 for name in data}
-    return {name: tuple(value.shape[: max(len(value.shape) - ranks[name], 0)]) for name, value in data.items()}
+    return {name: full_shape(value)[: -ranks[name] or None] for name, value in data.items()}
 
 
 def batch_shape(data: Mapping[str, Any]) -> Shape:
@@ -36,19 +39,23 @@ def batch_shape(data: Mapping[str, Any]) -> Shape:
         raise ValueError(f"The batch axes must broadcast together, but {listed}.") from None
 
 
+def fits_dense(n: int, p: int, m: int) -> bool:
+    return (n + p) ** 2 + m * n <= MAX_ENTRIES
+
+
 def check_size(n: int, p: int, m: int) -> None:
-    entries = (n + p) ** 2 + m * n
-    if entries > MAX_ENTRIES:
+    if not fits_dense(n, p, m):
+        entries = (n + p) ** 2 + m * n
         raise ValueError(
             f"The problem is too large: with {n} variables, {p} equalities and {m} inequalities, a dense solve would "
             f"need about {_WORKING_COPIES * entries * 8 / 1e9:,.1f} GB of memory. The limit is "
-            f"(n + p)^2 + m * n <= {MAX_ENTRIES:,}; past it, use a sparse solver such as Clarabel or PIQP."
+            f"(n + p)^2 + m * n <= {MAX_ENTRIES:,}; past it, give an LP or QP `Sparse` matrices, on the CPU kernel."
         )
 
 
 def check_shapes(values: Mapping[str, Any], known: Mapping[str, int]) -> dict[str, int]:
     """Return n, p and m. `known` gives any of them that the arguments do not."""
-    shapes, sizes = {name: tuple(values[name].shape) for name in _AXES if name in values}, dict(known)
+    shapes, sizes = {name: full_shape(values[name]) for name in _AXES if name in values}, dict(known)
     _refuse_column_of_variables(shapes)
     for axis, matrix in (("p", "A"), ("m", "G")):
         if matrix not in shapes:

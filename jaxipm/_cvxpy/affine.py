@@ -3,8 +3,8 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Self
+from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,9 @@ import numpy as np
 import scipy.sparse as sp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
+
+from .._jax.partition import keeping_batch_sharding
+from .._problem.pattern import Pattern
 
 
 class Terms(NamedTuple):
@@ -28,15 +31,25 @@ class AffineMap(NamedTuple):
     constant: Terms
 
     @classmethod
-    def from_matrix(cls, matrix: sp.csr_array, shape: tuple[int, ...], sizes: Sequence[int]) -> Self:
+    def from_matrix(cls, matrix: sp.coo_array | sp.csr_array, shape: tuple[int, ...], sizes: Sequence[int]) -> Self:
         """`matrix` has a row for each entry of the output; its columns are the inputs' entries, then the constant."""
-        entries = matrix.sorted_indices().tocoo()
+        entries = sp.coo_array(matrix)
+        entries.sum_duplicates()  # This sorts them too.
+        kind = np.int32 if math.prod(shape) < 2**31 else np.int64
         terms = []
         for start, stop in itertools.pairwise(np.cumsum([0, *sizes, 1])):
             kept = (start <= entries.col) & (entries.col < stop) & (entries.data != 0)
-            targets, sources = np.array([entries.row[kept], entries.col[kept] - start], np.int32)
+            targets, sources = np.array([entries.row[kept], entries.col[kept] - start], kind)
             terms.append(Terms(targets, sources, entries.data[kept]))
         return cls(shape, tuple(terms[:-1]), terms[-1])
+
+    def on_its_pattern(self) -> tuple[Pattern, "AffineMap"]:
+        """The entries of a matrix that can be nonzero, and the map to those alone."""
+        used = np.unique(np.concatenate([terms.targets for terms in (*self.linear, self.constant)]))
+        *linear, constant = (
+            t._replace(targets=np.searchsorted(used, t.targets)) for t in (*self.linear, self.constant)
+        )
+        return Pattern(*np.divmod(used, self.shape[1]), self.shape), AffineMap((len(used),), tuple(linear), constant)
 
     def __call__(self, inputs: Sequence[Float[Array, "*#batch _"]], dtype: DTypeLike) -> Float[Array, "..."]:
         """The output has the batch axes of only those inputs that it depends on."""
@@ -47,7 +60,7 @@ class AffineMap(NamedTuple):
         used = [(terms, value) for terms, value in zip(self.linear, inputs, strict=True) if len(terms.targets)]
         with jax.numpy_rank_promotion("allow"):
             for terms, value in used:
-                output = output + _keeping_batch_sharding(functools.partial(_apply, terms, self.shape), value)
+                output = output + keeping_batch_sharding(functools.partial(_apply, terms, self.shape), value)
         return output
 
 
@@ -66,14 +79,3 @@ def _apply(terms: Terms, shape: tuple[int, ...], value: Float[Array, "*batch _"]
         return jax.lax.pad(update.reshape(batch + block), np.zeros((), value.dtype), [(0, 0, 0)] * len(batch) + margins)
     zeros = jnp.zeros((*batch, math.prod(shape)), value.dtype)
     return zeros.at[..., targets].add(update, indices_are_sorted=True, mode="promise_in_bounds").reshape(batch + shape)
-
-
-def _keeping_batch_sharding(function: Callable[[Array], Array], value: Float[Array, "*batch _"]) -> Array:
-    """On a mesh with explicit axes, JAX must be told how the result of indexing is sharded."""
-    sharding = jax.typeof(value).sharding
-    if not sharding.mesh.explicit_axes:
-        return function(value)
-    spec = jax.sharding.PartitionSpec(*sharding.spec[: value.ndim - 1])
-    with jax.sharding.use_abstract_mesh(sharding.mesh):
-        placed: Any = jax.sharding.auto_axes(function, axes=sharding.mesh.explicit_axes, out_sharding=spec)
-        return placed(value)

@@ -54,17 +54,18 @@ def extract(problem: cp.Problem, parameters: Sequence[cp.Parameter], variables: 
 
     # Entry (i, j) of CVXPY's m by n + 1 matrix is row i + j * m of its tensor. The last column is the right side.
     m = program.constr_size
-    tensor = sp.coo_array(program.A @ lift if m else (0, np.shape(lift)[1]))
+    tensor = sp.coo_array(_times(program.A, lift) if m else (0, np.shape(lift)[1]))
     layout = find_layout(_known_entries(tensor, m, n), program.cone_dims)
-    check_size(n, len(layout.equalities), len(layout.inequalities))
-    data = _constraint_maps(tensor.tocsr(), layout, m, n, sizes)
+    if layout.cones is not None:
+        check_size(n, len(layout.equalities), len(layout.inequalities))
+    data = _constraint_maps(tensor, layout, m, n, sizes)
     objective = sp.csr_array(program.q @ lift)
     data["c"], offset = (
         AffineMap.from_matrix(objective[:n], (n,), sizes),
         AffineMap.from_matrix(objective[n:], (), sizes),
     )
     if program.P is not None:  # Its order does not matter: only the symmetric part is used.
-        data["Q"] = AffineMap.from_matrix(sp.csr_array(program.P @ lift), (n, n), sizes)
+        data["Q"] = AffineMap.from_matrix(_times(program.P, lift), (n, n), sizes)
     renamed = chain.compose_var_id_map()
     recoveries = tuple(_recovery(program, variable, renamed) for variable in variables)
     return Model(
@@ -116,6 +117,12 @@ def _lift(program: ParamConeProg, parameters: Sequence[cp.Parameter], renamed: d
     return sp.csc_array(_picker(rows, columns, (len(rows), start + 1)))
 
 
+def _times(tensor: Any, lift: sp.csc_array) -> sp.coo_array:
+    """`tensor @ lift`, with nothing allocated for each of the tensor's rows: it has one for every entry of a matrix."""
+    entries, picks = sp.coo_array(tensor), lift.tocsr()
+    return sp.coo_array((entries.data, (entries.row, picks.indices[entries.col])), (entries.shape[0], picks.shape[1]))
+
+
 def _known_entries(tensor: sp.coo_array, m: int, n: int) -> sp.csr_array:
     """The constraint matrix, with NaN wherever it depends on a parameter."""
     kept = (tensor.row < m * n) & (tensor.data != 0)
@@ -125,11 +132,17 @@ def _known_entries(tensor: sp.coo_array, m: int, n: int) -> sp.csr_array:
 
 
 def _constraint_maps(tensor: Any, layout: Layout, m: int, n: int, sizes: Sequence[int]) -> dict[str, AffineMap]:
-    maps, rhs, constant = {}, tensor[m * n :], sum(sizes)
+    maps, constant, (columns, lines) = {}, sum(sizes), np.divmod(tensor.row.astype(np.int64), max(m, 1))
+    last = columns == n
+    rhs = sp.csr_array((tensor.data[last], (lines[last], tensor.col[last])), shape=(m, constant + 1))
     for matrix, vector, rows in (("A", "b", layout.equalities), ("G", "h", layout.inequalities)):
         if len(rows):
-            entries = np.add.outer(rows, m * np.arange(n))
-            maps[matrix] = AffineMap.from_matrix(-tensor[entries.ravel()], entries.shape, sizes)
+            place = np.full(m, -1)
+            place[rows] = np.arange(len(rows))
+            kept = ~last & (place[lines] >= 0)
+            where = place[lines[kept]] * n + columns[kept], tensor.col[kept]
+            entries = sp.coo_array((-tensor.data[kept], where), shape=(len(rows) * n, constant + 1))
+            maps[matrix] = AffineMap.from_matrix(entries, (len(rows), n), sizes)
             maps[vector] = AffineMap.from_matrix(rhs[rows], rows.shape, sizes)
     for name, (sign, rows, columns) in layout.bounds.items():
         free = np.setdiff1d(np.arange(n), columns)

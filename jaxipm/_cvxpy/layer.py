@@ -17,9 +17,13 @@ from .._api.inputs import Data, common_dtype, dense, has_own_dtype, inspected
 from .._api.layer_options import LayerOptions
 from .._api.options import Options
 from .._api.quadratic import Quadratic, build_problem
+from .._api.shapes import MATRICES
+from .._api.structure import is_less_work
 from .._cones.product import product_of
+from .._problem.pattern import Pattern
 from .._problem.program import Problem
 from .._problem.solution import Solution
+from .._problem.sparse import on_pattern
 from .._solver.settings import Settings
 from .affine import AffineMap
 from .extraction import Model, extract
@@ -104,12 +108,24 @@ class _Parametrised(Quadratic):
     """Its data are the flattened values, so that the map from them is applied in the working type."""
 
     model: Model = eqx.field(static=True)
+    sparse: bool = eqx.field(static=True, default=False)
 
     def arguments(self, data: Data) -> Data:
-        return data | {name: self._apply(affine, data) for name, affine in self.model.data.items()}
+        sparse = _sparse_maps(self.model) if self.sparse else {}
+        arguments = {name: self._apply(affine, data) for name, affine in self.model.data.items() if name not in sparse}
+        return (
+            data
+            | arguments
+            | {name: on_pattern(at, self._apply(affine, data)) for name, (at, affine) in sparse.items()}
+        )
+
+    def for_backend(self, on_kernel: bool) -> "_Parametrised":
+        patterns = {name: pattern for name, (pattern, _) in _sparse_maps(self.model).items()}
+        sparse = not on_kernel or is_less_work(patterns, self.model.data["c"].shape[0])
+        return dataclasses.replace(self, sparse=sparse)
 
     def problem(self, arguments: Data, settings: Settings) -> Problem:
-        return build_problem(arguments, self.cone, settings.rounding)
+        return build_problem(arguments, self.cone, settings.rounding, on_kernel=settings.on_kernel)
 
     def present(self, data: Data, solution: Solution) -> Solution:
         objective = solution.objective + self._apply(self.model.offset, data)
@@ -117,6 +133,11 @@ class _Parametrised(Quadratic):
 
     def _apply(self, affine: AffineMap, data: Data) -> Array:
         return affine([data[f"value {index}"] for index in range(len(self.model.shapes))], data["value 0"].dtype)
+
+
+@functools.lru_cache(maxsize=64)
+def _sparse_maps(model: Model) -> dict[str, tuple[Pattern, AffineMap]]:
+    return {name: model.data[name].on_its_pattern() for name in MATRICES if name in model.data}
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -15,6 +15,8 @@ _BATCHED_LAPACK_IS_SAFE = jax.__version_info__ >= (0, 12)
 
 def matmul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
     """`a @ b` in full precision: accelerators round the factors by default."""
+    if hasattr(a, "todense") or hasattr(b, "todense"):  # A sparse product is made of exact multiplications.
+        return a @ b
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 

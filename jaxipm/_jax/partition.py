@@ -25,7 +25,10 @@ Callee = Callable[[list[jax.ShapeDtypeStruct], Sequence[Array]], Sequence[Array]
 
 
 def foreign_call(
-    target: str, operands: Sequence[Array], results: Sequence[jax.ShapeDtypeStruct], **attributes: np.generic
+    target: str,
+    operands: Sequence[Array],
+    results: Sequence[jax.ShapeDtypeStruct],
+    **attributes: np.generic | np.ndarray,
 ) -> list[Array]:
     """Run the FFI handler `target` on one member's `operands`. `results` gives one member's shapes and types."""
 
@@ -52,6 +55,17 @@ def one_at_a_time(function: Callable[..., Sequence[Array]], *operands: Array) ->
         return [output.reshape(result.shape) for output, result in zip(outputs, batched_results, strict=True)]
 
     return vary(_Call(callee, results).batchable(*operands), operands)
+
+
+def keeping_batch_sharding(function: Callable[[Array], Array], value: Array) -> Array:
+    """On a mesh with explicit axes, JAX must be told how the result of indexing is sharded."""
+    sharding = jax.typeof(value).sharding
+    if not sharding.mesh.explicit_axes:
+        return function(value)
+    spec = PartitionSpec(*sharding.spec[: value.ndim - 1])
+    with jax.sharding.use_abstract_mesh(sharding.mesh):
+        placed: Any = jax.sharding.auto_axes(function, axes=sharding.mesh.explicit_axes, out_sharding=spec)
+        return placed(value)
 
 
 def partitioning_notice() -> Any:

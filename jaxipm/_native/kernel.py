@@ -1,5 +1,7 @@
 """The kernel's two handlers as JAX functions of one member. They mirror the two functions of `_solver.pipeline`."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,8 +11,10 @@ from .._jax.partition import foreign_call
 from .._methods.predictor_corrector import PredictorCorrector
 from .._problem.assessment import Figures
 from .._problem.program import Point, Problem, Scalar
+from .._problem.sparse import Sparse, pattern_of
 from .._solver.outcome import Outcome
 from .._solver.settings import Settings
+from .analysis import checked_description
 
 
 def solve_problem(problem: Problem, target: Scalar | None, warm: Point | None, settings: Settings) -> Outcome:
@@ -39,18 +43,27 @@ def solve_newton(problem: Problem, point: Point, rhs: Point) -> Point:
     return Point(*foreign_call("jaxipm_kkt", operands, _shapes(rhs), **_attributes(problem)))
 
 
+def _matrices(problem: Problem) -> list[Any]:
+    """Q, A and G: all arrays, or all `Sparse`."""
+    n, dtype = len(problem.c), problem.c.dtype
+    no_Q = Sparse(jnp.zeros(0, dtype), [], [], (n, n)) if isinstance(problem.A, Sparse) else jnp.zeros((0, 0), dtype)
+    return [no_Q if problem.Q is None else problem.Q, problem.A, problem.rows.G]
+
+
 def _operands(problem: Problem) -> list[Array]:
-    dtype = problem.c.dtype
-    Q = jnp.zeros((0, 0), dtype) if problem.Q is None else problem.Q
-    h = jnp.where(problem.rows.present, problem.h, jnp.inf)
     # The kernel widens what it loads. Undoing the conversion lets the compiler skip the matrices' float64 copies.
-    Q, A, G = (matrix.astype(np.float32) if problem.verbatim else matrix for matrix in (Q, problem.A, problem.rows.G))
-    return [Q, problem.c, A, problem.b, G, h]
+    Q, A, G = (array.astype(np.float32) if problem.verbatim else array for array in jax.tree.leaves(_matrices(problem)))
+    return [Q, problem.c, A, problem.b, G, jnp.where(problem.rows.present, problem.h, jnp.inf)]
 
 
-def _attributes(problem: Problem) -> dict[str, np.generic]:
-    signs = problem.rows.bound_signs
-    return {"lower": np.bool_(-1 in signs), "upper": np.bool_(1 in signs), "rounding": np.float64(problem.rounding)}
+def _attributes(problem: Problem) -> dict[str, Any]:
+    signs, sparse = problem.rows.bound_signs, isinstance(problem.A, Sparse)
+    return {
+        "lower": np.bool_(-1 in signs),
+        "upper": np.bool_(1 in signs),
+        "rounding": np.float64(problem.rounding),
+        "pattern": checked_description(*map(pattern_of, _matrices(problem))) if sparse else np.zeros(1, np.int32),
+    }
 
 
 def _shapes(point: Point) -> list[jax.ShapeDtypeStruct]:

@@ -36,6 +36,13 @@ def simd_bits() -> int:
     return outcome
 
 
+def analyse(description: np.ndarray, n: int, p: int, m: int, most_entries: int) -> float:
+    """Call `JaxipmAnalyse`. The kernel must be available."""
+    function = ctypes.CDLL(str(_find())).JaxipmAnalyse
+    function.argtypes, function.restype = [ctypes.c_void_p, *[ctypes.c_int64] * 5], ctypes.c_double
+    return function(description.ctypes.data, len(description), n, p, m, most_entries)
+
+
 def register_early() -> None:
     """Queue the handlers without starting JAX, so that a reloaded executable finds them before any solve has run.
 

@@ -69,7 +69,7 @@ class Judge {
     const T rounding = problem_.job.rounding;
     if (rounding > 0) problem_.apply_magnitudes(point.x, magnitudes_);
     for (Index j = 0; j < shape.n; ++j) reaction_[j] = Pack{};
-    problem_.add_reaction(point.y, point.z, reaction_);
+    problem_.matrices.add_reaction(point.y, point.z, reaction_);
 
     Pack size = {}, given_size = {}, force = {}, given_force = {}, terms = {}, xQx = {}, cx = {}, x_terms = {};
     for (Index j = 0; j < shape.n; ++j) {

@@ -11,12 +11,14 @@
 #include <vector>
 
 #include "job.h"
+#include "pattern.h"
 #include "xla/ffi/api/ffi.h"
 
 namespace jaxipm {
 namespace {
 
 namespace ffi = xla::ffi;
+using Description = ffi::Span<const std::int32_t>;  // Of a pattern. A single number says that there is none.
 
 constexpr Index kMaxEntries = Index{1} << 29;  // In one dimension, so that no matrix's size overflows.
 constexpr double kWorthAThread = 2e4;          // Roughly, multiplications in one factorisation of every member.
@@ -73,6 +75,7 @@ class Work final : public Queue {
   Job job = {};
   Index group_size = 1, threads = 1;
   std::vector<Index> shapes;  // What the job's pointers to batch shapes point into.
+  std::shared_ptr<const Pattern> pattern;
   ffi::Promise promise;
 
  private:
@@ -96,18 +99,26 @@ class Reader {
     for (int axis = 0; axis < job_.rank; ++axis) job_.members *= job_.batch[axis];
   }
 
-  void read_problem(bool lower, bool upper, double rounding) {
+  void read_problem(bool lower, bool upper, double rounding, Description description) {
     const Index n = job_.n = length(operand_buffer(1)), p = job_.p = length(operand_buffer(3));
     job_.lower = lower, job_.upper = upper, job_.rounding = rounding;
     rows_ = length(operand_buffer(5));
     require(n > 0 && n < kMaxEntries && p < kMaxEntries && rows_ < kMaxEntries, "the problem's size");
     job_.m = rows_ - (lower + upper) * n;
+    if (description.size() > 1) {
+      require(job_.m >= 0, "h");
+      work_.pattern = analyse(description.begin(), description.size(), n, p, job_.m, kMaxEntries);
+      job_.pattern = work_.pattern.get();
+    }
+    const auto matrix = [&](const char* name, int block, Index rows, Index columns) {
+      return job_.pattern ? operand(name, {job_.pattern->given[block]}) : operand(name, {rows, columns});
+    };
     const Index order = length(operand_buffer(0)) == 0 ? 0 : n;
-    job_.Q = operand("Q", {order, order});
+    job_.Q = matrix("Q", 0, order, order);
     job_.c = operand("c", {n});
-    job_.A = operand("A", {p, n});
+    job_.A = matrix("A", 1, p, n);
     job_.b = operand("b", {p});
-    job_.G = operand("G", {job_.m, n});
+    job_.G = matrix("G", 2, job_.m, n);
     job_.h = rows_operand("h");
   }
 
@@ -200,7 +211,7 @@ ffi::Future launch(ffi::ThreadPool pool, Describe describe) {
   try {
     work = std::make_shared<Work>();
     describe(*work);
-  } catch (const std::invalid_argument& error) {
+  } catch (const std::logic_error& error) {
     return failure(ffi::Error::InvalidArgument(error.what()));
   } catch (const std::bad_alloc&) {
     return failure(out_of_memory());
@@ -209,7 +220,8 @@ ffi::Future launch(ffi::ThreadPool pool, Describe describe) {
   ffi::Future future(work->promise);
   work->group_size = kernel().group_size(job);
   const Index groups = (job.members + work->group_size - 1) / work->group_size;
-  const double effort = 1.0 * job.members * job.n * job.n * (job.n + job.m + job.p);
+  const double size = job.n + job.m + job.p;
+  const double effort = job.members * (job.pattern ? job.pattern->work + 10 * size : size * job.n * job.n);
   if (effort >= kWorthAThread) work->threads = std::max<Index>(1, std::min<Index>(groups, pool.num_threads()));
   try {
     for (Index i = 1; i < work->threads; ++i) pool.Schedule([work] { work->help(); });
@@ -220,14 +232,14 @@ ffi::Future launch(ffi::ThreadPool pool, Describe describe) {
 }
 
 ffi::Future solve(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::RemainingRets results, bool lower, bool upper,
-                  double rounding, double tol, double step_fraction, std::int64_t max_iter) {
+                  double rounding, Description pattern, double tol, double step_fraction, std::int64_t max_iter) {
   return launch(pool, [&](Work& work) {
     Job& job = work.job;
     Reader reader(work, operands, results, 11, 14);
     job.kind = Job::kSolve;
     job.tol = tol, job.step_fraction = step_fraction;
     job.max_iter = std::clamp<Index>(max_iter, 0, std::numeric_limits<std::int32_t>::max() - 1);
-    reader.read_problem(lower, upper, rounding);
+    reader.read_problem(lower, upper, rounding, pattern);
     job.target = reader.operand("the smoothing", {!reader.next_operand_is_empty()});
     job.warm = reader.point_operand("the warm start", !reader.next_operand_is_empty());
     job.out = reader.point_result("the solution");
@@ -241,12 +253,12 @@ ffi::Future solve(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::Remain
 }
 
 ffi::Future solve_newton(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::RemainingRets results, bool lower,
-                         bool upper, double rounding) {
+                         bool upper, double rounding, Description pattern) {
   return launch(pool, [&](Work& work) {
     Job& job = work.job;
     Reader reader(work, operands, results, 12, 4);
     job.kind = Job::kNewton;
-    reader.read_problem(lower, upper, rounding);
+    reader.read_problem(lower, upper, rounding, pattern);
     job.z = reader.rows_operand("z");
     job.s = reader.rows_operand("s");
     job.rhs = reader.point_operand("the right side");
@@ -266,7 +278,8 @@ auto binding() {
       .RemainingRets()
       .Attr<bool>("lower")
       .Attr<bool>("upper")
-      .Attr<double>("rounding");
+      .Attr<double>("rounding")
+      .Attr<Description>("pattern");
 }
 
 }  // namespace
@@ -280,4 +293,17 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(JaxipmKkt, jaxipm::solve_newton, jaxipm::binding()
 XLA_FFI_DEFINE_HANDLER_SYMBOL(JaxipmProbe, jaxipm::probe,
                               xla::ffi::Ffi::Bind().Ret<xla::ffi::BufferR0<xla::ffi::S32>>());
 extern "C" int JaxipmApiVersion() { return 1000 * XLA_FFI_API_MAJOR + XLA_FFI_API_MINOR; }
+
+// Analyses a pattern ahead of its solves. Returns the work of a factorisation, or infinity if it would have more than
+// `most` entries, or NaN if it cannot be analysed.
+extern "C" double JaxipmAnalyse(const std::int32_t* description, std::int64_t length, std::int64_t n, std::int64_t p,
+                                std::int64_t m, std::int64_t most) {
+  try {
+    return jaxipm::analyse(description, length, n, p, m, most)->work;
+  } catch (const std::length_error&) {
+    return std::numeric_limits<double>::infinity();
+  } catch (const std::exception&) {
+    return std::numeric_limits<double>::quiet_NaN();
+  }
+}
 #pragma GCC visibility pop

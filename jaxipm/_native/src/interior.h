@@ -33,8 +33,8 @@ class Interior {
     for (Index j = 0; j < shape_.n; ++j) step_.x[j] = -problem_.c[j];
     for (Index i = 0; i < shape_.p; ++i) step_.y[i] = problem_.b[i];
     const auto extra = [&](Index i) { return splat<Pack>(i < shape_.p ? problem_.job.rounding : 0); };
-    system_.factor(per_tau_.s, per_tau_.z, kPrecision.interior, one, extra, wanted, 100);
-    system_.solve(step_, one, target_, point);
+    system_.factor(per_tau_.s, per_tau_.z, Factors<L>::kInterior, one, extra, wanted, 100);
+    system_.factors.solve(step_, one, target_, point);
 
     Pack clearance = splat<Pack>(kClearance);
     for (Index i = 0; i < shape_.rows; ++i) clearance = max(clearance, -point.s[i]);
@@ -43,8 +43,8 @@ class Interior {
     for (Index i = 0; i < shape_.rows; ++i)
       typical += problem_.present[i] * abs(point.s[i]) * per_tau_.z[i] * per_tau_.z[i];
     clearance = max(clearance, T(0.5) * L::sum(typical) / problem_.degree);
-    for (Index j = 0; j < shape_.n; ++j) step_.x[j] = problem_.c[j];
-    if (problem_.quadratic) add_transposed(problem_.QA, 0, shape_.n, point.x, step_.x);
+    problem_.matrices.apply_upper(point.x, step_.x);
+    for (Index j = 0; j < shape_.n; ++j) step_.x[j] += problem_.c[j];
     kappa_ = T(0.5) * clearance * max(splat<Pack>(kClearance), largest<L>(step_.x, shape_.n));
     for (Index i = 0; i < shape_.rows; ++i) {
       point.s[i] = problem_.present[i] > 0 ? max(clearance, point.s[i]) : one;
@@ -72,14 +72,14 @@ class Interior {
       return inner<L>(residual.x, step.x, shape_.n) - inner<L>(residual.y, step.y, shape_.p + rows);
     };
     for (Index i = 0; i < rows; ++i) target_[i] = -2 * point.s[i] * point.z[i];
-    system_.solve(residual, -one, target_, per_tau_);
+    system_.factors.solve(residual, -one, target_, per_tau_);
     const Pack inverse_slope = 1 / (total - work(per_tau_));
     for (Index i = 0; i < all; ++i) per_tau_.x[i] += point.x[i];
 
     Pack dtau, dkappa;
     // Leaves the direction in `step_`, and returns the reciprocal of the longest step along it.
     const auto direction = [&](Pack reduction, Pack kappa_target, Pack excess) {
-      system_.solve(residual, -reduction, target_, step_);
+      system_.factors.solve(residual, -reduction, target_, step_);
       dtau = (excess + work(step_)) * inverse_slope;
       dkappa = kappa_target - kappa * dtau;
       const Pack weight = dtau;
@@ -107,7 +107,7 @@ class Interior {
   // A Newton step from the point last assessed that changes each s * z by `change`, cut short of the boundary.
   void damped_step(const Pack* change, Mask moving) {
     prepare(moving);
-    system_.solve(judge_.residual, splat<Pack>(-1), change, step_);
+    system_.factors.solve(judge_.residual, splat<Pack>(-1), change, step_);
     const Pack length = kCentringFraction / max(splat<Pack>(kCentringFraction), inverse_step());
     for (Index i = 0; i < point.all.size; ++i) point.x[i] = moving ? point.x[i] + length * step_.x[i] : point.x[i];
   }

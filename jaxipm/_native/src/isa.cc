@@ -4,11 +4,17 @@
 namespace jaxipm::JAXIPM_ISA {
 namespace {
 
-constexpr Index kCacheBytes = 600 << 10;
+constexpr Index kCacheBytes = 600 << 10, kSparseBytes = 64 << 20;
 
 // One problem to a lane, as long as there are problems to fill the lanes and their matrices stay in the cache.
 Index group_size(const Job& job) {
   const Index lanes = Across::kProblems;
+  if (job.pattern) {
+    // Indexed updates have no other use for the lanes, so they are worth the cache that they cost.
+    const Index entries =
+        job.pattern->factor_entries() + job.pattern->matrix.index.size() + 40 * (job.n + job.p + job.m);
+    return entries * kBytes <= kSparseBytes && 2 * job.members >= lanes ? lanes : 1;
+  }
   const Index entries = (2 * job.n + job.m + 2 * job.p) * (job.n + job.p);
   return entries * kBytes <= kCacheBytes && (2 * job.members >= lanes || job.n <= lanes) ? lanes : 1;
 }
@@ -27,7 +33,9 @@ void run_task(const Job& job, Members first, Queue& queue) {
 }
 
 void run(const Job& job, Members first, Queue& queue) {
-  (group_size(job) > 1 ? run_task<Across> : run_task<Along>)(job, first, queue);
+  const bool across = group_size(job) > 1;
+  if (job.pattern) return (across ? run_task<Sparse<Across>> : run_task<Sparse<Along>>)(job, first, queue);
+  (across ? run_task<Across> : run_task<Along>)(job, first, queue);
 }
 
 }  // namespace

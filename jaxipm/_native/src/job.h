@@ -22,6 +22,8 @@ struct PointArrays {
   Array x, y, z, s;
 };
 
+struct Pattern;
+
 struct Job {
   enum Kind { kSolve, kNewton } kind;
   int rank;
@@ -30,7 +32,8 @@ struct Job {
 
   Index n, p, m;  // Variables, equalities and rows of G. `h` goes on to hold -lb and ub, where they are given.
   bool lower, upper;
-  double rounding;  // The relative error that storing the data may have caused.
+  double rounding;         // The relative error that storing the data may have caused.
+  const Pattern* pattern;  // Null unless Q, A and G are the values of sparse matrices.
   Array Q, c, A, b, G, h;
   PointArrays out;
 

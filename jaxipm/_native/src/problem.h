@@ -1,46 +1,10 @@
-// A group's problems and points, as in `jaxipm/_problem/program.py`.
+// A group's problems, as in `jaxipm/_problem/program.py`.
 #pragma once
 
-#include "dense.h"
+#include "dense_matrices.h"
+#include "sparse_matrices.h"
 
 namespace jaxipm::JAXIPM_ISA {
-
-// The lengths of a problem's vectors, in packs.
-template <class L>
-struct Shape {
-  explicit Shape(const Job& job)
-      : n(packs<L>(job.n)), p(packs<L>(job.p)), m(packs<L>(job.m)), rows(m + (job.lower + job.upper) * n) {}
-  const Index n, p, m, rows;  // `rows` counts those of G, then the bounds.
-};
-
-// x, y, z and s, end to end. A residual has each equation in the place of the variable of its size.
-template <class L>
-struct Point {
-  JAXIPM_LAYOUT_TYPES(L);
-  explicit Point(const Shape<L>& shape)
-      : all(shape.n + shape.p + 2 * shape.rows), x(all), y(x + shape.n), z(y + shape.p), s(z + shape.rows) {}
-
-  void copy(const Point& other, Mask where = ~Mask{}) {
-    for (Index i = 0, size = all.size; i < size; ++i) x[i] = where ? other.x[i] : x[i];
-  }
-
-  Vector<L> all;
-  Pack *const x, *const y, *const z, *const s;
-};
-
-template <class L>
-JAXIPM_INLINE typename L::Pack largest(const typename L::Pack* v, Index size) {
-  typename L::Pack most = {};
-  for (Index i = 0; i < size; ++i) most = max(most, abs(v[i]));
-  return L::greatest(most);
-}
-
-template <class L>
-JAXIPM_INLINE typename L::Pack inner(const typename L::Pack* u, const typename L::Pack* v, Index size) {
-  typename L::Pack total = {};
-  for (Index i = 0; i < size; ++i) total += u[i] * v[i];
-  return L::sum(total);
-}
 
 // Minimise 0.5 x'Qx + c'x subject to Ax = b and rows(x) + s = h. An absent or padding row reads 0 <= 1, and is held
 // at s = 1 and z = 0.
@@ -51,9 +15,7 @@ struct Problem {
       : job(job),
         shape(job),
         quadratic(job.Q.size > 0),
-        QA(job.n, shape.n + shape.p),
-        A(job.p, shape.n),
-        G(job.m, shape.n),
+        matrices(job),
         c(shape.n),
         b(shape.p),
         h(shape.rows),
@@ -62,12 +24,7 @@ struct Problem {
 
   // Reads the data as given, with Q made symmetric.
   void load(const Group<L>& group) {
-    if (quadratic) group.load(job.Q, 0, job.n, QA.data, 0, job.n, QA.width);
-    for (Index i = 0; quadratic && i < job.n; ++i) {
-      for (Index j = 0; j < i; ++j) QA.at(i, j) = QA.at(j, i) = T(0.5) * (QA.at(i, j) + QA.at(j, i));
-    }
-    group.load(job.A, 0, job.n, A.data, 0, job.p, A.width);
-    group.load(job.G, 0, job.n, G.data, 0, job.m, G.width);
+    matrices.load(group);
     group.load(job.c, 0, job.n, c);
     group.load(job.b, 0, job.p, b);
     load_rows(group, job.h, h, INFINITY);
@@ -102,13 +59,12 @@ struct Problem {
 
   // out.x = Qx, out.y = Ax and out.z = rows(x).
   void apply(const Pack* x, Point<L>& out) const {
-    for (Index j = 0; j < QA.width; ++j) out.x[j] = Pack{};
-    add_transposed(QA, quadratic ? 0 : shape.n, QA.width, x, out.x);
+    matrices.apply_upper(x, out.x);
     apply_rows(x, out.z);
   }
 
   void apply_rows(const Pack* x, Pack* out) const {
-    multiply(G, x, out);
+    matrices.apply_inequalities(x, out);
     for (Index k = 0; k < bounds(); ++k) {
       const Index first = bound(k);
       for (Index j = 0; j < shape.n; ++j) out[first + j] = bound_sign(k) * present[first + j] * x[j];
@@ -118,8 +74,8 @@ struct Problem {
   // out.x = |x|, out.y = |A| |x| and out.z = |rows| |x|.
   void apply_magnitudes(const Pack* x, Point<L>& out) const {
     for (Index j = 0; j < shape.n; ++j) out.x[j] = abs(x[j]);
-    multiply<true>(A, out.x, out.y);
-    multiply<true>(G, out.x, out.z);
+    matrices.apply_equality_magnitudes(out.x, out.y);
+    matrices.template apply_inequalities<true>(out.x, out.z);
     for (Index k = 0; k < bounds(); ++k) {
       for (Index j = 0; j < shape.n; ++j) out.z[bound(k) + j] = present[bound(k) + j] * out.x[j];
     }
@@ -132,14 +88,7 @@ struct Problem {
       out.x[j] = Pack{};
       for (Index k = 0; k < bounds(); ++k) out.x[j] += out.z[bound(k) + j];
     }
-    add_transposed<true>(A, 0, shape.n, out.y, out.x);
-    add_transposed<true>(G, 0, shape.n, out.z, out.x);
-  }
-
-  // out += A'y + G'z
-  void add_reaction(const Pack* y, const Pack* z, Pack* out) const {
-    if (A.rows > 0) add_transposed(A, 0, shape.n, y, out);
-    if (G.rows > 0) add_transposed(G, 0, shape.n, z, out);
+    matrices.template add_reaction<true>(out.y, out.z, out.x);
   }
 
   // out += the bounds' share of rows'z
@@ -153,7 +102,7 @@ struct Problem {
   const Job& job;
   const Shape<L> shape;
   const bool quadratic;
-  Matrix<L> QA, A, G;  // QA is [Q A'].
+  std::conditional_t<L::kSparse, SparseMatrices<L>, DenseMatrices<L>> matrices;
   Vector<L> c, b, h;
   Vector<L> present;   // One or zero.
   Vector<L> diagonal;  // Of Q.

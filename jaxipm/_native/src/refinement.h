@@ -40,8 +40,8 @@ class Refiner {
     Pack give = kGive * inverse_weight;
     if (allowance) give /= max(one, max(largest<L>(point.x, shape_.n), largest<L>(problem_.b, shape_.p)));
     const auto extra = [&](Index i) { return allowance ? give * allowance[i] : give * problem_.job.rounding; };
-    system_.factor(s_, point.z, kPrecision.boundary, primal_weight, extra, wanted);
-    Mask doubtful = allowance ? Mask{} : system_.may_be_singular();
+    system_.factor(s_, point.z, Factors<L>::kBoundary, primal_weight, extra, wanted);
+    Mask doubtful = allowance ? Mask{} : system_.factors.may_be_singular();
     wanted &= correct(rhs, inverse_weight, size, wanted) > goal * goal;
     if (any(wanted)) wanted &= promising();
     doubtful |= wanted &= refine(rhs, inverse_weight, size, goal, wanted);
@@ -51,7 +51,7 @@ class Refiner {
     wanted &= 2 * inner<L>(rhs.y, rhs.y, shape_.p + shape_.rows) < left;
     if (!any(wanted)) return doubtful;
     before_mild_.copy(solution);
-    system_.factor(s_, point.z, kPrecision.mild, primal_weight, extra, wanted);
+    system_.factor(s_, point.z, Factors<L>::kMild, primal_weight, extra, wanted);
     refine(rhs, inverse_weight, size, goal, wanted & (correct(rhs, inverse_weight, size, wanted) > goal * goal));
     // If mild shifts do not help, the system is singular, and they would only inflate the solution.
     solution.copy(before_mild_, wanted & ~(dot(rhs, rhs, inverse_weight) < kGain * left));
@@ -83,7 +83,7 @@ class Refiner {
 
   // One plain solve, added to `solution`. Returns the squared norm of what is left.
   Pack correct(Point<L>& residual, Pack inverse_weight, Pack size, Mask wanted) {
-    system_.solve(residual, splat<Pack>(1), residual.s, directions_[0]);
+    system_.factors.solve(residual, splat<Pack>(1), residual.s, directions_[0]);
     apply(directions_[0], images_[0]);
     for (Index i = 0; i < shape_.rows; ++i) images_[0].s[i] = residual.s[i];  // A solve meets these rows exactly.
     advance(residual, 0, splat<Pack>(1), size, wanted & is_finite(dot(images_[0], images_[0], inverse_weight)));
@@ -106,7 +106,7 @@ class Refiner {
     wanted &= norm > goal * goal;
     for (int k = 0; k < kRefinements && any(wanted); ++k) {
       Point<L>&direction = directions_[k % 2], &image = images_[k % 2];
-      system_.solve(residual, splat<Pack>(1), residual.s, direction);
+      system_.factors.solve(residual, splat<Pack>(1), residual.s, direction);
       apply(direction, image);
       for (Index i = 0; i < shape_.rows; ++i) image.s[i] = Pack{};
       if (k > 0) {
@@ -145,7 +145,7 @@ class Refiner {
 
   void apply(const Point<L>& step, Point<L>& image) const {
     problem_.apply(step.x, image);
-    problem_.add_reaction(step.y, step.z, image.x);
+    problem_.matrices.add_reaction(step.y, step.z, image.x);
     problem_.add_bound_reaction(step.z, image.x);
     for (Index i = 0; i < shape_.rows; ++i) image.z[i] += step.s[i];
   }

@@ -23,7 +23,7 @@ class Scaling {
   Mask equilibrate(Problem<L>& problem) {
     const Index n = shape_.n, p = shape_.p, general = p + shape_.m;
     column.fill(1);
-    measure_rows(problem);
+    problem.matrices.measure_rows(column, row);
     for (Index i = 0; i < shape_.rows; ++i) {
       const Mask padding = i < shape_.m ? (row[p + i] == 0) & (problem.h[i] == 0) : Mask{};
       problem.present[i] = (problem.h[i] == splat<Pack>(INFINITY)) | padding ? Pack{} : splat<Pack>(1);
@@ -48,7 +48,9 @@ class Scaling {
     unit = 1 / zoom;
     cost = gain * zoom * zoom;
 
-    Pack poison = scale_matrices(problem, gain), degree = {}, forced = splat<Pack>(1);
+    Pack poison = problem.matrices.scale(column, row, problem.present, gain), degree = {}, forced = splat<Pack>(1);
+    for (Index j = 0; problem.quadratic && j < problem.job.n; ++j)
+      elements<L>(problem.diagonal)[j] = problem.matrices.diagonal(j);
     for (Index j = 0; j < n; ++j) curvature_norm[j] *= gain;
     for (Index j = 0; j < n; ++j) poison += 0 * (problem.c[j] *= gain * zoom);
     for (Index i = 0; i < p; ++i) {
@@ -101,44 +103,19 @@ class Scaling {
   static constexpr int kRuizPasses = 4;
   static constexpr T kRoom = 100;
 
-  // Writes the norms of the rows of A and G, with the columns scaled, to `row`.
-  void measure_rows(const Problem<L>& problem) {
-    const auto measure = [&](const Matrix<L>& M, Pack* out) {
-      if (M.rows > 0) out[packs<L>(M.rows) - 1] = Pack{};
-      for (Index i = 0; i < M.rows; ++i) {
-        Pack most = {};
-        for (Index j = 0; j < shape_.n; ++j) most = max(most, abs(M.row(i)[j]) * column[j]);
-        elements<L>(out)[i] = L::element(L::greatest(most));
-      }
-    };
-    measure(problem.A, row);
-    measure(problem.G, row + shape_.p);
-  }
-
-  // Raises `norms_` to the norms of the columns, with the rows scaled by `factors`.
-  void measure_columns(const Matrix<L>& M, const Pack* factors) {
-    Pack* const norms = norms_;
-    for (Index i = 0; i < M.rows; ++i) {
-      const Element factor = elements<L>(factors)[i];
-      const Pack* const entries = M.row(i);
-      for (Index j = 0, n = shape_.n; j < n; ++j) norms[j] = max(norms[j], abs(entries[j]) * factor);
-    }
-  }
-
   // Ruiz's iteration. Returns the norm of Q with its rows and columns scaled.
   Pack balance_columns(const Problem<L>& problem) {
     Pack curvature = {};
     for (int pass = 0;; ++pass) {
       norms_.clear();
-      if (problem.quadratic) measure_columns(problem.QA, column);
+      problem.matrices.measure_curvature(column, norms_);
       Pack Q_norm = {};
       for (Index j = 0; j < shape_.n; ++j) Q_norm = max(Q_norm, curvature_norm[j] = norms_[j] * column[j]);
       Q_norm = L::greatest(Q_norm);
       if (pass == 0) curvature = normaliser(Q_norm);
       if (pass == kRuizPasses) return Q_norm;
       for (Index j = 0; j < shape_.n; ++j) norms_[j] *= curvature;
-      measure_columns(problem.A, row);
-      measure_columns(problem.G, row + shape_.p);
+      problem.matrices.measure_columns(row, norms_);
       Mask changed = {};
       for (Index j = 0; j < shape_.n; ++j) {
         norms_[j] *= column[j];
@@ -147,33 +124,9 @@ class Scaling {
       if (!any(changed)) return Q_norm;
       for (Index j = 0; j < shape_.n; ++j)
         column[j] *= norms_[j] < T(0.25) ? normaliser(sqrt(norms_[j])) : splat<Pack>(1);
-      measure_rows(problem);
+      problem.matrices.measure_rows(column, row);
       for (Index i = 0; i < shape_.p + shape_.m; ++i) row[i] = normaliser(row[i]);
     }
-  }
-
-  // Returns NaN in some lane if an entry is not finite, and otherwise zero.
-  Pack scale_matrices(Problem<L>& problem, Pack gain) {
-    const Job& job = problem.job;
-    const Pack* const columns = column;
-    Pack poison = {};
-    const auto scale_row = [&](Pack* entries, Element factor) {
-      Pack total = {};
-      for (Index j = 0, n = shape_.n; j < n; ++j) total += entries[j] *= factor * columns[j];
-      poison += 0 * total;
-    };
-    for (Index i = 0; problem.quadratic && i < job.n; ++i) {
-      scale_row(problem.QA.row(i), L::element(gain) * elements<L>(column)[i]);
-      elements<L>(problem.diagonal)[i] = problem.QA.at(i, i);
-    }
-    for (Index i = 0; i < job.p; ++i) {
-      scale_row(problem.A.row(i), elements<L>(row)[i]);
-      for (Index j = 0; j < job.n; ++j) problem.QA.at(j, shape_.n * L::kElements + i) = problem.A.at(i, j);
-    }
-    for (Index i = 0; i < job.m; ++i) {
-      scale_row(problem.G.row(i), elements<L>(row + shape_.p)[i] * elements<L>(problem.present)[i]);
-    }
-    return poison;
   }
 
   const Shape<L> shape_;

@@ -129,6 +129,7 @@ JAXIPM_INLINE void transpose(P (&square)[Size]) {
 
 // Each lane is a problem. Nothing crosses lanes, so small problems waste none.
 struct Across {
+  static constexpr bool kSparse = false;
   using T = double;
   using Pack = Simd<T>::Pack;
   using Element = Pack;
@@ -141,6 +142,7 @@ struct Across {
 
 // The lanes are neighbouring entries of one problem, whose vectors are padded with zeros. It needs far less cache.
 struct Along {
+  static constexpr bool kSparse = false;
   using T = double;
   using Pack = Simd<T>::Pack;
   using Element = T;
@@ -153,6 +155,12 @@ struct Along {
   static JAXIPM_INLINE Pack greatest(Pack a) {
     return fold(a, [](auto u, auto v) { return max(u, v); }) - Pack{};
   }
+};
+
+// The same lanes, with sparse matrices.
+template <class Lanes>
+struct Sparse : Lanes {
+  static constexpr bool kSparse = true;
 };
 
 #define JAXIPM_LAYOUT_TYPES(L)                          \

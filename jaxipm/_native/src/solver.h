@@ -9,6 +9,7 @@
 
 #include "polish.h"
 #include "smoothing.h"
+#include "sparse_ties.h"
 #include "ties.h"
 
 namespace jaxipm::JAXIPM_ISA {
@@ -70,12 +71,12 @@ class Solver {
   Mask convexify() {
     Pack& ridge = problem_.ridge = Pack{};
     if (!problem_.quadratic) return ~Mask{};
-    Mask convex = system_.is_convex(ridge);
+    Mask convex = system_.factors.is_convex(ridge);
     for (int k = 0; job_.rounding > 0 && k < kRidges && any(~convex); ++k) {
       ridge = convex ? ridge : max(kRidgeGrowth * ridge, splat<Pack>(kFirstRidge));
-      convex = system_.is_convex(ridge);
+      convex = system_.factors.is_convex(ridge);
     }
-    for (Index i = 0; i < job_.n; ++i) problem_.QA.at(i, i) *= 1 + L::element(ridge);
+    for (Index i = 0; i < job_.n; ++i) problem_.matrices.diagonal(i) *= 1 + L::element(ridge);
     return convex;
   }
 
@@ -221,7 +222,7 @@ class NewtonSolver {
   NewtonSystem<L> system_;
   Refiner<L> refiner_;
   Point<L> point_, rhs_, given_;
-  std::optional<Ties<L>> ties_;  // Few problems need it.
+  std::optional<std::conditional_t<L::kSparse, SparseTies<L>, DenseTies<L>>> ties_;  // Few problems need it.
 };
 
 }  // namespace jaxipm::JAXIPM_ISA

@@ -8,10 +8,10 @@
 namespace jaxipm::JAXIPM_ISA {
 
 template <class L>
-class Ties {
+class DenseTies {
  public:
   JAXIPM_LAYOUT_TYPES(L);
-  Ties(const Problem<L>& problem, const Scaling<L>& scaling)
+  DenseTies(const Problem<L>& problem, const Scaling<L>& scaling)
       : problem_(problem),
         scaling_(scaling),
         shape_(problem.shape),
@@ -71,9 +71,9 @@ class Ties {
     }
     Element weakest = L::element(largest<L>(problem_.diagonal, shape_.n)), off_diagonal = {};
     for (Index i = 0; problem_.quadratic && i < n; ++i) {
-      weakest = problem_.QA.at(i, i) > 0 ? min(weakest, problem_.QA.at(i, i)) : weakest;
+      weakest = problem_.matrices.QA.at(i, i) > 0 ? min(weakest, problem_.matrices.QA.at(i, i)) : weakest;
       for (Index j = i + 1; j < n; ++j) {
-        const Element entry = problem_.QA.at(i, j);
+        const Element entry = problem_.matrices.QA.at(i, j);
         off_diagonal = max(off_diagonal, max(entry, -entry));
       }
     }
@@ -87,10 +87,10 @@ class Ties {
     const Job& job = problem_.job;
     const Pack* const active = weights_ + shape_.p;
     for (Index i = 0; i < job.n; ++i) {
-      for (Index j = i / L::kElements; j < shape_.n; ++j) ldl_.R.row(i)[j] = weight_ * problem_.QA.row(i)[j];
+      for (Index j = i / L::kElements; j < shape_.n; ++j) ldl_.R.row(i)[j] = weight_ * problem_.matrices.QA.row(i)[j];
     }
-    add_gram(ldl_.R, ldl_.primal, problem_.A, 0, job.p, elements<L>(weights_));
-    add_gram(ldl_.R, ldl_.primal, problem_.G, 0, job.m, elements<L>(active));
+    add_gram(ldl_.R, ldl_.primal, problem_.matrices.A, 0, job.p, elements<L>(weights_));
+    add_gram(ldl_.R, ldl_.primal, problem_.matrices.G, 0, job.m, elements<L>(active));
     for (Index j = 0; j < job.n; ++j) {
       Element entry = ldl_.R.at(j, j) + elements<L>(shift)[j];
       for (Index k = 0; k < problem_.bounds(); ++k) entry += elements<L>(active + problem_.bound(k))[j];

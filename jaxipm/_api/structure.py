@@ -1,0 +1,92 @@
+"""Choose between dense and sparse matrices.
+
+A `Sparse` is always solved as one on the kernel. Anything else whose zeros are known is, if that is less work.
+"""
+
+import collections
+import math
+import threading
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jax.core import Tracer
+
+from .._native.analysis import analyse
+from .._problem.pattern import Pattern, full_pattern
+from .._problem.sparse import Sparse, full_shape, pattern_of
+from .shapes import MATRICES, fits_dense
+
+_LEAST_WORK = 1e5  # Below this many multiplications a step, it is not worth looking for zeros.
+_MOST_DENSITY = 0.25
+_MARGIN = 4  # An indexed multiplication costs about this many dense ones.
+_PRODUCTS = 8  # With each matrix, in a step.
+_PATTERNS, _WORTH_COMPILING = 3, 1e10  # For each set of shapes, unless a dense step is this much work.
+
+_seen: collections.OrderedDict[Any, set[Any]] = collections.OrderedDict()
+_lock = threading.Lock()
+
+
+def find_sparsity(values: Mapping[str, Any], sizes: Mapping[str, int]) -> dict[str, Any]:
+    """`values`, with a `Sparse` for each matrix whose zeros are known, if the problem is better solved so."""
+    matrices = {name: values[name] for name in MATRICES if name in values}
+    n, p, m = (sizes[axis] for axis in "npm")
+    asked = any(isinstance(matrix, Sparse) for matrix in matrices.values())
+    if not asked and _dense_work(n, p, m) < _LEAST_WORK:
+        return dict(values)
+    found = {name: sparse for name, matrix in matrices.items() if (sparse := _known_sparse(matrix)) is not None}
+    if not asked:
+        entries = sum(len(found[k].rows) if k in found else math.prod(matrices[k].shape[-2:]) for k in matrices)
+        if not found or entries > _MOST_DENSITY * n * (n + p + m):
+            return dict(values)
+        patterns = {k: pattern_of(found[k]) if k in found else full_pattern(matrices[k].shape[-2:]) for k in matrices}
+        optional = fits_dense(n, p, m) and _dense_work(n, p, m) < _WORTH_COMPILING
+        if (optional and _zeros_move(matrices, patterns)) or not is_less_work(patterns, n):
+            return dict(values)
+    return {**values, **found}
+
+
+def is_less_work(patterns: Mapping[str, Pattern], n: int) -> bool:
+    """Whether the kernel had better solve a problem with these patterns as sparse."""
+    Q, A, G = (patterns[name] if name in patterns else Pattern([], [], (0, n)) for name in MATRICES)
+    p, m = A.shape[0], G.shape[0]
+    if not fits_dense(n, p, m):
+        return True
+    work = _dense_work(n, p, m)
+    Q = Q if "Q" in patterns else Pattern([], [], (n, n))
+    return work >= _LEAST_WORK and _MARGIN * (analyse(Q, A, G).work + _PRODUCTS * sum(map(len, (Q, A, G)))) < work
+
+
+def _dense_work(n: int, p: int, m: int) -> float:
+    return n * n * (m + p) / 2 + (n + p) ** 3 / 6 + _PRODUCTS * n * (n + p + m)
+
+
+def _known_sparse(matrix: Any) -> Sparse | None:
+    """`None` if its zeros are not known here and now, or are few."""
+    if hasattr(matrix, "todense"):
+        traced = isinstance(getattr(matrix, "indices", None), Tracer) or isinstance(
+            getattr(matrix, "row", None), Tracer
+        )
+        return None if traced else Sparse.from_matrix(matrix)
+    if isinstance(matrix, Tracer) or (isinstance(matrix, jax.Array) and not _on_one_cpu(matrix)) or not matrix.size:
+        return None
+    known = np.asarray(jax.device_get(matrix))
+    first = known[(0,) * (known.ndim - 2)]  # One member shows that a batch is dense.
+    return None if np.count_nonzero(first) > 2 * _MOST_DENSITY * first.size else Sparse.from_matrix(known)
+
+
+def _on_one_cpu(array: jax.Array) -> bool:
+    return [device.platform for device in array.devices()] == ["cpu"] and jax.typeof(array).sharding.mesh.empty
+
+
+def _zeros_move(matrices: Mapping[str, Any], patterns: Mapping[str, Pattern]) -> bool:
+    """Whether these shapes have had too many other patterns. Each costs a compilation, where dense arrays need one."""
+    shapes, key = tuple((name, full_shape(matrix)) for name, matrix in matrices.items()), hash(tuple(patterns.values()))
+    with _lock:
+        known = _seen.setdefault(shapes, set())
+        if len(_seen) > 1024:
+            _seen.popitem(last=False)
+        if len(known) < _PATTERNS:
+            known.add(key)
+        return key not in known

@@ -1,0 +1,126 @@
+// The Newton system of a dense problem, with the inequalities condensed, as in `jaxipm/_newton/dense.py`.
+#pragma once
+
+#include "ldl.h"
+#include "precision.h"
+#include "problem.h"
+#include "shifts.h"
+
+namespace jaxipm::JAXIPM_ISA {
+
+template <class L>
+class DenseFactors {
+ public:
+  JAXIPM_LAYOUT_TYPES(L);
+  static constexpr Regularisation kInterior = kPrecision.interior, kBoundary = kPrecision.boundary,
+                                  kMild = kPrecision.mild;
+
+  DenseFactors(const Problem<L>& problem, const Shifts<L>& shifts)
+      : problem_(problem),
+        shape_(problem.shape),
+        shifts_(shifts),
+        ldl_(problem.job.n, problem.job.p),
+        augmentation_(shape_.p),
+        diagonal_(shape_.n),
+        rhs_(shape_.n + shape_.p) {}
+
+  // Whether the loaded Q, with its diagonal enlarged by the share `ridge`, has no negative eigenvalue beyond rounding.
+  Mask is_convex(Pack ridge) {
+    const Index n = problem_.job.n;
+    copy_primal_rows();
+    for (Index i = 0; i < n; ++i) ldl_.R.at(i, i) *= 1 + L::element(ridge);
+    Element norm = {}, trace = {};
+    Pack most = {};
+    for (Index i = 0; i < n; ++i) {
+      for (Index j = i / L::kElements; j < shape_.n; ++j) most = max(most, abs(ldl_.R.row(i)[j]));
+      trace += ldl_.R.at(i, i);
+    }
+    norm = L::element(L::greatest(most));
+    const Element shift = kPrecision.indefinite * norm + T(4 * kEps) * max(trace, -trace);
+    for (Index i = 0; i < n; ++i) ldl_.R.at(i, i) += norm > 0 ? shift : Element{} + 1;
+    return ldl_.eliminate(ldl_.primal, 1);
+  }
+
+  // Returns where the factors exist.
+  Mask factor() {
+    const Job& job = problem_.job;
+    const Matrix<L>& R = ldl_.R;
+    const Element growth = 1 + L::element(shifts_.factor) * T(kDiagonalGain * kEps);
+    const Pack* const weights = shifts_.weights;
+    for (Index i = 0; i < shape_.p; ++i) augmentation_[i] = shifts_.augmentation;
+
+    copy_primal_rows();
+    add_gram(R, ldl_.primal, problem_.matrices.A, 0, job.p, elements<L>(augmentation_));
+    add_gram(R, ldl_.primal, problem_.matrices.G, 0, job.m, elements<L>(weights));
+    const Element primal_shift = L::element(shifts_.primal);
+    for (Index j = 0; j < job.n; ++j) {
+      Element shift = primal_shift;
+      for (Index k = 0; k < problem_.bounds(); ++k) shift += elements<L>(weights + problem_.bound(k))[j];
+      elements<L>(diagonal_)[j] = R.at(j, j) = (R.at(j, j) + shift) * growth;
+    }
+    const Mask factored = ldl_.eliminate(ldl_.primal, 1);
+    if (job.p == 0) return factored;
+
+    for (Index i = 0; i < job.p; ++i) {
+      for (Index j = shape_.n; j < R.width; ++j) R.row(job.n + i)[j] = Pack{};
+    }
+    ldl_.update_dual();
+    for (Index i = 0; i < job.p; ++i) {
+      Element& entry = R.at(job.n + i, ldl_.dual.column + i);
+      entry = (entry - elements<L>(shifts_.equality)[i]) * growth;
+    }
+    return factored & ldl_.eliminate(ldl_.dual, -1);
+  }
+
+  // Where a pivot of the last factors may be nothing but regularisation and rounding.
+  Mask may_be_singular() const {
+    Element least = Element{} + INFINITY;
+    for (Index j = 0; j < problem_.job.n; ++j) {
+      const Element rounding = problem_.job.rounding / 4 * elements<L>(problem_.diagonal)[j];
+      const Element noise = L::element(shifts_.primal) + kDiagonalGain * kEps * elements<L>(diagonal_)[j] + rounding;
+      least = min(least, ldl_.R.at(j, j) - kClearPivot * noise);
+    }
+    return (least - Pack{} <= 0) | (shifts_.factor > 1);
+  }
+
+  // Solves for the right side (weight * rhs.x, weight * rhs.y, weight * rhs.z, target).
+  void solve(const Point<L>& rhs, Pack weight, const Pack* target, Point<L>& out) {
+    const Index n = shape_.n, p = shape_.p, rows = shape_.rows;
+    const Shifts<L>& shifts = shifts_;
+    for (Index j = 0; j < n + p; ++j) rhs_[j] = weight * rhs.x[j];
+    for (Index i = 0; i < p; ++i) out.y[i] = shifts.augmentation * rhs_[n + i];
+    for (Index i = 0; i < rows; ++i) out.z[i] = -shifts.dual_step(i, weight * rhs.z[i], target[i]);
+    problem_.matrices.add_reaction(out.y, out.z, rhs_);
+    problem_.add_bound_reaction(out.z, rhs_);
+    ldl_.solve(rhs_, out.x);
+    for (Index i = 0; i < p; ++i) out.y[i] *= 1 + shifts.augmentation * shifts.equality[i];
+    problem_.apply_rows(out.x, out.s);
+    for (Index i = 0; i < rows; ++i) {
+      const Pack room = weight * rhs.z[i] - out.s[i], wanted = target[i];
+      const Pack dz = shifts.dual_step(i, room, wanted), ds = shifts.slack_step(i, room, wanted);
+      out.z[i] = dz, out.s[i] = ds;
+    }
+  }
+
+ private:
+  static constexpr T kClearPivot = 1e4;
+
+  void copy_primal_rows() {
+    const Index width = problem_.matrices.QA.width;
+    for (Index i = 0; i < problem_.job.n; ++i) {
+      Pack* const out = ldl_.R.row(i);
+      const Pack* const source = problem_.matrices.QA.row(i);
+      for (Index j = i / L::kElements; j < width; ++j) out[j] = source[j];
+    }
+  }
+
+  const Problem<L>& problem_;
+  const Shape<L> shape_;
+  const Shifts<L>& shifts_;
+  Ldl<L> ldl_;
+  Vector<L> augmentation_;
+  Vector<L> diagonal_;  // Of the primal block, before it was factored.
+  Vector<L> rhs_;
+};
+
+}  // namespace jaxipm::JAXIPM_ISA

@@ -1,0 +1,53 @@
+// What follows from a sparsity pattern and an elimination order, whatever the values: the same for every lane.
+//
+// The Newton matrix is [Q A' G'; A 0 0; G 0 0] plus a diagonal. Its unknowns are numbered x, then y, then z. Those that
+// are eliminated last fill in completely, and form a dense tail; the columns before it are sparse.
+#pragma once
+
+#include <cstdint>
+#include <memory>
+#include <vector>
+
+#include "job.h"
+
+namespace jaxipm {
+
+using Indices = std::vector<std::int32_t>;
+
+// Compressed rows or columns: number i holds index[start[i], start[i + 1]).
+struct Compressed {
+  Indices start, index;
+};
+
+struct Pattern {
+  Index n, p, m;
+  Index given[3];  // The numbers of entries of Q, A and G as the caller lists them, repeats included.
+
+  // The rows of Q, in full and with its diagonal, then those of A and G. Each entry is a slot for a value.
+  Compressed matrix;
+  Indices slot, mirror;  // Of each given entry, and for Q's of its transpose.
+  Indices diagonal;      // Q's slots.
+
+  Indices order;  // The unknown that is eliminated at each step. In the tail, x comes first.
+  Index sparse, tail_primal, tail_dual;
+
+  Compressed lower;  // By step, the Newton matrix's columns below the diagonal,
+  Indices source;    // and the slot of each entry.
+
+  Compressed factor;  // The sparse columns of L, each in ascending order,
+  Indices in_tail;    // and where each reaches the tail.
+  Compressed users;   // For each sparse step, the earlier columns that have an entry in its row,
+  Indices position;   // and where they have it.
+
+  double work;  // Multiplications in one factorisation, with the tail's discounted for its speed.
+
+  Index factor_entries() const { return factor.index.size() + (tail_primal + tail_dual) * (tail_primal + tail_dual); }
+};
+
+// `description` holds the three counts, the rows and then the columns of each of Q, A and G, and the order. It is
+// checked, and analysed only if it has not been lately. Throws invalid_argument, or length_error if the factor would
+// have more than `most` entries.
+std::shared_ptr<const Pattern> analyse(const std::int32_t* description, Index length, Index n, Index p, Index m,
+                                       Index most);
+
+}  // namespace jaxipm

@@ -1,0 +1,51 @@
+// The sizes of a group's vectors, and its points.
+#pragma once
+
+#include "storage.h"
+
+namespace jaxipm::JAXIPM_ISA {
+
+// The lengths of a problem's vectors, in packs.
+template <class L>
+struct Shape {
+  explicit Shape(const Job& job)
+      : n(packs<L>(job.n)), p(packs<L>(job.p)), m(packs<L>(job.m)), rows(m + (job.lower + job.upper) * n) {}
+  const Index n, p, m, rows;  // `rows` counts those of G, then the bounds.
+};
+
+// x, y, z and s, end to end. A residual has each equation in the place of the variable of its size.
+template <class L>
+struct Point {
+  JAXIPM_LAYOUT_TYPES(L);
+  explicit Point(const Shape<L>& shape)
+      : all(shape.n + shape.p + 2 * shape.rows), x(all), y(x + shape.n), z(y + shape.p), s(z + shape.rows) {}
+
+  void copy(const Point& other, Mask where = ~Mask{}) {
+    for (Index i = 0, size = all.size; i < size; ++i) x[i] = where ? other.x[i] : x[i];
+  }
+
+  Vector<L> all;
+  Pack *const x, *const y, *const z, *const s;
+};
+
+template <class L>
+JAXIPM_INLINE typename L::Pack largest(const typename L::Pack* v, Index size) {
+  typename L::Pack most = {};
+  for (Index i = 0; i < size; ++i) most = max(most, abs(v[i]));
+  return L::greatest(most);
+}
+
+template <class L>
+JAXIPM_INLINE typename L::Pack inner(const typename L::Pack* u, const typename L::Pack* v, Index size) {
+  typename L::Pack total = {};
+  for (Index i = 0; i < size; ++i) total += u[i] * v[i];
+  return L::sum(total);
+}
+
+// Fixed numbers between -1 and 1, with no pattern that a problem is likely to share.
+inline double irregular(Index i) {
+  const std::uint64_t mixed = (i + 1) * 0x9E3779B97F4A7C15u;
+  return static_cast<std::int64_t>((mixed ^ mixed >> 29) * 0xBF58476D1CE4E5B9u) * 0x1p-63;
+}
+
+}  // namespace jaxipm::JAXIPM_ISA

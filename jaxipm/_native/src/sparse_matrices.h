@@ -1,0 +1,142 @@
+// Q, A and G, as values on a pattern that the lanes share. `dense_matrices.h` describes the interface.
+#pragma once
+
+#include "dense.h"
+#include "pattern.h"
+#include "shape.h"
+
+namespace jaxipm::JAXIPM_ISA {
+
+template <class L>
+class SparseMatrices {
+ public:
+  JAXIPM_LAYOUT_TYPES(L);
+  explicit SparseMatrices(const Job& job)
+      : job_(job),
+        shape_(job),
+        pattern_(*job.pattern),
+        start_(pattern_.matrix.start.data()),
+        index_(pattern_.matrix.index.data()),
+        given_(packs<L>(max(job.Q.size, max(job.A.size, job.G.size)))),
+        slots_(packs<L>(pattern_.matrix.index.size())),
+        values(elements<L>(slots_)) {}
+
+  void load(const Group<L>& group) {
+    slots_.clear();
+    const Element* const given = elements<L>(given_);
+    const std::int32_t* slot = pattern_.slot.data();
+    for (const Array* array : {&job_.Q, &job_.A, &job_.G}) {
+      group.load(*array, 0, array->size, given_);
+      const T share = array == &job_.Q ? 0.5 : 1;
+      for (Index k = 0; k < array->size; ++k) values[*slot++] += share * given[k];
+      for (Index k = 0; array == &job_.Q && k < array->size; ++k) values[pattern_.mirror[k]] += share * given[k];
+    }
+  }
+
+  Element& diagonal(Index j) const { return values[pattern_.diagonal[j]]; }
+
+  void apply_upper(const Pack* x, Pack* out) const {
+    multiply<false>(0, job_.n, x, out);
+    multiply<false>(job_.n, job_.p, x, out + shape_.n);
+  }
+
+  template <bool Magnitudes = false>
+  void apply_inequalities(const Pack* x, Pack* out) const {
+    multiply<Magnitudes>(job_.n + job_.p, job_.m, x, out);
+  }
+
+  void apply_equality_magnitudes(const Pack* x, Pack* out) const { multiply<true>(job_.n, job_.p, x, out); }
+
+  template <bool Magnitudes = false>
+  void add_reaction(const Pack* y, const Pack* z, Pack* out) const {
+    const auto add = [](Element& total, Element value, Element dual) { total += size_if<Magnitudes>(value) * dual; };
+    scatter(job_.n, job_.p, y, out, add);
+    scatter(job_.n + job_.p, job_.m, z, out, add);
+  }
+
+  void measure_rows(const Pack* column, Pack* out) const {
+    const auto raise = [](Element most, Element value, Element factor) {
+      return max(most, size_if<true>(value) * factor);
+    };
+    gather(job_.n, job_.p, column, out, raise);
+    gather(job_.n + job_.p, job_.m, column, out + shape_.p, raise);
+  }
+
+  void measure_curvature(const Pack* column, Pack* norms) const { scatter(0, job_.n, column, norms, raise_norm); }
+
+  void measure_columns(const Pack* row, Pack* norms) const {
+    scatter(job_.n, job_.p, row, norms, raise_norm);
+    scatter(job_.n + job_.p, job_.m, row + shape_.p, norms, raise_norm);
+  }
+
+  Pack scale(const Pack* column, const Pack* row, const Pack* present, Pack gain) {
+    Element poison = {};
+    const auto scale_row = [&](Index i, Element factor) {
+      for (Index k = start_[i]; k < start_[i + 1]; ++k)
+        poison += 0 * (values[k] *= factor * elements<L>(column)[index_[k]]);
+    };
+    for (Index i = 0; i < job_.n; ++i) scale_row(i, L::element(gain) * elements<L>(column)[i]);
+    for (Index i = 0; i < job_.p; ++i) scale_row(job_.n + i, elements<L>(row)[i]);
+    for (Index i = 0; i < job_.m; ++i) {
+      scale_row(job_.n + job_.p + i, elements<L>(row + shape_.p)[i] * elements<L>(present)[i]);
+    }
+    return poison - Pack{};
+  }
+
+  // Calls `visit(column, value)` for each entry of a row of Q.
+  template <class Visit>
+  void for_row_of_Q(Index i, Visit visit) const {
+    for (Index k = start_[i]; k < start_[i + 1]; ++k) visit(index_[k], values[k]);
+  }
+
+ private:
+  template <bool Magnitude>
+  static JAXIPM_INLINE Element size_if(Element value) {
+    return Magnitude ? max(value, -value) : value;
+  }
+
+  static JAXIPM_INLINE void raise_norm(Element& norm, Element value, Element factor) {
+    norm = max(norm, size_if<true>(value) * factor);
+  }
+
+  // Reduces each of `count` rows, with the entries of `v` that it meets.
+  template <class Reduce>
+  JAXIPM_INLINE void gather(Index top, Index count, const Pack* v, Pack* out, Reduce reduce) const {
+    if (count > 0) out[packs<L>(count) - 1] = Pack{};
+    const Element *const entries = values, *const in = elements<L>(v);
+    const std::int32_t *const start = start_ + top, *const index = index_;
+    for (Index i = 0; i < count; ++i) {
+      Element total = {};
+      for (Index k = start[i], end = start[i + 1]; k < end; ++k) total = reduce(total, entries[k], in[index[k]]);
+      elements<L>(out)[i] = total;
+    }
+  }
+
+  // Updates each entry of `out` that a row meets, with that row's entry of `v`.
+  template <class Update>
+  JAXIPM_INLINE void scatter(Index top, Index count, const Pack* v, Pack* out, Update update) const {
+    const Element* const entries = values;
+    const std::int32_t *const start = start_ + top, *const index = index_;
+    for (Index i = 0; i < count; ++i) {
+      const Element weight = elements<L>(v)[i];
+      for (Index k = start[i], end = start[i + 1]; k < end; ++k) update(elements<L>(out)[index[k]], entries[k], weight);
+    }
+  }
+
+  template <bool Magnitudes>
+  void multiply(Index top, Index count, const Pack* x, Pack* out) const {
+    gather(top, count, x, out,
+           [](Element total, Element value, Element v) { return total + size_if<Magnitudes>(value) * v; });
+  }
+
+  const Job& job_;
+  const Shape<L> shape_;
+  const Pattern& pattern_;
+  const std::int32_t *const start_, *const index_;
+  Vector<L> given_, slots_;
+
+ public:
+  Element* const values;  // One for each slot of the pattern.
+};
+
+}  // namespace jaxipm::JAXIPM_ISA
