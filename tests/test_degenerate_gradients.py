@@ -43,7 +43,7 @@ def test_so_does_a_tangent_and_the_optimiser_sees_it(fast_backend):
     assert optimiser.update(gradient, optimiser.init(c))[1].notfinite_count == 1
 
 
-def _tied(rank):
+def tied_problems(rank):
     """Problems whose solutions form a face: two equalities and one row are active, and Q has the given rank."""
     rng = np.random.default_rng(rank)
     data = generators.planted().data
@@ -60,7 +60,7 @@ def _tied(rank):
 @each_type
 @pytest.mark.parametrize("rank", [0, 1, 2])
 def test_the_derivative_at_a_tie_is_that_of_the_pseudo_inverse(backend, rank, dtype):
-    data, expected = _tied(rank)
+    data, expected = tied_problems(rank)
     solution, gradient = solve_and_pull_back(cast(data, dtype), {"x": WEIGHTS}, backend)
     assert_status(solution, Status.SOLVED)
     assert_close(gradient["c"], expected[:, :N], 1e-4)
@@ -96,7 +96,7 @@ def test_forward_and_reverse_mode_agree_at_a_tie(fast_backend):
         assert_close(in_b, [0.5, 0.5, 0], 1e-6)
 
 
-def _without_an_interior(kind):
+def without_an_interior(kind):
     """A batch in which some inequalities cannot hold strictly, and the same with equalities in their place."""
     known = generators.planted_lp(p=3)
     data, x = known.data, known.x
@@ -122,7 +122,7 @@ def _without_an_interior(kind):
 @pytest.mark.parametrize("kind", ["fixed variable", "opposite rows", "implied"])
 @pytest.mark.parametrize("option", ["smoothing", "grad_smoothing"])
 def test_rows_without_an_interior_are_smoothed_as_equalities(backend, fast_backend, option, kind, dtype):
-    data, plain = _without_an_interior(kind)
+    data, plain = without_an_interior(kind)
     amount = {option: np.logspace(-4, 0, COUNT)}
     expected, expected_gradient = solve_and_pull_back(plain | amount, {"x": WEIGHTS}, fast_backend)
     solution, gradient = solve_and_pull_back(cast(data | amount, dtype), {"x": WEIGHTS}, backend)

@@ -95,4 +95,7 @@ def test_the_kernel_has_the_constants_of_the_pure_jax_path():
     numbers = re.findall(r"[\w.-]+", re.search(r"kPrecision =(.*?);", source, re.DOTALL)[1])
     found = [float.fromhex(number) if "x" in number else float(number) for number in numbers]
     expected = dataclasses.asdict(precision_of("float64"))
-    assert found == np.hstack(list(expected.values())).tolist()
+    # The kernel has no separable system, and so not the last number of each regularisation.
+    assert (
+        found == np.hstack([value[:-1] if isinstance(value, tuple) else value for value in expected.values()]).tolist()
+    )

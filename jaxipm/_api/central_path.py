@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._problem.solution import Solution
-from .inputs import read_arrays, require
+from .inputs import check_arrays, require
 from .options import Options, smoothing_option
 from .shapes import batch_shape
 from .solve import MatrixLike, VectorLike, solve_qp
@@ -42,11 +42,12 @@ def central_path(
     require(c=c, t=t)
     for name in smoothing_option(options):
         raise ValueError(f"`{name}` does not apply to `central_path`: `t` sets the smoothing, to `1 / t`.")
-    data = read_arrays(dict(Q=Q, c=c, A=A, b=b, G=G, h=h, lb=lb, ub=ub), {})
+    given = dict(Q=Q, c=c, A=A, b=b, G=G, h=h, lb=lb, ub=ub)
+    values, dtype, _ = check_arrays(given, {})
     if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(t)):
         known = np.asarray(t)
         if known.dtype.kind not in "fiu" or not np.all(known > 0):
             raise ValueError(f"`t` must hold positive numbers, got {t!r}.")
-    t = jnp.asarray(t, data["c"].dtype)
-    options["smoothing"] = 1 / t.reshape(t.shape + (1,) * len(batch_shape(data)))
-    return solve_qp(*map(data.get, ("Q", "c", "A", "b", "G", "h", "lb", "ub")), **options)
+    t = jnp.asarray(t, dtype)
+    options["smoothing"] = 1 / t.reshape(t.shape + (1,) * len(batch_shape(values)))
+    return solve_qp(Q, c, A, b, G, h, lb, ub, **options)

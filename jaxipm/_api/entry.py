@@ -28,7 +28,7 @@ def solve_batch(
         extras |= {f"warm_start.{name}": getattr(warm, name) for name in ("x", "y", "z", "s", "z_lb", "z_ub", "status")}
     backend = choose_backend(read_options(options, np.float32), member.quadratic)
     on_kernel = backend == "native" or (backend == "auto" and host_platform() == "cpu")
-    data, member = read_arrays(given, extras, sizes, sparse=on_kernel), member.for_backend(on_kernel)
+    data, member = read_arrays(given, extras, sizes, on_kernel), member.for_backend(on_kernel)
     request = read_options(options, jax.tree.leaves(data)[0].dtype)
     # The check is compiled in only under a trace: outside one, an ordinary exception is clearer.
     traced = request.throw and (_staging() or any(map(_is_traced, jax.tree.leaves((member, data)))))

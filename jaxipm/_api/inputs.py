@@ -19,22 +19,34 @@ _OPEN_SIDES = {"lb": -np.inf, "ub": np.inf}
 
 
 def read_arrays(
-    given: Mapping[str, Any], extras: Mapping[str, Any], sizes: Mapping[str, int] | None = None, sparse: bool = False
+    given: Mapping[str, Any],
+    extras: Mapping[str, Any],
+    sizes: Mapping[str, int] | None = None,
+    on_kernel: bool | None = None,
 ) -> Data:
     """The arguments that are not `None`, checked. `extras` take the floating type of the rest, and no part in it.
 
-    `sizes` gives any of n, p and m that the arguments do not. With `sparse`, known zeros may make a matrix a `Sparse`.
+    `sizes` gives any of n, p and m that the arguments do not. Once the back end is known, zeros may make a
+    matrix a `Sparse`.
     """
+    values, dtype, found = check_arrays(given, extras, sizes)
+    values = values if on_kernel is None else find_sparsity(values, found, on_kernel)
+    if ("x0" in values or values.keys() & MATRICES) and not any(isinstance(value, Sparse) for value in values.values()):
+        check_size(found["n"], found["p"], found["m"])
+    return {name: _converted(value, dtype) for name, value in values.items()}
+
+
+def check_arrays(
+    given: Mapping[str, Any], extras: Mapping[str, Any], sizes: Mapping[str, int] | None = None
+) -> tuple[dict[str, Any], np.dtype, dict[str, int]]:
+    """The arguments of `read_arrays` with nothing allocated for them yet, their floating type, and n, p and m."""
     values = in_full(given) | {name: inspected(name, value) for name, value in extras.items()}
-    typed = [name for name in values if has_own_dtype(given.get(name))]
-    dtype = common_dtype([values[name].values if isinstance(values[name], Sparse) else values[name] for name in typed])
+    typed = [values[name] for name in values if has_own_dtype(given.get(name))]
+    dtype = common_dtype([value.values if isinstance(value, Sparse) else value for value in typed])
     found = check_shapes(values, sizes or {})
     refuse_ambiguous_columns(values, found)
     batch_shape(values)
-    values = find_sparsity(values, found) if sparse else values
-    if any(name in values for name in MATRICES) and not any(isinstance(value, Sparse) for value in values.values()):
-        check_size(found["n"], found["p"], found["m"])
-    return {name: _converted(value, dtype) for name, value in values.items()}
+    return values, dtype, found
 
 
 def _converted(value: Any, dtype: np.dtype) -> Any:

@@ -16,9 +16,10 @@ from .._problem.sparse import Sparse, with_every_entry
 from .._solver import pipeline
 from .._solver.outcome import Outcome
 from .._solver.settings import Settings
-from .inputs import Data
+from .inputs import Data, dense
 from .member import BOUND_SIGNS, Member, build_solution, differentiable, smoothing_target, warm_point
-from .shapes import MATRICES, check_size
+from .shapes import MATRICES, check_normal_size, check_size
+from .structure import is_separable
 
 
 class Quadratic(Member):
@@ -75,13 +76,24 @@ def _for_backend(matrices: Data, n: int, on_kernel: bool) -> Data:
     return {name: matrix.todense() if isinstance(matrix, Sparse) else matrix for name, matrix in matrices.items()}
 
 
+def _as_separable(matrices: Data, n: int) -> Data:
+    """Q as the vector of its diagonal, and A dense."""
+    check_normal_size(n, matrices["A"].shape[0] if "A" in matrices else 0)
+    converted = {name: dense(matrix) for name, matrix in matrices.items() if name != "Q"}
+    if "Q" in matrices:
+        converted["Q"] = matrices["Q"] @ jnp.ones(n, matrices["Q"].values.dtype)
+    return converted
+
+
 def build_problem(
     data: Data, cone: Cone | None = None, rounding: float = 0.0, verbatim: bool = False, on_kernel: bool = False
 ) -> Problem:
     """Stack the bounds under the inequalities, and mark the rows that are absent."""
     c = data["c"]
     no_rows, nothing = jnp.zeros((0, len(c)), c.dtype), jnp.zeros(0, c.dtype)
-    data = data | _for_backend({name: data[name] for name in MATRICES if name in data}, len(c), on_kernel)
+    matrices = {name: data[name] for name in MATRICES if name in data}
+    separable = not on_kernel and is_separable(matrices)
+    data = data | (_as_separable(matrices, len(c)) if separable else _for_backend(matrices, len(c), on_kernel))
     signs = {name: sign for name, sign in BOUND_SIGNS.items() if name in data}
     bounds = (jnp.broadcast_to(sign * data[name], c.shape) for name, sign in signs.items())
     h = jnp.concatenate([data.get("h", nothing), *bounds])
@@ -89,4 +101,15 @@ def build_problem(
     absent = (h >= INFINITY) & cone.linear_rows()
     rows = Rows(data.get("G", no_rows), ~absent, tuple(signs.values()))
     A, b, h = data.get("A", no_rows), data.get("b", nothing), jnp.where(absent, 1, h)
-    return Problem(Q=data.get("Q"), c=c, A=A, b=b, rows=rows, h=h, cone=cone, rounding=rounding, verbatim=verbatim)
+    return Problem(
+        Q=data.get("Q"),
+        c=c,
+        A=A,
+        b=b,
+        rows=rows,
+        h=h,
+        cone=cone,
+        rounding=rounding,
+        verbatim=verbatim,
+        separable=separable,
+    )

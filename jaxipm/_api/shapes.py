@@ -53,6 +53,15 @@ def check_size(n: int, p: int, m: int) -> None:
         )
 
 
+def check_normal_size(n: int, p: int) -> None:
+    if (entries := p * (n + p)) > MAX_ENTRIES:
+        raise ValueError(
+            f"The problem is too large for pure JAX: with {n} variables and {p} equalities, the normal equations would "
+            f"need about {_WORKING_COPIES * entries * 8 / 1e9:,.1f} GB of memory. The limit is p * (n + p) <= "
+            f"{MAX_ENTRIES:,}; past it, use the CPU kernel."
+        )
+
+
 def check_shapes(values: Mapping[str, Any], known: Mapping[str, int]) -> dict[str, int]:
     """Return n, p and m. `known` gives any of them that the arguments do not."""
     shapes, sizes = {name: full_shape(values[name]) for name in _AXES if name in values}, dict(known)

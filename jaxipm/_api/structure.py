@@ -28,13 +28,15 @@ _seen: collections.OrderedDict[Any, set[Any]] = collections.OrderedDict()
 _lock = threading.Lock()
 
 
-def find_sparsity(values: Mapping[str, Any], sizes: Mapping[str, int]) -> dict[str, Any]:
+def find_sparsity(values: Mapping[str, Any], sizes: Mapping[str, int], on_kernel: bool) -> dict[str, Any]:
     """`values`, with a `Sparse` for each matrix whose zeros are known, if the problem is better solved so."""
     matrices = {name: values[name] for name in MATRICES if name in values}
     n, p, m = (sizes[axis] for axis in "npm")
     asked = any(isinstance(matrix, Sparse) for matrix in matrices.values())
     if not asked and _dense_work(n, p, m) < _LEAST_WORK:
         return dict(values)
+    if not on_kernel:
+        return {**values, **_known_diagonal(matrices)}
     found = {name: sparse for name, matrix in matrices.items() if (sparse := _known_sparse(matrix)) is not None}
     if not asked:
         entries = sum(len(found[k].rows) if k in found else math.prod(matrices[k].shape[-2:]) for k in matrices)
@@ -47,6 +49,13 @@ def find_sparsity(values: Mapping[str, Any], sizes: Mapping[str, int]) -> dict[s
     return {**values, **found}
 
 
+def is_separable(matrices: Mapping[str, Any]) -> bool:
+    """Whether a sparse problem has a diagonal Q, or none, and only bounds for inequalities."""
+    if ("G" in matrices and matrices["G"].shape[0]) or not any(isinstance(m, Sparse) for m in matrices.values()):
+        return False
+    return "Q" not in matrices or (isinstance(matrices["Q"], Sparse) and pattern_of(matrices["Q"]).is_diagonal)
+
+
 def is_less_work(patterns: Mapping[str, Pattern], n: int) -> bool:
     """Whether the kernel had better solve a problem with these patterns as sparse."""
     Q, A, G = (patterns[name] if name in patterns else Pattern([], [], (0, n)) for name in MATRICES)
@@ -56,6 +65,14 @@ def is_less_work(patterns: Mapping[str, Pattern], n: int) -> bool:
     work = _dense_work(n, p, m)
     Q = Q if "Q" in patterns else Pattern([], [], (n, n))
     return work >= _LEAST_WORK and _MARGIN * (analyse(Q, A, G).work + _PRODUCTS * sum(map(len, (Q, A, G)))) < work
+
+
+def _known_diagonal(matrices: Mapping[str, Any]) -> dict[str, Sparse]:
+    """For pure JAX, a Q that makes the problem separable. With zeros in it the dense system is the more accurate."""
+    if "Q" not in matrices or "G" in matrices or (Q := _known_sparse(matrices["Q"])) is None:
+        return {}
+    whole = pattern_of(Q).is_diagonal and len(Q.rows) == Q.shape[0]
+    return {"Q": Q} if whole and not isinstance(Q.values, Tracer) and (np.asarray(Q.values) > 0).all() else {}
 
 
 def _dense_work(n: int, p: int, m: int) -> float:

@@ -37,7 +37,7 @@ def checked_description(Q: Pattern, A: Pattern, G: Pattern) -> Int[np.ndarray, "
         raise ValueError(
             f"The problem is too large: with {A.shape[1]} variables, {A.shape[0]} equalities and {G.shape[0]} "
             f"inequalities, its sparse factor fills in to more than {MOST_FACTOR_ENTRIES:,} entries, which would need "
-            f"over {MOST_FACTOR_ENTRIES * _BYTES_AN_ENTRY / 1e9:.1f} GB of memory. Use a first-order solver such as SCS."
+            f"over {MOST_FACTOR_ENTRIES * _BYTES_AN_ENTRY / 1e9:.1f} GB of memory. Try a first-order solver."
         )
     return description
 

@@ -6,7 +6,8 @@
        z * ds + s * dz = rhs.s     (in the coordinates of a frame)
 
 Eliminating ds and dz leaves `H = Q + G' diag(z / s) G`, and eliminating dx leaves `A H^-1 A'`. Both are regularised, so
-that they have Cholesky factors whatever the ranks of the data.
+that they have Cholesky factors whatever the ranks of the data. In a separable problem H is diagonal, and only the
+second, the normal equations' matrix, is formed.
 """
 
 from typing import final
@@ -34,7 +35,7 @@ class NewtonSystem(eqx.Module):
     inequality_shift: Vector
     augmentation: Scalar
     equality_shift: Float[Array, " p"]
-    primal_factor: Float[Array, "n n"]
+    primal_factor: Float[Array, "n n"] | Float[Array, " n"]
     coupling: Float[Array, "n p"]  # `primal_factor^-1 A'`
     dual_factor: Float[Array, "p p"]
 
@@ -44,12 +45,12 @@ class NewtonSystem(eqx.Module):
         # z / s is never formed: it overflows at a solution, and long before that in float32.
         free = frame.dual_out((rhs.s - frame.z * frame.slack_in(rhs.z)) / pivot)
         force = rhs.x - problem.rows.transpose(free) + self.augmentation * matmul(rhs.y, problem.A)
-        reduced, dy = solve_lower(self.primal_factor, force), rhs.y
+        reduced, dy = _solve_primal(self.primal_factor, force), rhs.y
         if dy.size:
             dy = solve_lower(self.dual_factor, matmul(reduced, self.coupling) - rhs.y)
             dy = solve_lower(self.dual_factor, dy, transpose=True)
             reduced = reduced - matmul(self.coupling, dy)
-        dx = solve_lower(self.primal_factor, reduced, transpose=True)
+        dx = _solve_primal(self.primal_factor, reduced, transpose=True)
         room = frame.slack_in(rhs.z - problem.rows.apply(dx))
         dz = frame.dual_out((rhs.s - frame.z * room) / pivot)
         dy = dy * (1 + self.augmentation * self.equality_shift)  # The augmentation bears part of the force.
@@ -72,16 +73,27 @@ def factor(
     extra = PerRow(jnp.zeros_like(problem.b), jnp.zeros_like(problem.h)) if extra is None else extra
     inequality_shift = shift_factor * regularisation.inequality / primal_weight + extra.inequality
     shift = shift_factor * regularisation.equality / primal_weight + extra.equality
-    augmentation = regularisation.augmentation * primal_weight
-    H, diagonal = problem.rows.gram(frame.z / (frame.s + inequality_shift * frame.z), frame.slack_in)
-    H = H if problem.Q is None else H + problem.Q
-    H = H + augmentation * matmul(A.T, A) if len(A) else H
-    primal_factor = cholesky(add_diagonal(H, diagonal + shift_factor * regularisation.primal * primal_weight, gain))
+    weights = frame.z / (frame.s + inequality_shift * frame.z)
+    if problem.separable:
+        augmentation = jnp.zeros_like(primal_weight)
+        bounds = problem.rows.split(jnp.where(problem.rows.present, weights, 0))[1].sum(axis=0)
+        H = bounds if problem.Q is None else bounds + problem.Q
+        primal_factor = jnp.sqrt(H + shift_factor * regularisation.separable * primal_weight)
+    else:
+        augmentation = regularisation.augmentation * primal_weight
+        H, diagonal = problem.rows.gram(weights, frame.slack_in)
+        H = H if problem.Q is None else H + problem.Q
+        H = H + augmentation * matmul(A.T, A) if len(A) else H
+        primal_factor = cholesky(add_diagonal(H, diagonal + shift_factor * regularisation.primal * primal_weight, gain))
     coupling, dual_factor = A.T, A[:, :0]
     if len(A):
-        coupling = solve_lower(primal_factor, A.T)
+        coupling = _solve_primal(primal_factor, A.T)
         dual_factor = cholesky(add_diagonal(matmul(coupling.T, coupling), shift, gain))
     return NewtonSystem(problem, frame, inequality_shift, augmentation, shift, primal_factor, coupling, dual_factor)
+
+
+def _solve_primal(factor: Array, rhs: Float[Array, "n ..."], transpose: bool = False) -> Float[Array, "n ..."]:
+    return solve_lower(factor, rhs, transpose) if factor.ndim == 2 else rhs / factor.reshape(-1, *[1] * (rhs.ndim - 1))
 
 
 def factor_interior(

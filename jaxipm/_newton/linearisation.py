@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._cones.nonnegative import OrthantFrame
 from .._jax.linalg import add_diagonal, inner, largest, matmul
+from .._problem import curvature
 from .._problem.precision import precision_of
 from .._problem.program import Point, Problem, Program, Rows, Scalar
 from .._problem.rounding import allowance, forgive
@@ -43,7 +44,7 @@ def linearise(program: Program, point: Point, shift_factor: Scalar, radius: Scal
             gradient=Qx + program.c,
             value_noise=4
             * eps
-            * inner(x, jnp.abs(program.c) + (0 if program.Q is None else matmul(abs(program.Q), x))),
+            * inner(x, jnp.abs(program.c) + (0 if program.Q is None else curvature.times(abs(program.Q), x))),
             slack_noise=4 * eps * (jnp.abs(program.h) + largest(x)),  # Its rows are equilibrated.
         )
 

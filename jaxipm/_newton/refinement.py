@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._jax.control import repeat, select
 from .._jax.linalg import inner, largest, matmul
+from .._problem import curvature
 from .._problem.precision import precision_of
 from .._problem.program import Point, Problem, Scalar
 from .._problem.rounding import PerRow, allowance, forgive, visible_rounding
@@ -54,7 +55,7 @@ def solve_exactly(problem: Problem, point: Point, rhs: Point, fixed: bool, enoug
     """
     precision, frame = precision_of(point.x.dtype), problem.cone.eigenframe(point.s, point.z)
     barrier = jnp.minimum(frame.s, frame.z) / jnp.maximum(frame.s, frame.z)
-    primal_weight = largest(barrier) if problem.Q is None else largest(barrier, jnp.diagonal(problem.Q))
+    primal_weight = largest(barrier) if problem.Q is None else largest(barrier, curvature.diagonal(problem.Q))
     primal_weight = jnp.where(primal_weight > 0, jnp.maximum(primal_weight, precision.eps), 1)
 
     # Work at unit size, since squares of cotangents may overflow or vanish.

@@ -5,6 +5,7 @@ lengths in the user's units, so it is zero where an LP's costs tie.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,17 +18,57 @@ from .._problem.program import Point, Problem, Scalar
 from .._problem.rounding import visible_rounding
 
 Square = Float[Array, "n n"]
+Vector = Float[Array, " n"]
 
 _LEAST_METRIC = 1e-4
+_SEPARABLE_GAIN = 100  # In units of eps.
 _CLEAR_OF_ROUNDING = 400  # If rounding has blurred a singular Q, the filter's edge lies this far above the blur.
 
 
-def across_ties(problem: Problem, column: Float[Array, " n"], point: Point, fixed: bool) -> Square:
-    """The projection that removes a step's part along the ties. Its transpose does that to a force.
+class Projection(NamedTuple):
+    """Removes the part along the ties."""
 
-    `problem` and `point` are equilibrated, with the factors `column`.
-    """
-    n, dtype = len(column), column.dtype
+    of_step: Callable[[Vector], Vector]
+    of_force: Callable[[Vector], Vector]  # The transpose.
+    spread: Callable[[Vector], Vector]  # From errors in a force, a bound on those of its part along the ties.
+
+
+def across_ties(problem: Problem, column: Vector, point: Point, fixed: bool) -> Projection:
+    """`problem` and `point` are equilibrated, with the factors `column`."""
+    metric = jnp.maximum((column / largest(column)) ** 2, _LEAST_METRIC)
+    if problem.separable:
+        return _separable_projection(problem, metric, point)
+    matrix = _projection_matrix(problem, metric, point, fixed)
+    return Projection(
+        of_step=lambda step: matmul(matrix, step),
+        of_force=lambda force: matmul(force, matrix),
+        spread=lambda errors: matmul(errors, jnp.abs(jnp.eye(len(matrix), dtype=matrix.dtype) - matrix)),
+    )
+
+
+def _separable_projection(problem: Problem, metric: Vector, point: Point) -> Projection:
+    """The ties are the null space of A, among the variables that have no curvature and no active bound."""
+    A, eps = problem.A, precision_of(metric.dtype).eps
+    held = problem.rows.split(problem.rows.present & (point.z > 0))[1].any(axis=0)
+    free = ~held if problem.Q is None else ~held & (problem.Q <= 0)
+    freedom = jnp.where(free, 1 / metric, 0)
+    lower = cholesky(add_diagonal(matmul(A * freedom[None, :], A.T), jnp.full(1, eps, A.dtype), _SEPARABLE_GAIN * eps))
+
+    def along(step: Vector) -> Vector:
+        step = jnp.where(free, step, 0)
+        for _ in range(3 if len(A) else 0):  # Each pass removes what the regularisation left.
+            step -= freedom * matmul(solve_lower(lower, solve_lower(lower, matmul(A, step)), transpose=True), A)
+        return step
+
+    return Projection(
+        of_step=lambda step: step - along(step),
+        of_force=lambda force: force - metric * along(force / metric),
+        spread=lambda errors: jnp.where(free, largest(jnp.where(free, errors, 0)), 0),
+    )
+
+
+def _projection_matrix(problem: Problem, metric: Vector, point: Point, fixed: bool) -> Square:
+    n, dtype = len(metric), metric.dtype
     eps, rounding, identity = precision_of(dtype).eps, visible_rounding(problem), jnp.eye(n, dtype=dtype)
     Q = jnp.zeros_like(identity) if problem.Q is None else _unweighted(problem.Q)
     frame = problem.cone.eigenframe(point.s, point.z)
@@ -39,7 +80,7 @@ def across_ties(problem: Problem, column: Float[Array, " n"], point: Point, fixe
     def project(state: tuple[Square, Array]) -> tuple[Square, Array]:
         # The barrier keeps the compiler from moving this work out of the loop, where it would always be done.
         state, matrix = jax.lax.optimization_barrier((state, gram))
-        shift = eps**0.5 * jnp.maximum((column / largest(column)) ** 2, _LEAST_METRIC)
+        shift = eps**0.5 * metric
         if rounding:
             nudge = jnp.full(1, noise, dtype)
             exact = _is_definite(add_diagonal(matrix, nudge, noise)) & ~_is_definite(
@@ -55,9 +96,9 @@ def across_ties(problem: Problem, column: Float[Array, " n"], point: Point, fixe
     return repeat(lambda state: state[1], project, vary((identity, tied), tied), 1, fixed)[0]
 
 
-def solve_across(projection: Square, solve: Callable[[Point], Point], rhs: Point) -> Point:
-    step = solve(Point(matmul(rhs.x, projection), rhs.y, rhs.z, rhs.s))
-    return Point(matmul(projection, step.x), step.y, step.z, step.s)
+def solve_across(projection: Projection, solve: Callable[[Point], Point], rhs: Point) -> Point:
+    step = solve(Point(projection.of_force(rhs.x), rhs.y, rhs.z, rhs.s))
+    return Point(projection.of_step(step.x), step.y, step.z, step.s)
 
 
 def _unweighted(Q: Square) -> Square:

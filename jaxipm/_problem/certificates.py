@@ -5,6 +5,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._cones.base import Vector
 from .._jax.linalg import inner, largest, matmul
+from . import curvature
 from .precision import precision_of
 from .program import Point, Problem, Scalar
 from .rounding import beyond, visible_rounding
@@ -68,15 +69,15 @@ def ray_error(scaled: Scaled, point: Point, Qx: Float[Array, " n"], Ax: Float[Ar
         return jnp.where(descends, error, jnp.inf)
 
     # Each row of Q is held to its own size, and the curvature to rounding: a weak curvature is still a curvature.
-    norms, direction = jnp.max(jnp.abs(problem.Q), axis=0), x / size
-    curvature = inner(direction, Qx / size)
+    norms, direction = curvature.row_norms(problem.Q, jnp.ones_like(x)), x / size
+    bend = inner(direction, Qx / size)
     flat = jnp.all(jnp.abs(Qx) <= precision.flat * norms * size)
-    flat &= curvature <= 4 * precision.eps * largest(norms) * inner(direction, direction)
+    flat &= bend <= 4 * precision.eps * largest(norms) * inner(direction, direction)
     if rounding:
         ridge = 0 if scaled.ridge is None else scaled.ridge
-        only_rounding = curvature <= (rounding + 2 * ridge) * inner(jnp.diagonal(problem.Q), direction**2)
+        only_rounding = bend <= (rounding + 2 * ridge) * inner(curvature.diagonal(problem.Q), direction**2)
         flat |= only_rounding
         # That curvature stops the iterates before they are far enough out to meet the usual test.
-        stopped = only_rounding & (curvature * size**2 > descent / 100)
+        stopped = only_rounding & (bend * size**2 > descent / 100)
         error = jnp.where(stopped & (error <= _STOPPED_RAY), 0, error)
     return jnp.where(descends & flat, error, jnp.inf)

@@ -21,6 +21,7 @@ class Regularisation(NamedTuple):
     equality: float  # For dependent rows of A.
     inequality: float  # Caps the weight z / s at its reciprocal.
     augmentation: float  # The weight of A'A beside Q, for variables that only A determines.
+    separable: float  # In place of `primal` where that weight would spoil a diagonal Q, and so is left out.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,9 +51,9 @@ _PRECISIONS = {
         margin=1e-4,
         flat=1e-7,
         indefinite=1e-10,
-        interior=Regularisation(primal=1e-13, equality=1e-14, inequality=1e-11, augmentation=1e-4),
-        boundary=Regularisation(primal=1e-11, equality=1e-13, inequality=1e-8, augmentation=1e2),
-        mild=Regularisation(primal=1e-14, equality=1e-13, inequality=1e-3, augmentation=1.0),
+        interior=Regularisation(primal=1e-13, equality=1e-14, inequality=1e-11, augmentation=1e-4, separable=1e-10),
+        boundary=Regularisation(primal=1e-11, equality=1e-13, inequality=1e-8, augmentation=1e2, separable=1e-8),
+        mild=Regularisation(primal=1e-14, equality=1e-13, inequality=1e-3, augmentation=1.0, separable=1e-14),
     ),
     np.dtype("float32"): Precision(
         eps=2.0**-23,
@@ -64,9 +65,9 @@ _PRECISIONS = {
         margin=1e-2,
         flat=1e-3,
         indefinite=2e-5,
-        interior=Regularisation(primal=1e-7, equality=1e-7, inequality=1e-5, augmentation=1e-1),
-        boundary=Regularisation(primal=1e-6, equality=1e-7, inequality=1e-4, augmentation=1e1),
-        mild=Regularisation(primal=1e-7, equality=1e-7, inequality=1e-2, augmentation=1.0),
+        interior=Regularisation(primal=1e-7, equality=1e-7, inequality=1e-5, augmentation=1e-1, separable=1e-5),
+        boundary=Regularisation(primal=1e-6, equality=1e-7, inequality=1e-4, augmentation=1e1, separable=1e-4),
+        mild=Regularisation(primal=1e-7, equality=1e-7, inequality=1e-2, augmentation=1.0, separable=1e-7),
     ),
 }
 

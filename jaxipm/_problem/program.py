@@ -5,7 +5,7 @@ minimise f(x)   subject to   Ax = b,   s = slack(x) in the cone
 
 import abc
 from collections.abc import Callable
-from typing import Self, final
+from typing import Any, Self, final
 
 import equinox as eqx
 import jax
@@ -123,7 +123,7 @@ class Program(eqx.Module):
 class Problem(Program):
     """Minimise `0.5 x'Qx + c'x` subject to `Ax = b` and `h - rows(x)` in the cone. An absent row reads `0 <= 1`."""
 
-    Q: Float[Array, "n n"] | None
+    Q: Any  # `None`, a matrix, on the kernel perhaps a `Sparse`, and if `separable` a vector for a diagonal matrix.
     c: Float[Array, " n"]
     A: Float[Array, "p n"]
     b: Float[Array, " p"]
@@ -132,12 +132,15 @@ class Problem(Program):
     cone: Cone
     symmetric: bool = eqx.field(static=True, default=False)  # Whether `Q` is known to equal its symmetric part.
     rounding: float = eqx.field(static=True, default=0.0)  # The relative error that storing the data may have caused.
+    separable: bool = eqx.field(static=True, default=False)  # Q is diagonal, and the only inequalities are bounds.
     verbatim: bool = eqx.field(static=True, default=False)  # Whether the matrices' entries are float32 numbers.
 
     def curvature(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
         """`Qx`."""
         if self.Q is None:
             return jnp.zeros_like(x)
+        if self.separable:
+            return self.Q * x
         return matmul(self.Q, x) if self.symmetric else matmul(self.Q, x / 2) + matmul(x / 2, self.Q)
 
     def objective(self, x: Float[Array, " n"]) -> Scalar:

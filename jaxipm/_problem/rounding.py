@@ -76,6 +76,8 @@ def convexify(problem: Problem, fixed: bool) -> tuple[Problem, Scalar, Bool[Arra
     zero = jnp.zeros((), problem.c.dtype)
     if problem.Q is None:
         return problem, zero, jnp.array(True)
+    if problem.separable:  # Rounding changes no entry's sign.
+        return problem, zero, jnp.min(problem.Q) >= -precision_of(zero.dtype).indefinite * largest(problem.Q)
     Q, nothing = (problem.Q + problem.Q.T) / 2, zero[None]
     if not visible_rounding(problem):
         return problem, zero, _is_semidefinite(Q)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 from .._cones.base import Vector
 from .._jax.control import repeat, vary
 from .._jax.linalg import largest
+from . import curvature
 from .program import Point, Problem, Program, Rows, Scalar
 
 _RUIZ_PASSES = 4
@@ -68,12 +69,12 @@ def equilibrate(problem: Problem, fixed: bool) -> Scaled:
 
     ones = jnp.ones(A.shape[1], A.dtype)
     given_equality, given_general = row_factors(ones)
-    curvature = jnp.ones((), A.dtype) if Q is None else _reciprocal(largest(Q))
+    weight = jnp.ones((), A.dtype) if Q is None else _reciprocal(largest(Q))
 
     def ruiz_pass(state: tuple[Array, ...]) -> tuple[Array, ...]:
         column, equality, general, _ = state
         norms = jnp.maximum(_row_norms(A.T, equality), _row_norms(G.T, general))
-        norms = norms if Q is None else jnp.maximum(norms, curvature * _row_norms(Q, column))
+        norms = norms if Q is None else jnp.maximum(norms, weight * curvature.row_norms(Q, column))
         # Columns within a factor of four of balance are left alone, so well-scaled data take one pass.
         change = jnp.where(norms * column < 0.25, _reciprocal(jnp.sqrt(norms * column)), 1)
         return column * change, *row_factors(column * change), jnp.any(change != 1)
@@ -87,7 +88,7 @@ def equilibrate(problem: Problem, fixed: bool) -> Scaled:
     empty = jnp.concatenate([_row_norms(G, ones) == 0, jnp.zeros(bounds * len(ones), bool)])
     present = problem.rows.present & ~(empty & (problem.h == 0) & cone.linear_rows())
 
-    Q = None if Q is None else column[:, None] * Q * column[None, :]
+    Q = None if Q is None else curvature.rescaled(Q, column)
     c, b = column * problem.c, equality * problem.b
     h = jnp.minimum(inequality * jnp.where(present, problem.h, 0), _FARTHEST)
     Q_norm = jnp.zeros((), A.dtype) if Q is None else largest(Q)
@@ -106,6 +107,7 @@ def equilibrate(problem: Problem, fixed: bool) -> Scaled:
         cone=cone,
         symmetric=True,
         rounding=problem.rounding,
+        separable=problem.separable,
     )
     norms = equality / given_equality, inequality / given_inequality
     return Scaled(

@@ -16,6 +16,7 @@ from .._jax.control import vary
 from .._jax.linalg import largest, matmul
 from .._newton.refinement import solve_exactly
 from .._newton.ties import across_ties, solve_across
+from .._problem import curvature
 from .._problem.precision import precision_of
 from .._problem.program import Point, Problem
 from .._problem.scaling import Scaled
@@ -40,12 +41,12 @@ def is_settled(scaled: Scaled, point: Point, tol: float, fixed: bool) -> Bool[Ar
     step = solve_across(projection, functools.partial(solve_exactly, problem, point, fixed=fixed), vary(shaken, scaled))
     limit = _MOST_ERROR * tol * jnp.maximum(largest(column * point.x), _LEAST_SIZE) / column
     # The step cannot show a curvature that is lost in rounding, but that column's own residual does.
-    bend = 0 if problem.Q is None else jnp.diagonal(problem.Q) * limit
+    bend = 0 if problem.Q is None else curvature.diagonal(problem.Q) * limit
     balanced = jnp.abs(residual.x) <= _MOST_ERROR * tol * terms.x + bend + eps * largest(terms.x)
     # A force along what looks like a tie says that it is none, and that x has far to go.
-    along = jnp.eye(len(column), dtype=column.dtype) - projection
-    noise = _TIE * eps * (matmul(terms.x, jnp.abs(along)) + eps * largest(terms.x))
-    settled = jnp.all((jnp.abs(step.x) <= limit) & balanced & (jnp.abs(matmul(residual.x, along)) <= noise))
+    along = residual.x - projection.of_force(residual.x)
+    noise = _TIE * eps * (projection.spread(terms.x) + eps * largest(terms.x))
+    settled = jnp.all((jnp.abs(step.x) <= limit) & balanced & (jnp.abs(along) <= noise))
     # With no objective any feasible point will do, and the duals are nothing but rounding.
     return settled | (largest(problem.c, problem.curvature(point.x)) == 0)
 
@@ -53,8 +54,8 @@ def is_settled(scaled: Scaled, point: Point, tol: float, fixed: bool) -> Bool[Ar
 def _terms(problem: Problem, point: Point) -> Point:
     """The magnitudes of the terms of each optimality condition."""
     x, A, rows = jnp.abs(point.x), jnp.abs(problem.A), problem.rows.magnitudes()
-    curvature = 0 if problem.Q is None else matmul(jnp.abs(problem.Q), x)
-    forces = curvature + jnp.abs(problem.c) + matmul(jnp.abs(point.y), A) + rows.transpose(jnp.abs(point.z))
+    bend = 0 if problem.Q is None else curvature.times(jnp.abs(problem.Q), x)
+    forces = bend + jnp.abs(problem.c) + matmul(jnp.abs(point.y), A) + rows.transpose(jnp.abs(point.z))
     return Point(forces, matmul(A, x) + jnp.abs(problem.b), rows.apply(x) + jnp.abs(problem.h), point.s)
 
 

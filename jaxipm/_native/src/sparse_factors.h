@@ -22,7 +22,7 @@ class SparseFactors {
   JAXIPM_LAYOUT_TYPES(L);
   // The order is chosen for fill, so a shift may be a pivot, and its reciprocal then swamps what it is added to. These
   // are therefore larger than the dense ones, and there is no augmentation.
-  static inline const Regularisation kInterior = tuned("I", {1e-10, 1e-10, 1e-11, 0}),
+  static inline const Regularisation kInterior = tuned("I", {1e-12, 1e-10, 1e-11, 0}),
                                      kBoundary = tuned("B", {1e-9, 1e-8, 1e-8, 0}),
                                      kMild = tuned("M", {1e-13, 1e-3, 1e-3, 0});
 
