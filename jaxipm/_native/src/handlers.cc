@@ -10,6 +10,10 @@
 #include <string_view>
 #include <vector>
 
+#ifdef JAXIPM_X86
+#include <cpuid.h>
+#endif
+
 #include "job.h"
 #include "xla/ffi/api/ffi.h"
 
@@ -21,17 +25,27 @@ namespace ffi = xla::ffi;
 constexpr Index kMaxEntries = Index{1} << 29;  // In one dimension, so that no matrix's size overflows.
 constexpr double kWorthAThread = 2e4;          // Roughly, multiplications in one factorisation of every member.
 
-// The widest instruction set that this processor has. JAXIPM_SIMD_BITS caps it, to test the others.
+#ifdef JAXIPM_X86
+// The widest vectors that the processor has and the system saves. `__builtin_cpu_supports` would be shorter, but it
+// rests on the compiler's runtime library, and under zig's Clang it reports no feature at all.
+int widest_bits() {
+  const auto has = [](unsigned flags, unsigned wanted) { return (flags & wanted) == wanted; };
+  unsigned eax, ebx, ecx, edx, saved;
+  if (!__get_cpuid(1, &eax, &ebx, &ecx, &edx) || !has(ecx, bit_OSXSAVE | bit_AVX | bit_FMA)) return 128;
+  __asm__ volatile("xgetbv" : "=a"(saved), "=d"(edx) : "c"(0));
+  constexpr unsigned kYmmState = 0x6, kZmmState = 0xe6;
+  if (!has(saved, kYmmState) || !__get_cpuid_count(7, 0, &eax, &ebx, &ecx, &edx) || !has(ebx, bit_AVX2)) return 128;
+  return has(saved, kZmmState) && has(ebx, bit_AVX512F | bit_AVX512DQ | bit_AVX512VL | bit_AVX512BW) ? 512 : 256;
+}
+#endif
+
+// JAXIPM_SIMD_BITS caps the width, to test the narrower builds.
 const Kernel& choose_kernel() {
 #ifdef JAXIPM_X86
-  __builtin_cpu_init();  // Not every compiler's runtime does this when the library is loaded.
   const char* cap = std::getenv("JAXIPM_SIMD_BITS");
-  const int bits = cap ? std::atoi(cap) : 512;
-  const bool has_avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
-  const bool has_avx512 = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-                          __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw");
-  if (bits >= 512 && has_avx512) return avx512::kKernel;
-  if (bits >= 256 && has_avx2) return avx2::kKernel;
+  const int bits = std::min(widest_bits(), cap ? std::atoi(cap) : 512);
+  if (bits >= 512) return avx512::kKernel;
+  if (bits >= 256) return avx2::kKernel;
 #endif
   return baseline::kKernel;
 }
