@@ -18,11 +18,19 @@ def _compressed_rows(pattern: Bool[np.ndarray, "rows n"]) -> tuple[Int[np.ndarra
     return np.concatenate([[0], pattern.sum(axis=1).cumsum()]), np.nonzero(pattern)[1]
 
 
+def _bounded(sides: Float[np.ndarray, "... rows"]) -> Bool[np.ndarray, " rows"]:
+    return np.isfinite(sides).all(axis=tuple(range(sides.ndim - 1)))
+
+
 def _blocks(data: Data) -> list[tuple[str | None, str, float, Float[np.ndarray, "... rows n"]]]:
     """For each block of rows: the names of its matrix and right-hand side, the sign they take, and the matrix."""
     identity = np.broadcast_to(np.eye(data["c"].shape[1]), data["Q"].shape)
     blocks = [("A", "b", 1.0), ("G", "h", 1.0), (None, "lb", -1.0), (None, "ub", 1.0)]
-    return [(name, side, sign, data.get(name, sign * identity)) for name, side, sign in blocks if side in data]
+    # An infinite bound has no row.
+    bounds = {side: identity[..., _bounded(data[side]), :] for side in ("lb", "ub") if side in data}
+    return [
+        (name, side, sign, data[name] if name else sign * bounds[side]) for name, side, sign in blocks if side in data
+    ]
 
 
 def moreau(method: str, data: Data, w: Weights, cones: dict[str, Any] | None = None) -> Contender:
@@ -31,11 +39,16 @@ def moreau(method: str, data: Data, w: Weights, cones: dict[str, Any] | None = N
     from moreau import CompiledSolver, Cones, Settings
 
     (count, n), blocks = w.shape, _blocks(data)
-    pattern = np.concatenate([np.ones(M.shape[-2:], bool) if name else np.eye(n, dtype=bool) for name, *_, M in blocks])
+    pattern = np.concatenate([np.any(matrix.reshape(-1, *matrix.shape[-2:]), axis=0) for *_, matrix in blocks])
     P_pattern = np.eye(n, dtype=bool) | np.any(data["Q"].reshape(-1, n, n), axis=0)
     P_values = np.ascontiguousarray(data["Q"][..., P_pattern])
     A_values = np.ascontiguousarray(np.concatenate([matrix for *_, matrix in blocks], axis=-2)[..., pattern])
-    sides = np.hstack([sign * np.broadcast_to(data[side], (count, M.shape[-2])) for _, side, sign, M in blocks])
+    sides = np.hstack(
+        [
+            sign * np.broadcast_to(data[side][..., _bounded(data[side])], (count, M.shape[-2]))
+            for _, side, sign, M in blocks
+        ]
+    )
     sides, p = np.ascontiguousarray(sides), data["b"].shape[-1] if "b" in data else 0
     all_cones = Cones(num_zero_cones=p, **(cones or {"num_nonneg_cones": len(pattern) - p}))
 
@@ -53,7 +66,8 @@ def moreau(method: str, data: Data, w: Weights, cones: dict[str, Any] | None = N
     def solve_and_gradient() -> Data:
         solve(differentiable)
         found = differentiable.backward(w)
-        shared = ("dP_values", "dA_values", "db") if P_values.ndim == 1 else ()
+        shared = ("dP_values", "dA_values") + ("db",) * all(data[side].ndim == 1 for _, side, *_ in blocks)
+        shared = shared if P_values.ndim == 1 else ()
         return found | {name: found[name].sum(axis=0) for name in shared}
 
     gradient = _unpack(solve_and_gradient(), data, P_pattern, pattern)

@@ -1,0 +1,89 @@
+"""Time to solve and to differentiate sparse batches, beside Moreau; and how a control problem grows with its horizon."""
+
+import argparse
+import resource
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.sparse as sp
+
+import jaxipm
+from benchmarks import contenders, measure, speed
+from benchmarks.applications import APPLICATIONS, Arguments, mpc_long
+from benchmarks.contenders import Contender, Weights
+from benchmarks.measure import against, figure
+from benchmarks.moreau_contender import moreau
+
+TARGETS = dict(top_k=20, matching=20, shortest_path=20, sudoku=10, mpc_long=10)
+_CHECKED = 8  # Members whose answers are compared with the dense path's.
+_RIGHT = 1e-3  # A peer whose x is further than this from those is not compared with.
+
+
+def _layer(data: dict[str, Any]) -> jax.Array:
+    return jaxipm.solve_qp(**{"Q": None} | data, backend="native").x
+
+
+def _batch(data: Arguments) -> int:
+    return max(len(data[name]) for name in "cb" if data[name].ndim > 1)
+
+
+def ours(data: Arguments, w: Weights) -> Contender:
+    given = {name: jaxipm.Sparse.from_matrix(value) if sp.issparse(value) else value for name, value in data.items()}
+    return contenders.from_layer(_layer, *contenders.place((given, w), "native"))
+
+
+def _errors(found: Contender, exact: Contender, varying: str) -> tuple[float, float]:
+    assert found.gradient is not None and exact.gradient is not None
+    return np.abs(found.x[:_CHECKED] - exact.x).max(), np.abs(
+        found.gradient[varying][:_CHECKED] - exact.gradient[varying]
+    ).max()
+
+
+def race(name: str, options: argparse.Namespace) -> str:
+    rng = np.random.default_rng(options.seed)
+    data = APPLICATIONS[name](rng, **{"count": 16} if options.quick else {})
+    w, varying = rng.normal(size=(_batch(data), data["c"].shape[-1])), "c" if data["c"].ndim > 1 else "b"
+    dense = {key: value.toarray() if sp.issparse(value) else value for key, value in data.items()}
+    exact = contenders.from_layer(_layer, dense | {varying: data[varying][:_CHECKED]}, w[:_CHECKED])
+    for_moreau = {"Q": np.zeros((w.shape[1],) * 2)} | dense | {"c": np.broadcast_to(data["c"], w.shape).copy()}
+    peers = {f"moreau-{how}": lambda how=how: moreau(how, for_moreau, w) for how in ("active_set", "ipm")}
+    entered = speed.enter({"jaxipm": lambda: ours(data, w)} | peers)
+    seconds = measure.best_times({key: one.solve_and_gradient for key, one in entered.items()}, options.repeats)
+    errors = {key: _errors(one, exact, varying) for key, one in entered.items()}
+    rows = [[key, figure(1e6 * seconds[key] / len(w)), *(f"{e:.0e}" for e in errors[key])] for key in entered]
+    measure.print_table(name, ["solver", "with gradient, µs", "error in x", f"in the gradient in {varying}"], rows)
+    right = [seconds[key] for key in entered if key in peers and errors[key][0] <= _RIGHT]
+    return against(min(right) / seconds["jaxipm"], TARGETS[name]) if right else "no peer is right"
+
+
+def _at_horizon(horizon: int) -> tuple[float, float]:
+    """Seconds for a batch, and the megabytes by which solving it raises the process's peak."""
+    jax.config.update("jax_enable_x64", True)
+    data = mpc_long(np.random.default_rng(0), 16, horizon)
+    ours(mpc_long(np.random.default_rng(0), 16, 2), np.ones((16, 30)))
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    timer = ours(data, np.ones((16, 15 * horizon))).solve_and_gradient
+    return measure.best_times({"": timer}, 5)[""], (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1e3
+
+
+def main() -> None:
+    parser = measure.parser(__doc__)
+    parser.add_argument("--applications", nargs="*", choices=APPLICATIONS, default=list(APPLICATIONS))
+    parser.add_argument("--horizons", nargs="*", type=int, default=[50, 500, 5000])
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--repeats", type=int, default=3)
+    options = parser.parse_args()
+
+    jax.config.update("jax_enable_x64", True)
+    measure.print_machine("moreau")
+    print(f"The gradient is in all data. Errors are against the dense path, on the first {_CHECKED} members.")
+    ratios = [race(name, options) for name in options.applications]
+    measure.print_table("Times faster than Moreau's faster method that is right", options.applications, [ratios])
+    found = {horizon: measure.in_fresh_process(_at_horizon, horizon) for horizon in options.horizons}
+    rows = [[horizon, figure(1e3 * seconds), figure(megabytes)] for horizon, (seconds, megabytes) in found.items()]
+    measure.print_table("16 control problems, with gradient", ["horizon", "milliseconds", "megabytes"], rows)
+
+
+if __name__ == "__main__":
+    main()
