@@ -75,6 +75,7 @@ def test_an_executable_is_reloaded_before_any_solve(kernel, tmp_path):
 
 
 @pytest.mark.slow_in_pure_jax
+@jax.enable_x64(False)
 def test_a_model_is_exported_for_any_batch_size(backend):
     model = eqx.nn.Sequential(
         [eqx.nn.Linear(3, 3, key=jax.random.key(0)), Projection(lb=0, throw=False, backend=backend)]
@@ -90,6 +91,14 @@ def test_a_model_is_exported_for_any_batch_size(backend):
 
     assert_close(reloaded.call(inputs[:2]), plain(inputs[:2]), 1e-6)
     assert_close(*(jax.grad(lambda v, f=f: f(v).sum())(inputs) for f in (reloaded.call, plain)), 1e-6)
+
+
+@pytest.mark.slow
+@jax.enable_x64(False)
+def test_one_export_serves_platforms_with_different_working_types():
+    project = jax.jit(lambda c: solve_qp(jnp.eye(2), c, lb=0, backend="xla").x)
+    c = jnp.array([[-1.0, 2.0]])
+    assert_close(jax.export.export(project, platforms=["tpu", "cpu"])(c).call(c), [[1, 0]], 1e-6)
 
 
 def test_a_symbolic_batch_axis_broadcasts():

@@ -42,8 +42,10 @@ def pack(tree: Tree, storage: np.dtype) -> Tree:
     """Keep working values whole between two calls. Beside float32 data they go as two words each, on any platform."""
 
     def words(array: Array) -> Array:
-        bits = jax.lax.bitcast_convert_type(array, jnp.uint32)
-        return bits if array.dtype == np.float64 else jnp.stack([bits, bits], axis=-1)
+        # A bitcast that changed the width would be shorter, but cannot be exported with a symbolic batch size.
+        bits = jax.lax.bitcast_convert_type(array, _unsigned(array.dtype))
+        high = bits >> 32 if array.dtype == np.float64 else bits
+        return jnp.stack([bits.astype(jnp.uint32), high.astype(jnp.uint32)], axis=-1)
 
     if storage == np.float64:
         return cast(tree, storage)
@@ -54,6 +56,11 @@ def unpack(tree: Tree, dtype: np.dtype) -> Tree:
     """The inverse of `pack`, for values of the working type `dtype`."""
 
     def value(words: Array) -> Array:
-        return jax.lax.bitcast_convert_type(words if dtype == np.float64 else words[..., 0], dtype)
+        low, high = (words[..., index].astype(_unsigned(dtype)) for index in range(2))
+        return jax.lax.bitcast_convert_type(high << 32 | low if dtype == np.float64 else low, dtype)
 
     return cast(jax.tree.map(lambda array: value(array) if array.dtype == np.uint32 else array, tree), dtype)
+
+
+def _unsigned(dtype: np.dtype) -> np.dtype:
+    return np.dtype(f"u{dtype.itemsize}")

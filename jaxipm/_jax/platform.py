@@ -17,6 +17,8 @@ from typing import Any, Literal, TypeVar
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.extend.mlir import ir
+from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
@@ -103,6 +105,9 @@ def _evaluate(*operands: Array, function: _Function, on_host: _Trace, notice: An
 
 def _lower(platform: Platform, context: Any, *operands: Any, function: _Function, on_host: _Trace, notice: Any) -> Any:
     body = jaxpr_as_fun(on_host.jaxpr) if platform == host_platform() else functools.partial(function.flat, platform)
+    if platform in function.wide and context.dim_var_values:  # Symbolic sizes are integers of the mode's width.
+        long = ir.RankedTensorType.get((), ir.IntegerType.get_signless(64))
+        context = context.replace(dim_var_values=[stablehlo.convert(long, size) for size in context.dim_var_values])
     with function.mode(platform):
         return mlir.lower_fun(body, multiple_results=True)(context, *operands)
 
