@@ -17,13 +17,11 @@ from ._api.entry import solve_batch
 from ._api.inputs import Data, dense, in_full, inspected
 from ._api.layer_options import LayerOptions
 from ._api.options import Options
-from ._api.quadratic import Quadratic, build_problem
+from ._api.quadratic import Quadratic
 from ._api.shapes import batch_shape, check_shapes, check_size
 from ._api.solve import MatrixLike, VectorLike, solve_qp
 from ._jax.linalg import matmul
-from ._problem.program import Problem
 from ._problem.solution import Solution
-from ._solver.settings import Settings
 
 __all__ = ["Projection", "QPLayer"]
 
@@ -115,12 +113,11 @@ class QPLayer(eqx.Module):
 class _Learned(Quadratic):
     """A `QPLayer`'s problem, formed in the working type: float32 could lose the margins that make it well posed."""
 
+    forgives = False  # Rounded parameters still give a valid problem.
+
     def arguments(self, data: Data) -> Data:
         h = _right_side(data["G"], data["point"], data["slack"])
         return data | {"Q": _matrix(data["factor"]), "b": matmul(data["A"], data["point"]), "h": h}
-
-    def problem(self, arguments: Data, settings: Settings) -> Problem:
-        return build_problem(arguments)  # Rounded parameters still give a valid problem, so nothing needs forgiving.
 
 
 def _matrix(factor: Float[Array, "n n"]) -> Float[Array, "n n"]:

@@ -22,14 +22,14 @@ def _solve_newton(n=2, batch=(3,), result_batch=None, **replaced):
     """The Newton system of an unconstrained problem with Q = I, whose solution is its right side."""
     vector, empty, no_rows = np.ones((*batch, n)), np.zeros((*batch, 0)), np.zeros((*batch, 0, n))
     Q = replaced.pop("Q") if "Q" in replaced else np.broadcast_to(np.eye(n), (*batch, n, n))
-    operands = dict(Q=Q, c=vector, A=no_rows, b=empty, G=no_rows, h=empty, z=empty, s=empty)
-    operands |= dict(rhs_x=vector, rhs_y=empty, rhs_z=empty, rhs_s=empty) | replaced
+    operands = dict(Q=Q, c=vector, A=no_rows, b=empty, G=no_rows, h=empty, coupling=empty, holding=empty)
+    operands |= dict(z=empty, s=empty, rhs_x=vector, rhs_y=empty, rhs_z=empty, rhs_s=empty) | replaced
     results = [jax.ShapeDtypeStruct((*(result_batch or batch), size), np.float64) for size in (n, 0, 0, 0)]
     call = jax.ffi.ffi_call("jaxipm_kkt", results)
     given = [operand for operand in operands.values() if operand is not None]
     return np.asarray(
         call(
-            *given, lower=np.bool_(False), upper=np.bool_(False), rounding=np.float64(0), pattern=np.zeros(1, np.int32)
+            *given, lower=np.bool_(False), upper=np.bool_(False), rounding=np.float64(0), slacks=np.int64(0), pattern=np.zeros(1, np.int32)
         )[0]
     )
 

@@ -1,7 +1,10 @@
-"""Elastic inequalities, as a larger QP: `Gx - v <= h` with `v >= 0`, at the cost `penalty'v`."""
+"""Elastic inequalities, as a larger QP: `Gx - v <= h` with `v >= 0`, at the cost `penalty'v`.
+
+Its matrices are never formed, unless they are sparse: each Newton system eliminates v.
+"""
 
 import dataclasses
-from typing import Any, final
+from typing import final
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +13,8 @@ from jaxtyping import Array, Float
 from .._jax.linalg import largest, matmul
 from .._problem.program import INFINITY
 from .._problem.solution import Solution
-from .._problem.sparse import Sparse
 from .inputs import Data
 from .quadratic import Quadratic
-from .shapes import MATRICES, check_size
 
 
 @final
@@ -51,7 +52,7 @@ def _lift(data: Data) -> Data:
     }
     # Curvature of the objective's own size holds the cut-off variables, and leaves the scaling as it was.
     size = largest(*jax.tree.leaves(data.get("Q", data["c"])))
-    lifted |= _lift_matrices(data, -soft.astype(dtype), jnp.where(soft, 0, jnp.where(size > 0, size, 1)))
+    lifted |= {"coupling": -soft.astype(dtype), "holding": jnp.where(soft, 0, jnp.where(size > 0, size, 1))}
     if "ub" in data:
         lifted["ub"] = extend("ub", jnp.inf, jnp.inf)
     if "warm_start.x" in data:
@@ -61,24 +62,3 @@ def _lift(data: Data) -> Data:
         lifted["warm_start.z_lb"] = extend("warm_start.z_lb", 0, jnp.where(violated, 0, cost - data["warm_start.z"]))
         lifted["warm_start.z_ub"] = extend("warm_start.z_ub", 0, 0)
     return lifted
-
-
-def _lift_matrices(data: Data, coupling: Float[Array, " m"], holding: Float[Array, " m"]) -> Data:
-    (m, n), p, dtype = data["G"].shape, len(data.get("b", ())), coupling.dtype
-    sparse = any(isinstance(data.get(name), Sparse) for name in MATRICES)
-    if not sparse:
-        check_size(n + m, p, m)
-
-    def zeros(*shape: int) -> Sparse:
-        return Sparse(jnp.zeros(0, dtype), [], [], shape)
-
-    def join(blocks: list[list[Any]]) -> Any:
-        if sparse:
-            return Sparse.block(blocks)
-        return jnp.block([[block.todense() if isinstance(block, Sparse) else block for block in row] for row in blocks])
-
-    return {
-        "Q": join([[data.get("Q", zeros(n, n)), zeros(n, m)], [zeros(m, n), Sparse.diagonal(holding)]]),
-        "A": join([[data.get("A", zeros(p, n)), zeros(p, m)]]),
-        "G": join([[data["G"], Sparse.diagonal(coupling)]]),
-    }

@@ -16,15 +16,13 @@ from .._api.entry import solve_batch
 from .._api.inputs import Data, common_dtype, dense, has_own_dtype, inspected
 from .._api.layer_options import LayerOptions
 from .._api.options import Options
-from .._api.quadratic import Quadratic, build_problem
+from .._api.quadratic import Quadratic
 from .._api.shapes import MATRICES
 from .._api.structure import is_less_work
 from .._cones.product import product_of
 from .._problem.pattern import Pattern
-from .._problem.program import Problem
 from .._problem.solution import Solution
 from .._problem.sparse import on_pattern
-from .._solver.settings import Settings
 from .affine import AffineMap
 from .extraction import Model, extract
 from .refusals import why_no_layer
@@ -109,6 +107,7 @@ class _Parametrised(Quadratic):
 
     model: Model = eqx.field(static=True)
     sparse: bool = eqx.field(static=True, default=False)
+    stores_matrices = False
 
     def arguments(self, data: Data) -> Data:
         sparse = _sparse_maps(self.model) if self.sparse else {}
@@ -123,9 +122,6 @@ class _Parametrised(Quadratic):
         patterns = {name: pattern for name, (pattern, _) in _sparse_maps(self.model).items()}
         sparse = not on_kernel or is_less_work(patterns, self.model.data["c"].shape[0])
         return dataclasses.replace(self, sparse=sparse)
-
-    def problem(self, arguments: Data, settings: Settings) -> Problem:
-        return build_problem(arguments, self.cone, settings.rounding, on_kernel=settings.on_kernel)
 
     def present(self, data: Data, solution: Solution) -> Solution:
         objective = solution.objective + self._apply(self.model.offset, data)

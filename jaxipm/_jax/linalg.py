@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .partition import one_at_a_time
 
@@ -29,6 +29,11 @@ def largest(*arrays: Float[Array, "..."]) -> Float[Array, ""]:
     return jnp.max(jnp.abs(jnp.concatenate([array.ravel() for array in arrays])), initial=0)
 
 
+def row_norms(matrix: Float[Array, "rows columns"], column: Float[Array, " columns"]) -> Float[Array, " rows"]:
+    """The largest magnitude in each row, with the columns scaled."""
+    return jnp.max(jnp.abs(matrix) * column[None, :], axis=1, initial=0)
+
+
 def add_diagonal(
     matrix: Float[Array, "k k"], diagonal: Float[Array, " #k"], gain: Float[Array, ""] | float = 0.0
 ) -> Float[Array, "k k"]:
@@ -39,6 +44,10 @@ def add_diagonal(
 def cholesky(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
     """The lower factor `L`, with NaN in it if the matrix is not positive definite."""
     return lapack(lambda matrix: [jax.lax.linalg.cholesky(matrix, symmetrize_input=False)], matrix)[0]
+
+
+def is_definite(matrix: Float[Array, "k k"]) -> Bool[Array, ""]:
+    return jnp.isfinite(cholesky(matrix)).all()
 
 
 def solve_lower(

@@ -1,6 +1,5 @@
 """What the classic methods share. Their iterates are strictly feasible, so the solver must first find such a point."""
 
-import abc
 from typing import ClassVar, final
 
 import jax.numpy as jnp
@@ -32,8 +31,9 @@ class FeasibleStart(Method[MethodState]):
     # `None` asks for a strictly feasible x. A radius asks for feasible duals too, with `|s * z - mu| <= radius * mu`.
     neighbourhood: ClassVar[float | None] = None
 
-    @abc.abstractmethod
-    def start_from(self, feasible: Feasible) -> MethodState: ...
+    def start_from(self, feasible: Feasible) -> State:
+        """The first state."""
+        return feasible
 
 
 def require_orthant(method: object, program: Program) -> None:

@@ -127,6 +127,8 @@ def _along_curve(program: Program, newton: Newton, state: Guarded, straight: Poi
     """Bend the step, and have the other variables make up what that takes from the equalities."""
     old = state.point
     x = jnp.where(state.signed, _short_of_zero(old.x, straight.x), straight.x)
+    if not len(program.b):
+        return Point(x, straight.y, straight.z, straight.s)
     nothing = jax.tree.map(jnp.zeros_like, old)
     repair = newton.solve(Point(nothing.x, matmul(program.A, straight.x - x), nothing.z, nothing.s))
     bent = state.signed & (x / old.x < 0.5)

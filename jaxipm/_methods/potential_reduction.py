@@ -36,9 +36,6 @@ class PotentialReduction(FeasibleStart[Feasible]):
     def check(self, program: Program) -> None:
         require_linear(self, program)
 
-    def start_from(self, feasible: Feasible) -> Feasible:
-        return feasible
-
     def step(self, scaled: Scaled, state: Feasible, assessment: Assessment, fixed: bool) -> tuple[Feasible, Scalar]:
         point, present, n = state.point, scaled.scaling.present, count_rows(scaled)
         q, products = n + jnp.sqrt(n), point.s * point.z

@@ -39,9 +39,6 @@ class PrimalDual(FeasibleStart[Feasible]):
     def check(self, program: Program) -> None:
         require_orthant(self, program)
 
-    def start_from(self, feasible: Feasible) -> Feasible:
-        return feasible
-
     def step(self, scaled: Scaled, state: Feasible, assessment: Assessment, fixed: bool) -> tuple[Feasible, Scalar]:
         program, point = scaled.program, state.point
         mu = self.gamma * mean_product(scaled, point)  # The surrogate gap is `-h'z`, and s is `-h`.

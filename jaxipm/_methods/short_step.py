@@ -34,9 +34,6 @@ class ShortStep(FeasibleStart[Feasible]):
     def check(self, program: Program) -> None:
         require_linear(self, program)
 
-    def start_from(self, feasible: Feasible) -> Feasible:
-        return feasible
-
     def step(self, scaled: Scaled, state: Feasible, assessment: Assessment, fixed: bool) -> tuple[Feasible, Scalar]:
         eta = (1 - _SHRINK / jnp.sqrt(count_rows(scaled))) * state.mu
         step = linearise(scaled.program, state.point, state.shift_factor).towards(eta)

@@ -1,11 +1,15 @@
 """Starting points inside the cone, for methods that need no feasible one."""
 
+import dataclasses
+
+import jax
 import jax.numpy as jnp
 
 from .._cones.nonnegative import OrthantFrame
 from .._jax.control import select
 from .._jax.linalg import inner, largest
 from .._newton.dense import factor
+from .._newton.shifts import shifts_for
 from .._problem.assessment import assess
 from .._problem.certificates import forced_size
 from .._problem.precision import precision_of
@@ -19,12 +23,32 @@ _LEAST_COLD, _MOST_COLD = 1e-4, 0.5
 
 
 def cold_start(problem: Problem) -> Point:
+    return _fitted_start(problem) if problem.rows.coupling is None else _elastic_start(problem)
+
+
+def _elastic_start(problem: Problem) -> Point:
+    """Start as if no penalty outweighed the objective, and leave what does to the slacks' bounds."""
+    (m, k), Q = problem.rows.G.shape, problem.Q
+    assert Q is not None
+    size = largest(problem.c[:k], Q.diagonal()[:k])
+    size, bounds = jnp.where(size > 0, jnp.minimum(size, 1), 1), slice(m + k, m + k + m)
+    capped = problem.c.at[k:].min(size)
+    modest = dataclasses.replace(problem, Q=jax.tree.map(lambda part: part / size, Q), c=capped / size)
+    point, excess = _fitted_start(modest), (problem.c - capped)[k:]
+    z = size * point.z
+    s = point.s[bounds] * (z[bounds] / (z[bounds] + excess))
+    x = point.x.at[k:].set(jnp.where(excess > 0, s, point.x[k:]))
+    return Point(x, size * point.y, z.at[bounds].add(excess), point.s.at[bounds].set(s))
+
+
+def _fitted_start(problem: Problem) -> Point:
     """Minimise the objective plus half the squared slacks, then move into the cone and make all products equal."""
     cone = problem.cone
     distance = cone.pool(jnp.maximum(problem.h / (_FAR * forced_size(problem)), 1))
     one = jnp.ones((), problem.c.dtype)
     extra = PerRow(jnp.ones_like(problem.b), jnp.zeros_like(problem.h)).times(visible_rounding(problem))
-    system = factor(problem, OrthantFrame(distance, 1 / distance), precision_of(one.dtype).interior, one, 100.0, extra)
+    shifts = shifts_for(problem, precision_of(one.dtype).interior, one, 100.0, extra)
+    system = factor(problem, OrthantFrame(distance, 1 / distance), shifts)
     fit = system.solve(Point(-problem.c, problem.b, problem.h, jnp.zeros_like(problem.h)))
     present = problem.rows.present.astype(one.dtype)
     typical = inner(present / distance / distance, jnp.abs(fit.s)) / jnp.maximum(present.sum(), 1)

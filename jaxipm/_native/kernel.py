@@ -44,16 +44,16 @@ def solve_newton(problem: Problem, point: Point, rhs: Point) -> Point:
 
 
 def _matrices(problem: Problem) -> list[Any]:
-    """Q, A and G: all arrays, or all `Sparse`."""
-    n, dtype = len(problem.c), problem.c.dtype
-    no_Q = Sparse(jnp.zeros(0, dtype), [], [], (n, n)) if isinstance(problem.A, Sparse) else jnp.zeros((0, 0), dtype)
-    return [no_Q if problem.Q is None else problem.Q, problem.A, problem.rows.G]
+    """Q, A and G, without the columns of any slacks: all arrays, or all `Sparse`."""
+    rows, Q = problem.rows, jnp.zeros((0, 0), problem.c.dtype) if problem.Q is None else problem.Q.block
+    return [Q, problem.A if rows.coupling is None else problem.A[:, : rows.G.shape[1]], rows.G]
 
 
 def _operands(problem: Problem) -> list[Array]:
     # The kernel widens what it loads. Undoing the conversion lets the compiler skip the matrices' float64 copies.
     Q, A, G = (array.astype(np.float32) if problem.verbatim else array for array in jax.tree.leaves(_matrices(problem)))
-    return [Q, problem.c, A, problem.b, G, jnp.where(problem.rows.present, problem.h, jnp.inf)]
+    slacks = jax.tree.leaves((problem.rows.coupling, problem.Q and problem.Q.tail)) or [jnp.zeros(0, Q.dtype)] * 2
+    return [Q, problem.c, A, problem.b, G, jnp.where(problem.rows.present, problem.h, jnp.inf), *slacks]
 
 
 def _attributes(problem: Problem) -> dict[str, Any]:
@@ -62,6 +62,7 @@ def _attributes(problem: Problem) -> dict[str, Any]:
         "lower": np.bool_(-1 in signs),
         "upper": np.bool_(1 in signs),
         "rounding": np.float64(problem.rounding),
+        "slacks": np.int64(problem.slacks),
         "pattern": checked_description(*map(pattern_of, _matrices(problem))) if sparse else np.zeros(1, np.int32),
     }
 

@@ -17,7 +17,8 @@ from .._jax.control import repeat, select, vary
 from .._jax.linalg import add_diagonal, cholesky, inner, largest, matmul, solve_lower
 from .._problem.precision import precision_of
 from .._problem.program import Point, Problem, Scalar
-from .._problem.rounding import PerRow, allowance, forgive
+from .._problem.rounding import allowance, forgive
+from .shifts import Shifts
 
 Square = Float[Array, "n n"]
 Long = Float[Array, " m"]
@@ -86,30 +87,14 @@ class ConicSystem(eqx.Module):
         return Point(dx, dy, dz, rhs.z - problem.rows.apply(dx) + self.inequality_shift * dz)
 
 
-def factor_conic(
-    problem: Problem,
-    frame: Frame,
-    point: Point,
-    primal_weight: Scalar,
-    shift_factor: Scalar | float,
-    fixed: bool,
-    extra: PerRow | None,
-) -> ConicSystem:
-    """The system at `point`. The other arguments are those of `dense.factor`."""
+def factor_conic(problem: Problem, frame: Frame, point: Point, shifts: Shifts, fixed: bool) -> ConicSystem:
+    """The system at `point`."""
     A, (p, n), dtype = problem.A, problem.A.shape, problem.c.dtype
-    precision = precision_of(dtype)
-    regularisation, gain = precision.interior, jnp.asarray(shift_factor * _rounding(problem), dtype)
-    extra = PerRow(jnp.zeros_like(problem.b), jnp.zeros_like(problem.h)) if extra is None else extra
-    inequality_shift = jnp.where(
-        problem.cone.linear_rows(), shift_factor * regularisation.inequality / primal_weight + extra.inequality, 0
-    )
-    augmentation = regularisation.augmentation * primal_weight
-    shift, slack = (
-        shift_factor * regularisation.primal * primal_weight,
-        shift_factor * regularisation.equality / primal_weight + extra.equality,
-    )
+    gain = jnp.asarray(shifts.factor * _rounding(problem), dtype)
+    inequality_shift = jnp.where(problem.cone.linear_rows(), shifts.inequality, 0)
+    augmentation, shift, slack = shifts.augmentation, shifts.primal, shifts.equality
     weight = jnp.sqrt(frame.z) / jnp.sqrt(frame.s + inequality_shift * frame.z)
-    curvature = jnp.zeros((n, n), dtype) if problem.Q is None else problem.Q
+    curvature = jnp.zeros((n, n), dtype) if problem.Q is None else problem.Q.block
     curvature = curvature + augmentation * matmul(A.T, A) if p else curvature
 
     def schur(primal: _Gram) -> _Gram:
@@ -160,6 +145,8 @@ def _undetermined(problem: Problem) -> Square:
     """Nearly the projection onto the directions that Q, A and G all ignore."""
     data, dtype = jnp.concatenate([_columns(problem), problem.A.T], axis=1), problem.c.dtype
     shift, identity = jnp.asarray(precision_of(dtype).interior.primal, dtype), jnp.eye(len(data), dtype=dtype)
-    gram = _gram(data, 0 * identity if problem.Q is None else problem.Q, shift, jnp.asarray(_rounding(problem), dtype))
+    gram = _gram(
+        data, 0 * identity if problem.Q is None else problem.Q.block, shift, jnp.asarray(_rounding(problem), dtype)
+    )
     inverse = solve_lower(gram.lower, identity)
     return shift * matmul(inverse.T, inverse)

@@ -10,7 +10,7 @@ that they have Cholesky factors whatever the ranks of the data. In a separable p
 second, the normal equations' matrix, is formed.
 """
 
-from typing import final
+from typing import NamedTuple, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -18,78 +18,89 @@ from jaxtyping import Array, Float
 
 from .._cones.base import Frame, Vector
 from .._jax.linalg import add_diagonal, cholesky, largest, matmul, solve_lower
-from .._problem.precision import Regularisation, precision_of
+from .._problem.precision import precision_of
 from .._problem.program import Point, Problem, Scalar
-from .._problem.rounding import PerRow, allowance
+from .._problem.rounding import allowance
 from .conic import ConicSystem, factor_conic
+from .shifts import Shifts, shifts_for
 
 _DIAGONAL_GAIN = 4  # In units of eps: what rounding may take from a pivot.
 
 
+class _Slacks(NamedTuple):
+    """The rows of H for an elastic problem's slacks. Each meets one row of G, so eliminating it only reweighs that."""
+
+    pivot: Float[Array, " m"]
+    pull: Float[Array, " m"]  # By how much a slack gives way as its row's value rises.
+
+
 @final
 class NewtonSystem(eqx.Module):
-    """The factors of the regularised system."""
+    """The factors of the regularised system. They are of the first k variables, which are all but any slacks."""
 
     problem: Problem
     frame: Frame
-    inequality_shift: Vector
-    augmentation: Scalar
-    equality_shift: Float[Array, " p"]
-    primal_factor: Float[Array, "n n"] | Float[Array, " n"]
-    coupling: Float[Array, "n p"]  # `primal_factor^-1 A'`
+    shifts: Shifts
+    slacks: _Slacks | None
+    primal_factor: Float[Array, "k k"] | Float[Array, " k"]
+    coupling: Float[Array, "k p"]  # `primal_factor^-1 A'`
     dual_factor: Float[Array, "p p"]
 
     def solve(self, rhs: Point) -> Point:
-        problem, frame = self.problem, self.frame
-        pivot = frame.s + self.inequality_shift * frame.z
+        rows, frame, shift = self.problem.rows, self.frame, self.shifts.inequality
+        pivot = frame.s + shift * frame.z
         # z / s is never formed: it overflows at a solution, and long before that in float32.
         free = frame.dual_out((rhs.s - frame.z * frame.slack_in(rhs.z)) / pivot)
-        force = rhs.x - problem.rows.transpose(free) + self.augmentation * matmul(rhs.y, problem.A)
-        reduced, dy = _solve_primal(self.primal_factor, force), rhs.y
+        if self.slacks is None:
+            dx, dy = self._solve_condensed(rhs.x - rows.transpose(free), rhs.y)
+        else:
+            dx, dy = self._solve_past_slacks(self.slacks, rhs, free)
+        room = frame.slack_in(rhs.z - rows.apply(dx))
+        dz = frame.dual_out((rhs.s - frame.z * room) / pivot)
+        return Point(dx, dy, dz, frame.slack_out((frame.s * room + shift * rhs.s) / pivot))
+
+    def _solve_condensed(self, force: Float[Array, " k"], dy: Float[Array, " p"]) -> tuple[Array, Array]:
+        """`dy` is at first the equalities' right side."""
+        augmentation, A = self.shifts.augmentation, self.problem.A[:, : len(force)]
+        reduced = _solve_primal(self.primal_factor, force + augmentation * matmul(dy, A))
         if dy.size:
-            dy = solve_lower(self.dual_factor, matmul(reduced, self.coupling) - rhs.y)
+            dy = solve_lower(self.dual_factor, matmul(reduced, self.coupling) - dy)
             dy = solve_lower(self.dual_factor, dy, transpose=True)
             reduced = reduced - matmul(self.coupling, dy)
         dx = _solve_primal(self.primal_factor, reduced, transpose=True)
-        room = frame.slack_in(rhs.z - problem.rows.apply(dx))
-        dz = frame.dual_out((rhs.s - frame.z * room) / pivot)
-        dy = dy * (1 + self.augmentation * self.equality_shift)  # The augmentation bears part of the force.
-        return Point(dx, dy, dz, frame.slack_out((frame.s * room + self.inequality_shift * rhs.s) / pivot))
+        return dx, dy * (1 + augmentation * self.shifts.equality)  # The augmentation bears part of the force.
+
+    def _solve_past_slacks(self, slacks: _Slacks, rhs: Point, free: Vector) -> tuple[Array, Array]:
+        rows = self.problem.rows
+        general, k = rows.split(jnp.where(rows.present, free, 0))[0], rows.G.shape[1]
+        force, on_slacks = jnp.split(rhs.x - rows.transpose_parts(free)[1], [k])
+        on_slacks -= rows.coupling * general
+        dx, dy = self._solve_condensed(force - matmul(general + slacks.pull * on_slacks, rows.G), rhs.y)
+        return jnp.concatenate([dx, on_slacks / slacks.pivot - slacks.pull * matmul(rows.G, dx)]), dy
 
 
-def factor(
-    problem: Problem,
-    frame: Frame,
-    regularisation: Regularisation,
-    primal_weight: Scalar,
-    shift_factor: Scalar | float = 1.0,
-    extra: PerRow | None = None,
-) -> NewtonSystem:
-    """Factor the system of an equilibrated problem. The factors hold NaN if `shift_factor` is too small.
-
-    `Regularisation` explains that and `primal_weight`. `extra` adds to the rows' shifts.
-    """
-    A, gain = problem.A, shift_factor * _DIAGONAL_GAIN * precision_of(problem.c.dtype).eps
-    extra = PerRow(jnp.zeros_like(problem.b), jnp.zeros_like(problem.h)) if extra is None else extra
-    inequality_shift = shift_factor * regularisation.inequality / primal_weight + extra.inequality
-    shift = shift_factor * regularisation.equality / primal_weight + extra.equality
-    weights = frame.z / (frame.s + inequality_shift * frame.z)
+def factor(problem: Problem, frame: Frame, shifts: Shifts) -> NewtonSystem:
+    """Factor the system of an equilibrated problem. The factors hold NaN if the shifts are too small."""
+    rows, Q, k = problem.rows, problem.Q, problem.rows.G.shape[1]
+    A, gain = problem.A[:, :k], shifts.factor * _DIAGONAL_GAIN * precision_of(problem.c.dtype).eps
+    weights, diagonal = rows.weights(frame.z / (frame.s + shifts.inequality * frame.z))
+    diagonal, slacks = diagonal + shifts.primal, None
+    if rows.coupling is not None:
+        own = diagonal[k:] if Q is None else diagonal[k:] + Q.tail
+        pivot = own + weights * rows.coupling**2
+        slacks, weights = _Slacks(pivot, weights * rows.coupling / pivot), weights * (own / pivot)
     if problem.separable:
-        augmentation = jnp.zeros_like(primal_weight)
-        bounds = problem.rows.split(jnp.where(problem.rows.present, weights, 0))[1].sum(axis=0)
-        H = bounds if problem.Q is None else bounds + problem.Q
-        primal_factor = jnp.sqrt(H + shift_factor * regularisation.separable * primal_weight)
+        primal_factor = jnp.sqrt(diagonal if Q is None else diagonal + Q.tail)
     else:
-        augmentation = regularisation.augmentation * primal_weight
-        H, diagonal = problem.rows.gram(weights, frame.slack_in)
-        H = H if problem.Q is None else H + problem.Q
-        H = H + augmentation * matmul(A.T, A) if len(A) else H
-        primal_factor = cholesky(add_diagonal(H, diagonal + shift_factor * regularisation.primal * primal_weight, gain))
+        H = rows.gram(weights, frame.slack_in)
+        H = H if Q is None else H + Q.block
+        H = H + shifts.augmentation * matmul(A.T, A) if len(A) else H
+        primal_factor = cholesky(add_diagonal(H, diagonal[:k], gain))
     coupling, dual_factor = A.T, A[:, :0]
     if len(A):
         coupling = _solve_primal(primal_factor, A.T)
-        dual_factor = cholesky(add_diagonal(matmul(coupling.T, coupling), shift, gain))
-    return NewtonSystem(problem, frame, inequality_shift, augmentation, shift, primal_factor, coupling, dual_factor)
+        dual_factor = cholesky(add_diagonal(matmul(coupling.T, coupling), shifts.equality, gain))
+    return NewtonSystem(problem, frame, shifts, slacks, primal_factor, coupling, dual_factor)
 
 
 def _solve_primal(factor: Array, rhs: Float[Array, "n ..."], transpose: bool = False) -> Float[Array, "n ..."]:
@@ -114,6 +125,7 @@ def factor_interior(
         primal_weight = jnp.maximum(primal_weight, jnp.minimum(ratio, needed))
     allowed = allowance(problem, point.x)
     extra = None if allowed is None else allowed.times(1 / duals)
+    shifts = shifts_for(problem, regularisation, primal_weight, shift_factor, extra)
     if not problem.cone.linear_rows().all():
-        return factor_conic(problem, frame, point, primal_weight, shift_factor, fixed, extra)
-    return factor(problem, frame, regularisation, primal_weight, shift_factor, extra)
+        return factor_conic(problem, frame, point, shifts, fixed)
+    return factor(problem, frame, shifts)

@@ -9,13 +9,15 @@ from jaxtyping import Array, Bool, Float
 
 from .._cones.nonnegative import OrthantFrame
 from .._jax.linalg import add_diagonal, inner, largest, matmul
-from .._problem import curvature
+from .._problem.curvature import Curvature
 from .._problem.precision import precision_of
-from .._problem.program import Point, Problem, Program, Rows, Scalar
+from .._problem.program import Point, Problem, Program, Scalar
 from .._problem.rounding import allowance, forgive
+from .._problem.rows import Rows
 from .._problem.smooth import Smooth
 from .._problem.smooth_scaling import balance, sizes
 from .dense import factor, factor_interior
+from .shifts import shifts_for
 
 
 class Newton(NamedTuple):
@@ -42,9 +44,7 @@ def linearise(program: Program, point: Point, shift_factor: Scalar, radius: Scal
             solve=system.solve,
             curvature=lambda dx: inner(dx, program.curvature(dx)),
             gradient=Qx + program.c,
-            value_noise=4
-            * eps
-            * inner(x, jnp.abs(program.c) + (0 if program.Q is None else curvature.times(abs(program.Q), x))),
+            value_noise=4 * eps * inner(x, jnp.abs(program.c) + program.magnitudes().curvature(x)),
             slack_noise=4 * eps * (jnp.abs(program.h) + largest(x)),  # Its rows are equilibrated.
         )
 
@@ -60,11 +60,9 @@ def linearise(program: Program, point: Point, shift_factor: Scalar, radius: Scal
     rows = Rows(scaling.inequality[:, None] * local.jacobian * column, program.present)
     Q, A = scaling.cost * column.T * hessian * column, scaling.equality[:, None] * program.A * column
     # Only its matrices are used.
-    matrices = Problem(Q=Q, c=inside.x, A=A, b=inside.y, rows=rows, h=inside.s, cone=program.cone, symmetric=True)
-    regularisation = precision_of(x.dtype).interior
-    balanced = factor(
-        matrices, OrthantFrame(inside.s, inside.z), regularisation, jnp.ones_like(shift_factor), shift_factor
-    )
+    matrices = Problem(Curvature(Q, symmetric=True), inside.x, A, inside.y, rows, inside.s, program.cone)
+    shifts = shifts_for(matrices, precision_of(x.dtype).interior, jnp.ones_like(shift_factor), shift_factor)
+    balanced = factor(matrices, OrthantFrame(inside.s, inside.z), shifts)
     return Newton(
         residual=residual,
         solve=lambda rhs: scaling.unscale(balanced.solve(scaling.scale_residual(rhs))),

@@ -13,11 +13,11 @@ from jaxtyping import Array, Bool, Float
 
 from .._jax.control import repeat, select
 from .._jax.linalg import inner, largest, matmul
-from .._problem import curvature
 from .._problem.precision import precision_of
 from .._problem.program import Point, Problem, Scalar
 from .._problem.rounding import PerRow, allowance, forgive, visible_rounding
 from .dense import NewtonSystem, factor
+from .shifts import shifts_for
 
 # With `fixed_iter` every trip is paid for, so there are fewer.
 _ATTEMPTS = {False: 5, True: 2}
@@ -55,7 +55,7 @@ def solve_exactly(problem: Problem, point: Point, rhs: Point, fixed: bool, enoug
     """
     precision, frame = precision_of(point.x.dtype), problem.cone.eigenframe(point.s, point.z)
     barrier = jnp.minimum(frame.s, frame.z) / jnp.maximum(frame.s, frame.z)
-    primal_weight = largest(barrier) if problem.Q is None else largest(barrier, curvature.diagonal(problem.Q))
+    primal_weight = largest(barrier) if problem.Q is None else largest(barrier, problem.Q.diagonal())
     primal_weight = jnp.where(primal_weight > 0, jnp.maximum(primal_weight, precision.eps), 1)
 
     # Work at unit size, since squares of cotangents may overflow or vanish.
@@ -72,7 +72,7 @@ def solve_exactly(problem: Problem, point: Point, rhs: Point, fixed: bool, enoug
 
     def attempt(old: _Attempt) -> _Attempt:
         regularisation = select(old.mild, mild, boundary)
-        system = factor(problem, frame, regularisation, primal_weight, old.shift_factor, extra)
+        system = factor(problem, frame, shifts_for(problem, regularisation, primal_weight, old.shift_factor, extra))
         aim = jnp.where(old.unfinished, goal, jnp.inf)
         new = _refine(system, old.solution, old.residual, primal_weight, aim, fixed, excuse)
         failed = jnp.isinf(new.norm)

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .._jax.control import repeat, vary
-from .._jax.linalg import add_diagonal, cholesky, largest, matmul, solve_lower
+from .._jax.linalg import add_diagonal, cholesky, is_definite, largest, matmul, solve_lower
 from .._problem.precision import precision_of
 from .._problem.program import Point, Problem, Scalar
 from .._problem.rounding import visible_rounding
@@ -38,19 +38,41 @@ def across_ties(problem: Problem, column: Vector, point: Point, fixed: bool) -> 
     metric = jnp.maximum((column / largest(column)) ** 2, _LEAST_METRIC)
     if problem.separable:
         return _separable_projection(problem, metric, point)
-    matrix = _projection_matrix(problem, metric, point, fixed)
-    return Projection(
-        of_step=lambda step: matmul(matrix, step),
-        of_force=lambda force: matmul(force, matrix),
-        spread=lambda errors: matmul(errors, jnp.abs(jnp.eye(len(matrix), dtype=matrix.dtype) - matrix)),
-    )
+    if problem.rows.coupling is not None:
+        return _elastic_projection(problem, metric, point, fixed)
+    frame = problem.cone.eigenframe(point.s, point.z)
+    active, bounds = problem.rows.weights((frame.z > 0).astype(metric.dtype))
+    return _dense_projection(problem, metric, problem.rows.gram(active, frame.slack_in), bounds, fixed)
+
+
+def _elastic_projection(problem: Problem, metric: Vector, point: Point, fixed: bool) -> Projection:
+    """A violated row holds nothing back, since its slack follows it."""
+    rows, k = problem.rows, problem.rows.G.shape[1]
+    active, bounds = rows.weights((point.z > 0).astype(metric.dtype))
+    follows = (bounds[k:] == 0) & (rows.coupling != 0)
+    slope = jnp.where(follows, -1 / rows.coupling, 0)  # Of a slack, in its row's value.
+    gram = rows.gram(jnp.where(follows, 0, active), lambda column: column)
+    of_x = _dense_projection(problem, metric[:k], gram, bounds[:k], fixed)
+
+    def of_step(step: Vector) -> Vector:
+        along = step[:k] - of_x.of_step(step[:k])
+        return step - jnp.concatenate([along, slope * matmul(rows.G, along)])
+
+    def of_force(force: Vector) -> Vector:
+        whole = force[:k] + matmul(slope * force[k:], rows.G)
+        return force.at[:k].add(of_x.of_force(whole) - whole)
+
+    def spread(errors: Vector) -> Vector:
+        return jnp.pad(of_x.spread(errors[:k] + matmul(jnp.abs(slope) * errors[k:], jnp.abs(rows.G))), (0, len(slope)))
+
+    return Projection(of_step, of_force, spread)
 
 
 def _separable_projection(problem: Problem, metric: Vector, point: Point) -> Projection:
     """The ties are the null space of A, among the variables that have no curvature and no active bound."""
     A, eps = problem.A, precision_of(metric.dtype).eps
     held = problem.rows.split(problem.rows.present & (point.z > 0))[1].any(axis=0)
-    free = ~held if problem.Q is None else ~held & (problem.Q <= 0)
+    free = ~held if problem.Q is None else ~held & (problem.Q.diagonal() <= 0)
     freedom = jnp.where(free, 1 / metric, 0)
     lower = cholesky(add_diagonal(matmul(A * freedom[None, :], A.T), jnp.full(1, eps, A.dtype), _SEPARABLE_GAIN * eps))
 
@@ -67,15 +89,14 @@ def _separable_projection(problem: Problem, metric: Vector, point: Point) -> Pro
     )
 
 
-def _projection_matrix(problem: Problem, metric: Vector, point: Point, fixed: bool) -> Square:
+def _dense_projection(problem: Problem, metric: Vector, active: Square, bounds: Vector, fixed: bool) -> Projection:
+    """`active` is the Gram matrix of the active rows, and `bounds` counts each variable's active bounds."""
     n, dtype = len(metric), metric.dtype
     eps, rounding, identity = precision_of(dtype).eps, visible_rounding(problem), jnp.eye(n, dtype=dtype)
-    Q = jnp.zeros_like(identity) if problem.Q is None else _unweighted(problem.Q)
-    frame = problem.cone.eigenframe(point.s, point.z)
-    active, bounds = problem.rows.gram((frame.z > 0).astype(dtype), frame.slack_in)
-    gram = add_diagonal(Q + matmul(problem.A.T, problem.A) + active, bounds)
+    Q, A = jnp.zeros_like(identity) if problem.Q is None else _unweighted(problem.Q.block), problem.A[:, :n]
+    gram = add_diagonal(Q + matmul(A.T, A) + active, bounds)
     noise = 2 * (4 + n**0.5) * eps
-    tied = ~_is_definite(add_diagonal(gram, -rounding / 4 * jnp.diagonal(Q), -noise))
+    tied = ~is_definite(add_diagonal(gram, -rounding / 4 * jnp.diagonal(Q), -noise))
 
     def project(state: tuple[Square, Array]) -> tuple[Square, Array]:
         # The barrier keeps the compiler from moving this work out of the loop, where it would always be done.
@@ -83,7 +104,7 @@ def _projection_matrix(problem: Problem, metric: Vector, point: Point, fixed: bo
         shift = eps**0.5 * metric
         if rounding:
             nudge = jnp.full(1, noise, dtype)
-            exact = _is_definite(add_diagonal(matrix, nudge, noise)) & ~_is_definite(
+            exact = is_definite(add_diagonal(matrix, nudge, noise)) & ~is_definite(
                 add_diagonal(matrix, 0 * nudge, -noise)
             )
             shift += jnp.where(exact, 0, _CLEAR_OF_ROUNDING * rounding * _off_diagonal(Q))
@@ -93,7 +114,12 @@ def _projection_matrix(problem: Problem, metric: Vector, point: Point, fixed: bo
         across = _fourth_power(identity - _fourth_power(along))
         return jnp.where(jnp.isfinite(across).all(), across, identity), state[1]
 
-    return repeat(lambda state: state[1], project, vary((identity, tied), tied), 1, fixed)[0]
+    across = repeat(lambda state: state[1], project, vary((identity, tied), tied), 1, fixed)[0]
+    return Projection(
+        of_step=lambda step: matmul(across, step),
+        of_force=lambda force: matmul(force, across),
+        spread=lambda errors: matmul(errors, jnp.abs(identity - across)),
+    )
 
 
 def solve_across(projection: Projection, solve: Callable[[Point], Point], rhs: Point) -> Point:
@@ -111,10 +137,6 @@ def _unweighted(Q: Square) -> Square:
 
 def _off_diagonal(Q: Square) -> Scalar:
     return largest(Q - jnp.diag(jnp.diagonal(Q)))
-
-
-def _is_definite(matrix: Square) -> Bool[Array, ""]:
-    return jnp.isfinite(cholesky(matrix)).all()
 
 
 def _fourth_power(matrix: Square) -> Square:

@@ -15,7 +15,6 @@ from jaxtyping import Array, Bool, Float
 
 from .._cones.base import Vector
 from .._jax.linalg import inner, largest, matmul
-from . import curvature
 from .certificates import proves_infeasible, ray_error
 from .precision import precision_of
 from .program import Point, Problem, Scalar
@@ -133,7 +132,7 @@ def _dual_error(
     problem: Problem, scaling: Scaling, point: Point, products: _Products, residual: Point
 ) -> tuple[Scalar, Scalar]:
     """Each column answers to its own cost and to the size of the forces, which is returned too."""
-    diagonal = 0 if problem.Q is None else curvature.diagonal(problem.Q)
+    diagonal = 0 if problem.Q is None else problem.Q.diagonal()
     terms = largest(point.y, problem.rows.split(point.z)[0], point.x * diagonal)
     noise = jnp.maximum(_floor(scaling), precision_of(terms.dtype).resolution * terms)
     force = jnp.maximum(jnp.abs(products.Qx), jnp.abs(products.reaction))

@@ -5,14 +5,13 @@ from jaxtyping import Array, Bool, Float
 
 from .._cones.base import Vector
 from .._jax.linalg import inner, largest, matmul
-from . import curvature
 from .precision import precision_of
 from .program import Point, Problem, Scalar
 from .rounding import beyond, visible_rounding
 from .scaling import Scaled, Scaling
 
 _REACH = 10  # What is forgiven in a certificate must not undo it within this many times the least size of x.
-_BORROWING = 30
+_BORROWING = 30  # The most by which a column's allowance may exceed the rounding of its own terms.
 _STOPPED_RAY = 1e-4  # How much the constraints may block a ray that the rounding of Q has cut short.
 
 
@@ -69,13 +68,13 @@ def ray_error(scaled: Scaled, point: Point, Qx: Float[Array, " n"], Ax: Float[Ar
         return jnp.where(descends, error, jnp.inf)
 
     # Each row of Q is held to its own size, and the curvature to rounding: a weak curvature is still a curvature.
-    norms, direction = curvature.row_norms(problem.Q, jnp.ones_like(x)), x / size
+    norms, direction = problem.Q.row_norms(jnp.ones_like(x)), x / size
     bend = inner(direction, Qx / size)
     flat = jnp.all(jnp.abs(Qx) <= precision.flat * norms * size)
     flat &= bend <= 4 * precision.eps * largest(norms) * inner(direction, direction)
     if rounding:
         ridge = 0 if scaled.ridge is None else scaled.ridge
-        only_rounding = bend <= (rounding + 2 * ridge) * inner(curvature.diagonal(problem.Q), direction**2)
+        only_rounding = bend <= (rounding + 2 * ridge) * inner(problem.Q.diagonal(), direction**2)
         flat |= only_rounding
         # That curvature stops the iterates before they are far enough out to meet the usual test.
         stopped = only_rounding & (bend * size**2 > descent / 100)

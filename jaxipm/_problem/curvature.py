@@ -1,26 +1,55 @@
-"""What the pure-JAX path asks of Q, which is a matrix or else a vector that holds a diagonal one."""
+"""The objective's matrix Q."""
 
+from collections.abc import Callable
+from typing import final
+
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._jax.linalg import matmul
+from .._jax.linalg import largest, matmul, row_norms
 
-Curvature = Float[Array, "n n"] | Float[Array, " n"]
 Vector = Float[Array, " n"]
 
 
-def times(Q: Curvature, x: Vector) -> Vector:
-    return Q * x if Q.ndim == 1 else matmul(Q, x)
+@final
+class Curvature(eqx.Module):
+    """The symmetric part of a matrix for the first k variables, and a diagonal for the rest.
 
+    The rest are the slacks of an elastic problem, or all the variables of a separable one.
+    """
 
-def diagonal(Q: Curvature) -> Vector:
-    return Q if Q.ndim == 1 else jnp.diagonal(Q)
+    block: Float[Array, "k k"]  # On the kernel, perhaps a `Sparse`.
+    tail: Float[Array, " n-k"] | None = None
+    symmetric: bool = eqx.field(static=True, default=False)  # Whether `block` is known to be.
 
+    def __matmul__(self, x: Vector) -> Vector:
+        def product(x: Array) -> Array:
+            return matmul(self.block, x) if self.symmetric else matmul(self.block, x / 2) + matmul(x / 2, self.block)
 
-def row_norms(Q: Curvature, column: Vector) -> Vector:
-    """The largest magnitude in each row, with the columns scaled."""
-    return jnp.abs(Q) * column if Q.ndim == 1 else jnp.max(jnp.abs(Q) * column[None, :], axis=1)
+        return self._by_parts(x, product, jnp.multiply)
 
+    def symmetrised(self) -> "Curvature":
+        return self if self.symmetric else Curvature((self.block + self.block.T) / 2, self.tail, symmetric=True)
 
-def rescaled(Q: Curvature, column: Vector) -> Curvature:
-    return column * Q * column if Q.ndim == 1 else column[:, None] * Q * column[None, :]
+    def diagonal(self) -> Vector:
+        return jnp.concatenate(jax.tree.leaves((jnp.diagonal(self.block), self.tail)))
+
+    def norm(self) -> Float[Array, ""]:
+        return largest(*jax.tree.leaves(self))
+
+    def row_norms(self, column: Vector) -> Vector:
+        """The largest magnitude in each row, with the columns scaled."""
+        return self._by_parts(column, lambda head: row_norms(self.block, head), lambda tail, rest: jnp.abs(tail) * rest)
+
+    def rescaled(self, column: Vector) -> "Curvature":
+        head, rest = jnp.split(column, [len(self.block)])
+        tail = None if self.tail is None else rest * self.tail * rest
+        return Curvature(head[:, None] * self.block * head[None, :], tail, self.symmetric)
+
+    def _by_parts(self, v: Vector, of_block: Callable[..., Array], of_tail: Callable[..., Array]) -> Vector:
+        if self.tail is None:
+            return of_block(v)
+        head, rest = jnp.split(v, [self.block.shape[0]])
+        return jnp.concatenate([of_block(head), of_tail(self.tail, rest)])

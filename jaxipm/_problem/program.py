@@ -4,8 +4,8 @@ minimise f(x)   subject to   Ax = b,   s = slack(x) in the cone
 """
 
 import abc
-from collections.abc import Callable
-from typing import Any, Self, final
+import dataclasses
+from typing import Self, final
 
 import equinox as eqx
 import jax
@@ -14,6 +14,8 @@ from jaxtyping import Array, Bool, Float
 
 from .._cones.base import Cone, Vector
 from .._jax.linalg import inner, matmul
+from .curvature import Curvature
+from .rows import Rows
 
 Scalar = Float[Array, ""]
 
@@ -44,44 +46,6 @@ class Point(eqx.Module):
 
     def is_finite(self) -> Bool[Array, ""]:
         return jnp.isfinite(jnp.concatenate(jax.tree.leaves(self))).all()
-
-
-@final
-class Rows(eqx.Module):
-    """The inequalities' matrix: `G`, then `sign * I` for each kind of bound. Absent rows act as zeros."""
-
-    G: Float[Array, "m n"]
-    present: Bool[Array, " rows"]
-    bound_signs: tuple[int, ...] = eqx.field(static=True, default=())
-
-    def split(self, v: Vector) -> tuple[Float[Array, " m"], Float[Array, "bounds n"]]:
-        m, n = self.G.shape
-        return v[:m], v[m:].reshape(len(self.bound_signs), n)
-
-    def magnitudes(self) -> "Rows":
-        return Rows(jnp.abs(self.G), self.present, (1,) * len(self.bound_signs))
-
-    def apply(self, x: Float[Array, " n"]) -> Vector:
-        return jnp.where(
-            self.present, jnp.concatenate([matmul(self.G, x), *(sign * x for sign in self.bound_signs)]), 0
-        )
-
-    def transpose_parts(self, z: Vector) -> tuple[Float[Array, " n"], Float[Array, " n"] | int]:
-        """`G'z`, and what the bounds add to it."""
-        general, bounds = self.split(jnp.where(self.present, z, 0))
-        return matmul(general, self.G), sum(sign * bounds[i] for i, sign in enumerate(self.bound_signs))
-
-    def transpose(self, z: Vector) -> Float[Array, " n"]:
-        general, bounds = self.transpose_parts(z)
-        return general + bounds
-
-    def gram(
-        self, weights: Vector, transform: Callable[[Vector], Vector]
-    ) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:
-        """`(TG)' diag(weights) (TG)`, and the diagonal that the bounds add to it."""
-        general, bounds = self.split(jnp.where(self.present, weights, 0))
-        transformed = jax.vmap(transform, in_axes=1, out_axes=1)(self.G)
-        return matmul(transformed.T, general[:, None] * transformed), bounds.sum(axis=0)
 
 
 class Program(eqx.Module):
@@ -123,25 +87,26 @@ class Program(eqx.Module):
 class Problem(Program):
     """Minimise `0.5 x'Qx + c'x` subject to `Ax = b` and `h - rows(x)` in the cone. An absent row reads `0 <= 1`."""
 
-    Q: Any  # `None`, a matrix, on the kernel perhaps a `Sparse`, and if `separable` a vector for a diagonal matrix.
+    Q: Curvature | None
     c: Float[Array, " n"]
     A: Float[Array, "p n"]
     b: Float[Array, " p"]
     rows: Rows
     h: Vector
     cone: Cone
-    symmetric: bool = eqx.field(static=True, default=False)  # Whether `Q` is known to equal its symmetric part.
     rounding: float = eqx.field(static=True, default=0.0)  # The relative error that storing the data may have caused.
     separable: bool = eqx.field(static=True, default=False)  # Q is diagonal, and the only inequalities are bounds.
+    slacks: int = eqx.field(static=True, default=0)  # How many of the last variables are an elastic problem's.
     verbatim: bool = eqx.field(static=True, default=False)  # Whether the matrices' entries are float32 numbers.
 
     def curvature(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
         """`Qx`."""
-        if self.Q is None:
-            return jnp.zeros_like(x)
-        if self.separable:
-            return self.Q * x
-        return matmul(self.Q, x) if self.symmetric else matmul(self.Q, x / 2) + matmul(x / 2, self.Q)
+        return jnp.zeros_like(x) if self.Q is None else self.Q @ x
+
+    def magnitudes(self) -> "Problem":
+        """With each datum's magnitude in its place, for the sizes of the terms that make up a sum."""
+        Q, c, A, b, h = jax.tree.map(jnp.abs, (self.Q, self.c, self.A, self.b, self.h))
+        return dataclasses.replace(self, Q=Q, c=c, A=A, b=b, rows=self.rows.magnitudes(), h=h)
 
     def objective(self, x: Float[Array, " n"]) -> Scalar:
         return inner(x, self.curvature(x) / 2 + self.c)

@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._cones.base import Vector
 from .._jax.control import repeat, vary
-from .._jax.linalg import add_diagonal, cholesky, largest, matmul
+from .._jax.linalg import add_diagonal, is_definite, largest, matmul
 from .precision import precision_of
 from .program import Point, Problem, Scalar
 
@@ -45,19 +45,20 @@ def allowance(problem: Problem, x: Float[Array, " n"]) -> PerRow | None:
     """`None` if there is nothing to forgive."""
     if not (rounding := visible_rounding(problem)):
         return None
-    equality = matmul(jnp.abs(problem.A), jnp.abs(x)) + jnp.abs(problem.b)
-    inequality = jnp.where(problem.cone.linear_rows(), _row_terms(problem, x), 0)
-    return PerRow(equality, inequality).times(rounding)
+    equality, inequality = row_terms(problem, x)
+    return PerRow(equality, jnp.where(problem.cone.linear_rows(), inequality, 0)).times(rounding)
 
 
 def widening(problem: Problem, x: Float[Array, " n"]) -> Vector:
     """What to add to `h` so that each curved cone takes in all that rounding may have moved out of it."""
-    reach = visible_rounding(problem) * _CONE_REACH * problem.cone.pool(_row_terms(problem, x))
+    reach = visible_rounding(problem) * _CONE_REACH * problem.cone.pool(row_terms(problem, x).inequality)
     return jnp.where(problem.cone.linear_rows(), 0, reach * problem.cone_identity())
 
 
-def _row_terms(problem: Problem, x: Float[Array, " n"]) -> Vector:
-    return problem.rows.magnitudes().apply(jnp.abs(x)) + jnp.abs(problem.h)
+def row_terms(problem: Problem, x: Float[Array, " n"]) -> PerRow:
+    """The sum of the magnitudes of each row's terms."""
+    sizes, x = problem.magnitudes(), jnp.abs(x)
+    return PerRow(matmul(sizes.A, x) + sizes.b, sizes.rows.apply(x) + sizes.h)
 
 
 def forgive(residual: Point, allowed: PerRow | None) -> Point:
@@ -77,8 +78,8 @@ def convexify(problem: Problem, fixed: bool) -> tuple[Problem, Scalar, Bool[Arra
     if problem.Q is None:
         return problem, zero, jnp.array(True)
     if problem.separable:  # Rounding changes no entry's sign.
-        return problem, zero, jnp.min(problem.Q) >= -precision_of(zero.dtype).indefinite * largest(problem.Q)
-    Q, nothing = (problem.Q + problem.Q.T) / 2, zero[None]
+        return problem, zero, jnp.min(problem.Q.diagonal()) >= -precision_of(zero.dtype).indefinite * problem.Q.norm()
+    Q, nothing = problem.Q.symmetrised().block, zero[None]
     if not visible_rounding(problem):
         return problem, zero, _is_semidefinite(Q)
 
@@ -89,7 +90,7 @@ def convexify(problem: Problem, fixed: bool) -> tuple[Problem, Scalar, Bool[Arra
 
     start = vary((zero, zero, jnp.array(False)), Q)
     ridge, _, convex = repeat(lambda state: ~state[2], attempt, start, 1 + _RIDGES, fixed)
-    return eqx.tree_at(lambda problem: problem.Q, problem, add_diagonal(Q, nothing, ridge)), ridge, convex
+    return eqx.tree_at(lambda problem: problem.Q.block, problem, add_diagonal(Q, nothing, ridge)), ridge, convex
 
 
 def _is_semidefinite(matrix: Float[Array, "n n"]) -> Bool[Array, ""]:
@@ -97,4 +98,4 @@ def _is_semidefinite(matrix: Float[Array, "n n"]) -> Bool[Array, ""]:
     precision, norm = precision_of(matrix.dtype), largest(matrix)
     matrix = matrix / jnp.where(norm > 0, norm, 1)
     shift = precision.indefinite + 4 * precision.eps * jnp.abs(jnp.trace(matrix))
-    return jnp.isfinite(cholesky(add_diagonal(matrix, shift[None]))).all()
+    return is_definite(add_diagonal(matrix, shift[None]))

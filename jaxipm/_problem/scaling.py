@@ -3,6 +3,7 @@
 Every factor is a power of two, so a residual in the new units converts exactly to one on the data as given.
 """
 
+import dataclasses
 from typing import final
 
 import equinox as eqx
@@ -12,9 +13,8 @@ from jaxtyping import Array, Bool, Float
 
 from .._cones.base import Vector
 from .._jax.control import repeat, vary
-from .._jax.linalg import largest
-from . import curvature
-from .program import Point, Problem, Program, Rows, Scalar
+from .._jax.linalg import largest, row_norms
+from .program import Point, Problem, Program, Scalar
 
 _RUIZ_PASSES = 4
 _ROOM = 100  # The most by which the origin may violate a scaled row.
@@ -60,21 +60,21 @@ class Scaled(eqx.Module):
 
 def equilibrate(problem: Problem, fixed: bool) -> Scaled:
     """Normalise the rows and the objective, which makes their given units irrelevant, then balance the columns."""
-    cone, G, A = problem.cone, problem.rows.G, problem.A
-    bounds = len(problem.rows.bound_signs)
-    Q = problem.Q if problem.Q is None or problem.symmetric else (problem.Q + problem.Q.T) / 2
+    cone, rows, A = problem.cone, problem.rows, problem.A
+    bounds = len(rows.bound_signs)
+    Q = None if problem.Q is None else problem.Q.symmetrised()
 
     def row_factors(column: Float[Array, " n"]) -> tuple[Float[Array, " p"], Float[Array, " m"]]:
-        return _reciprocal(_row_norms(A, column)), _reciprocal(cone.pool(_row_norms(G, column)))
+        return _reciprocal(row_norms(A, column)), _reciprocal(cone.pool(rows.row_norms(column)))
 
     ones = jnp.ones(A.shape[1], A.dtype)
     given_equality, given_general = row_factors(ones)
-    weight = jnp.ones((), A.dtype) if Q is None else _reciprocal(largest(Q))
+    weight = jnp.ones((), A.dtype) if Q is None else _reciprocal(Q.norm())
 
     def ruiz_pass(state: tuple[Array, ...]) -> tuple[Array, ...]:
         column, equality, general, _ = state
-        norms = jnp.maximum(_row_norms(A.T, equality), _row_norms(G.T, general))
-        norms = norms if Q is None else jnp.maximum(norms, weight * curvature.row_norms(Q, column))
+        norms = jnp.maximum(row_norms(A.T, equality), rows.column_norms(general))
+        norms = norms if Q is None else jnp.maximum(norms, weight * Q.row_norms(column))
         # Columns within a factor of four of balance are left alone, so well-scaled data take one pass.
         change = jnp.where(norms * column < 0.25, _reciprocal(jnp.sqrt(norms * column)), 1)
         return column * change, *row_factors(column * change), jnp.any(change != 1)
@@ -85,38 +85,31 @@ def equilibrate(problem: Problem, fixed: bool) -> Scaled:
     given_inequality = jnp.concatenate([given_general, *[ones] * bounds])
 
     # A row that reads `0 <= 0` is padding, and would leave the problem no interior.
-    empty = jnp.concatenate([_row_norms(G, ones) == 0, jnp.zeros(bounds * len(ones), bool)])
-    present = problem.rows.present & ~(empty & (problem.h == 0) & cone.linear_rows())
+    empty = jnp.concatenate([rows.row_norms(ones) == 0, jnp.zeros(bounds * len(ones), bool)])
+    present = rows.present & ~(empty & (problem.h == 0) & cone.linear_rows())
 
-    Q = None if Q is None else curvature.rescaled(Q, column)
+    Q = None if Q is None else Q.rescaled(column)
     c, b = column * problem.c, equality * problem.b
     h = jnp.minimum(inequality * jnp.where(present, problem.h, 0), _FARTHEST)
-    Q_norm = jnp.zeros((), A.dtype) if Q is None else largest(Q)
+    Q_norm = jnp.zeros((), A.dtype) if Q is None else Q.norm()
     extent = jnp.maximum(largest(b, h), jnp.where(Q_norm > 0, largest(c) / Q_norm, 0))
     forced = largest(b, cone.shortfall(h))
     unit = jnp.minimum(1 / _reciprocal(extent), 1) / jnp.minimum(_reciprocal(forced / _ROOM), 1)
     gain = _reciprocal(jnp.maximum(Q_norm, largest(c) / unit))
 
-    scaled = Problem(
-        Q=None if Q is None else gain * Q,
+    scaled = dataclasses.replace(
+        problem,
+        Q=jax.tree.map(lambda part: gain * part, Q),
         c=gain / unit * c,
         A=equality[:, None] * A * column[None, :],
         b=b / unit,
-        rows=Rows(general[:, None] * G * column[None, :], present, problem.rows.bound_signs),
+        rows=rows.rescaled(general, column, present),
         h=jnp.where(present, h / unit, 1),
-        cone=cone,
-        symmetric=True,
-        rounding=problem.rounding,
-        separable=problem.separable,
     )
     norms = equality / given_equality, inequality / given_inequality
     return Scaled(
         scaled, Scaling(column, equality / unit, inequality / unit, gain / unit / unit, unit, *norms, present)
     )
-
-
-def _row_norms(matrix: Float[Array, "rows columns"], column: Float[Array, " columns"]) -> Float[Array, " rows"]:
-    return jnp.max(jnp.abs(matrix) * column[None, :], axis=1, initial=0)
 
 
 def _reciprocal(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -13,7 +13,9 @@ from jaxtyping import Array, Bool, Float
 from .._cones.base import Cone, Vector
 from .._cones.nonnegative import NonNegative
 from .._jax.linalg import inner, matmul
-from .program import Point, Problem, Program, Rows, Scalar
+from .curvature import Curvature
+from .program import Point, Problem, Program, Scalar
+from .rows import Rows
 
 
 class Functions(eqx.Module):
@@ -74,7 +76,7 @@ class Smooth(Program):
     def model(self, point: Point) -> Problem:
         _, slack, gradient, G, Q = self.expand(point)
         c, h = gradient - matmul(Q, point.x), slack + matmul(G, point.x)
-        return Problem(Q=Q, c=c, A=self.A, b=self.b, rows=Rows(G, self.present), h=h, cone=self.cone, symmetric=True)
+        return Problem(Curvature(Q, symmetric=True), c, self.A, self.b, Rows(G, self.present), h, self.cone)
 
     def held(self, failed: Bool[Array, ""]) -> Self:
         def hold(array: Array) -> Array:

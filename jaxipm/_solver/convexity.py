@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._cones.base import Vector
-from .._jax.linalg import add_diagonal, cholesky, largest, matmul
+from .._jax.linalg import add_diagonal, is_definite, largest, matmul
 from .._problem.precision import precision_of
 from .._problem.program import Point
 from .._problem.smooth import Smooth
@@ -43,5 +43,5 @@ def _bends_down(hessian: Float[Array, "k k"], slope: Float[Array, " k"]) -> Bool
     """The slope counts towards rounding, since a Hessian that should vanish is often a difference of its squares."""
     scale = largest(hessian, slope)
     shift = jnp.full(1, precision_of(hessian.dtype).eps ** 0.5, hessian.dtype)
-    factor = cholesky(add_diagonal(hessian / jnp.where(scale > 0, scale, 1), shift))
-    return jnp.isfinite(hessian).all() & jnp.isfinite(scale) & ~jnp.isfinite(factor).all()
+    definite = is_definite(add_diagonal(hessian / jnp.where(scale > 0, scale, 1), shift))
+    return jnp.isfinite(hessian).all() & jnp.isfinite(scale) & ~definite

@@ -69,8 +69,8 @@ def solve_problem(problem: Problem, target: Scalar | None, warm: Point | None, s
 
 def _prepare(problem: Problem, fixed: bool) -> tuple[Scaled, Int[Array, ""]]:
     """The scaled problem, with `INVALID_DATA` or `NONCONVEX` if the data show it, and otherwise `MAX_ITER`."""
-    arrays = (problem.Q, problem.c, problem.A, problem.b, problem.rows.G, problem.h)
-    valid = jnp.array([jnp.isfinite(array).all() for array in arrays if array is not None]).all()
+    arrays = jax.tree.leaves((problem.Q, problem.c, problem.A, problem.b, problem.rows.G, problem.h))
+    valid = jnp.array([jnp.isfinite(array).all() for array in arrays]).all()
     problem, ridge, convex = convexify(problem, fixed)
     status = jnp.where(valid, jnp.where(convex, Status.MAX_ITER, Status.NONCONVEX), Status.INVALID_DATA)
     return dataclasses.replace(equilibrate(problem, fixed), ridge=ridge), status.astype(jnp.int32)

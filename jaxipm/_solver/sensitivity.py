@@ -13,12 +13,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._jax.control import vary
-from .._jax.linalg import largest, matmul
+from .._jax.linalg import largest
 from .._newton.refinement import solve_exactly
 from .._newton.ties import across_ties, solve_across
-from .._problem import curvature
 from .._problem.precision import precision_of
 from .._problem.program import Point, Problem
+from .._problem.rounding import row_terms
 from .._problem.scaling import Scaled
 
 _MOST_ERROR = 10  # In x, relative to its size and in units of the tolerance.
@@ -41,7 +41,7 @@ def is_settled(scaled: Scaled, point: Point, tol: float, fixed: bool) -> Bool[Ar
     step = solve_across(projection, functools.partial(solve_exactly, problem, point, fixed=fixed), vary(shaken, scaled))
     limit = _MOST_ERROR * tol * jnp.maximum(largest(column * point.x), _LEAST_SIZE) / column
     # The step cannot show a curvature that is lost in rounding, but that column's own residual does.
-    bend = 0 if problem.Q is None else curvature.diagonal(problem.Q) * limit
+    bend = 0 if problem.Q is None else problem.Q.diagonal() * limit
     balanced = jnp.abs(residual.x) <= _MOST_ERROR * tol * terms.x + bend + eps * largest(terms.x)
     # A force along what looks like a tie says that it is none, and that x has far to go.
     along = residual.x - projection.of_force(residual.x)
@@ -53,10 +53,7 @@ def is_settled(scaled: Scaled, point: Point, tol: float, fixed: bool) -> Bool[Ar
 
 def _terms(problem: Problem, point: Point) -> Point:
     """The magnitudes of the terms of each optimality condition."""
-    x, A, rows = jnp.abs(point.x), jnp.abs(problem.A), problem.rows.magnitudes()
-    bend = 0 if problem.Q is None else curvature.times(jnp.abs(problem.Q), x)
-    forces = bend + jnp.abs(problem.c) + matmul(jnp.abs(point.y), A) + rows.transpose(jnp.abs(point.z))
-    return Point(forces, matmul(A, x) + jnp.abs(problem.b), rows.apply(x) + jnp.abs(problem.h), point.s)
+    return Point(problem.magnitudes().stationarity(jax.tree.map(jnp.abs, point)), *row_terms(problem, point.x), point.s)
 
 
 def _signs(like: Float[Array, " k"]) -> Float[np.ndarray, " k"]:

@@ -5,6 +5,7 @@
 #include "precision.h"
 #include "problem.h"
 #include "shifts.h"
+#include "slacks.h"
 
 namespace jaxipm::JAXIPM_ISA {
 
@@ -19,20 +20,23 @@ class DenseFactors {
       : problem_(problem),
         shape_(problem.shape),
         shifts_(shifts),
-        ldl_(problem.job.n, problem.job.p),
+        k_(problem.job.columns),
+        width_(packs<L>(k_)),
+        ldl_(k_, problem.job.p),
         augmentation_(shape_.p),
         diagonal_(shape_.n),
-        rhs_(shape_.n + shape_.p) {}
+        rhs_(shape_.n + shape_.p),
+        slacks_(problem) {}
 
   // Whether the loaded Q, with its diagonal enlarged by the share `ridge`, has no negative eigenvalue beyond rounding.
   Mask is_convex(Pack ridge) {
-    const Index n = problem_.job.n;
+    const Index n = k_;
     copy_primal_rows();
     for (Index i = 0; i < n; ++i) ldl_.R.at(i, i) *= 1 + L::element(ridge);
     Element norm = {}, trace = {};
     Pack most = {};
     for (Index i = 0; i < n; ++i) {
-      for (Index j = i / L::kElements; j < shape_.n; ++j) most = max(most, abs(ldl_.R.row(i)[j]));
+      for (Index j = i / L::kElements; j < width_; ++j) most = max(most, abs(ldl_.R.row(i)[j]));
       trace += ldl_.R.at(i, i);
     }
     norm = L::element(L::greatest(most));
@@ -51,9 +55,9 @@ class DenseFactors {
 
     copy_primal_rows();
     add_gram(R, ldl_.primal, problem_.matrices.A, 0, job.p, elements<L>(augmentation_));
-    add_gram(R, ldl_.primal, problem_.matrices.G, 0, job.m, elements<L>(weights));
+    add_gram(R, ldl_.primal, problem_.matrices.G, 0, job.m, slacks_.eliminate(shifts_));
     const Element primal_shift = L::element(shifts_.primal);
-    for (Index j = 0; j < job.n; ++j) {
+    for (Index j = 0; j < k_; ++j) {
       Element shift = primal_shift;
       for (Index k = 0; k < problem_.bounds(); ++k) shift += elements<L>(weights + problem_.bound(k))[j];
       elements<L>(diagonal_)[j] = R.at(j, j) = (R.at(j, j) + shift) * growth;
@@ -62,11 +66,11 @@ class DenseFactors {
     if (job.p == 0) return factored;
 
     for (Index i = 0; i < job.p; ++i) {
-      for (Index j = shape_.n; j < R.width; ++j) R.row(job.n + i)[j] = Pack{};
+      for (Index j = width_; j < R.width; ++j) R.row(k_ + i)[j] = Pack{};
     }
     ldl_.update_dual();
     for (Index i = 0; i < job.p; ++i) {
-      Element& entry = R.at(job.n + i, ldl_.dual.column + i);
+      Element& entry = R.at(k_ + i, ldl_.dual.column + i);
       entry = (entry - elements<L>(shifts_.equality)[i]) * growth;
     }
     return factored & ldl_.eliminate(ldl_.dual, -1);
@@ -75,7 +79,7 @@ class DenseFactors {
   // Where a pivot of the last factors may be nothing but regularisation and rounding.
   Mask may_be_singular() const {
     Element least = Element{} + INFINITY;
-    for (Index j = 0; j < problem_.job.n; ++j) {
+    for (Index j = 0; j < k_; ++j) {
       const Element rounding = problem_.job.rounding / 4 * elements<L>(problem_.diagonal)[j];
       const Element noise = L::element(shifts_.primal) + kDiagonalGain * kEps * elements<L>(diagonal_)[j] + rounding;
       least = min(least, ldl_.R.at(j, j) - kClearPivot * noise);
@@ -90,11 +94,16 @@ class DenseFactors {
     for (Index j = 0; j < n + p; ++j) rhs_[j] = weight * rhs.x[j];
     for (Index i = 0; i < p; ++i) out.y[i] = shifts.augmentation * rhs_[n + i];
     for (Index i = 0; i < rows; ++i) out.z[i] = -shifts.dual_step(i, weight * rhs.z[i], target[i]);
-    problem_.matrices.add_reaction(out.y, out.z, rhs_);
-    problem_.add_bound_reaction(out.z, rhs_);
-    ldl_.solve(rhs_, out.x);
+    if (problem_.matrices.slacks == 0) {
+      problem_.matrices.add_reaction(out.y, out.z, rhs_);
+      problem_.add_bound_reaction(out.z, rhs_);
+      ldl_.solve(rhs_, out.x);
+      problem_.matrices.apply_inequalities(out.x, out.s);
+    } else {
+      solve_past_slacks(out);
+    }
     for (Index i = 0; i < p; ++i) out.y[i] *= 1 + shifts.augmentation * shifts.equality[i];
-    problem_.apply_rows(out.x, out.s);
+    problem_.apply_bounds(out.x, out.s);
     for (Index i = 0; i < rows; ++i) {
       const Pack room = weight * rhs.z[i] - out.s[i], wanted = target[i];
       const Pack dz = shifts.dual_step(i, room, wanted), ds = shifts.slack_step(i, room, wanted);
@@ -105,9 +114,22 @@ class DenseFactors {
  private:
   static constexpr T kClearPivot = 1e4;
 
+  // The factors' vectors have no room for slacks, so the duals move up to the other variables, and back.
+  void solve_past_slacks(Point<L>& out) {
+    problem_.add_bound_reaction(out.z, rhs_);
+    slacks_.condense(rhs_, out.z);
+    problem_.matrices.add_reaction(out.y, out.z, rhs_);
+    for (Index i = 0; i < shape_.p; ++i) rhs_[width_ + i] = rhs_[shape_.n + i];
+    ldl_.solve(rhs_, out.x);
+    for (Index i = shape_.p; i-- > 0;) out.y[i] = out.x[width_ + i];
+    for (Index j = width_; j < shape_.n; ++j) out.x[j] = Pack{};
+    multiply(problem_.matrices.G, out.x, out.s);
+    slacks_.recover(out.x, out.s);
+  }
+
   void copy_primal_rows() {
     const Index width = problem_.matrices.QA.width;
-    for (Index i = 0; i < problem_.job.n; ++i) {
+    for (Index i = 0; i < k_; ++i) {
       Pack* const out = ldl_.R.row(i);
       const Pack* const source = problem_.matrices.QA.row(i);
       for (Index j = i / L::kElements; j < width; ++j) out[j] = source[j];
@@ -117,10 +139,12 @@ class DenseFactors {
   const Problem<L>& problem_;
   const Shape<L> shape_;
   const Shifts<L>& shifts_;
+  const Index k_, width_;  // The variables other than slacks, in entries and in packs.
   Ldl<L> ldl_;
   Vector<L> augmentation_;
   Vector<L> diagonal_;  // Of the primal block, before it was factored.
   Vector<L> rhs_;
+  Slacks<L> slacks_;
 };
 
 }  // namespace jaxipm::JAXIPM_ISA

@@ -113,27 +113,32 @@ class Reader {
     for (int axis = 0; axis < job_.rank; ++axis) job_.members *= job_.batch[axis];
   }
 
-  void read_problem(bool lower, bool upper, double rounding, Description description) {
+  void read_problem(bool lower, bool upper, double rounding, Index slacks, Description description) {
     const Index n = job_.n = length(operand_buffer(1)), p = job_.p = length(operand_buffer(3));
     job_.lower = lower, job_.upper = upper, job_.rounding = rounding;
     rows_ = length(operand_buffer(5));
     require(n > 0 && n < kMaxEntries && p < kMaxEntries && rows_ < kMaxEntries, "the problem's size");
     job_.m = rows_ - (lower + upper) * n;
+    require(job_.m >= 0, "h");
+    require(slacks == 0 || (slacks == job_.m && lower && slacks < n), "the slacks");
+    job_.slacks = slacks;
+    const Index columns = job_.columns = description.size() > 1 ? n : n - slacks;
     if (description.size() > 1) {
-      require(job_.m >= 0, "h");
       work_.pattern = analyse(description.begin(), description.size(), n, p, job_.m, kMaxEntries);
       job_.pattern = work_.pattern.get();
     }
-    const auto matrix = [&](const char* name, int block, Index rows, Index columns) {
-      return job_.pattern ? operand(name, {job_.pattern->given[block]}) : operand(name, {rows, columns});
+    const auto matrix = [&](const char* name, int block, Index rows, Index width) {
+      return job_.pattern ? operand(name, {job_.pattern->given[block]}) : operand(name, {rows, width});
     };
-    const Index order = length(operand_buffer(0)) == 0 ? 0 : n;
+    const Index order = length(operand_buffer(0)) == 0 && slacks == 0 ? 0 : columns;
     job_.Q = matrix("Q", 0, order, order);
     job_.c = operand("c", {n});
-    job_.A = matrix("A", 1, p, n);
+    job_.A = matrix("A", 1, p, columns);
     job_.b = operand("b", {p});
-    job_.G = matrix("G", 2, job_.m, n);
+    job_.G = matrix("G", 2, job_.m, columns);
     job_.h = rows_operand("h");
+    job_.coupling = operand("the slacks", {n - columns});
+    job_.holding = operand("the slacks", {n - columns});
   }
 
   Array operand(const char* name, std::initializer_list<Index> shape) {
@@ -235,7 +240,7 @@ ffi::Future launch(ffi::ThreadPool pool, Describe describe) {
   work->group_size = kernel().group_size(job);
   const Index groups = (job.members + work->group_size - 1) / work->group_size;
   const double size = job.n + job.m + job.p;
-  const double effort = job.members * (job.pattern ? job.pattern->work + 10 * size : size * job.n * job.n);
+  const double effort = job.members * (job.pattern ? job.pattern->work + 10 * size : size * job.columns * job.columns);
   if (effort >= kWorthAThread) work->threads = std::max<Index>(1, std::min<Index>(groups, pool.num_threads()));
   try {
     for (Index i = 1; i < work->threads; ++i) pool.Schedule([work] { work->help(); });
@@ -246,14 +251,14 @@ ffi::Future launch(ffi::ThreadPool pool, Describe describe) {
 }
 
 ffi::Future solve(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::RemainingRets results, bool lower, bool upper,
-                  double rounding, Description pattern, double tol, double step_fraction, std::int64_t max_iter) {
+                  double rounding, Index slacks, Description pattern, double tol, double step_fraction, std::int64_t max_iter) {
   return launch(pool, [&](Work& work) {
     Job& job = work.job;
-    Reader reader(work, operands, results, 11, 14);
+    Reader reader(work, operands, results, 13, 14);
     job.kind = Job::kSolve;
     job.tol = tol, job.step_fraction = step_fraction;
     job.max_iter = std::clamp<Index>(max_iter, 0, std::numeric_limits<std::int32_t>::max() - 1);
-    reader.read_problem(lower, upper, rounding, pattern);
+    reader.read_problem(lower, upper, rounding, slacks, pattern);
     job.target = reader.operand("the smoothing", {!reader.next_operand_is_empty()});
     job.warm = reader.point_operand("the warm start", !reader.next_operand_is_empty());
     job.out = reader.point_result("the solution");
@@ -267,12 +272,12 @@ ffi::Future solve(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::Remain
 }
 
 ffi::Future solve_newton(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::RemainingRets results, bool lower,
-                         bool upper, double rounding, Description pattern) {
+                         bool upper, double rounding, Index slacks, Description pattern) {
   return launch(pool, [&](Work& work) {
     Job& job = work.job;
-    Reader reader(work, operands, results, 12, 4);
+    Reader reader(work, operands, results, 14, 4);
     job.kind = Job::kNewton;
-    reader.read_problem(lower, upper, rounding, pattern);
+    reader.read_problem(lower, upper, rounding, slacks, pattern);
     job.z = reader.rows_operand("z");
     job.s = reader.rows_operand("s");
     job.rhs = reader.point_operand("the right side");
@@ -293,6 +298,7 @@ auto binding() {
       .Attr<bool>("lower")
       .Attr<bool>("upper")
       .Attr<double>("rounding")
+      .Attr<Index>("slacks")
       .Attr<Description>("pattern");
 }
 

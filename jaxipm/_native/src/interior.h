@@ -2,6 +2,7 @@
 #pragma once
 
 #include "assessment.h"
+#include "balance.h"
 #include "newton.h"
 
 namespace jaxipm::JAXIPM_ISA {
@@ -23,17 +24,22 @@ class Interior {
         inverse_products_(shape_.rows) {}
 
   void start_cold(Mask wanted) {
-    const Pack one = splat<Pack>(1), near = 1 / (kFar * problem_.forced_size);
+    balance_.reset();
+    const Pack one = splat<Pack>(1), near = 1 / (kFar * problem_.forced_size), size = objective_size();
+    const Job& job = problem_.job;
+    Pack* const cost = per_tau_.x;
+    for (Index j = 0; j < shape_.n; ++j) cost[j] = problem_.c[j];
+    for (Index j = job.n - job.slacks; j < job.n; ++j) elements<L>(cost)[j] = min(elements<L>(cost)[j], L::element(size));
     for (Index i = 0; i < shape_.rows; ++i) {
       per_tau_.s[i] = max(problem_.h[i] * near, one);
-      per_tau_.z[i] = problem_.present[i] / per_tau_.s[i];
+      per_tau_.z[i] = size * problem_.present[i] / per_tau_.s[i];
       step_.z[i] = problem_.h[i];
       target_[i] = Pack{};
     }
-    for (Index j = 0; j < shape_.n; ++j) step_.x[j] = -problem_.c[j];
+    for (Index j = 0; j < shape_.n; ++j) step_.x[j] = -cost[j];
     for (Index i = 0; i < shape_.p; ++i) step_.y[i] = problem_.b[i];
-    const auto extra = [&](Index i) { return splat<Pack>(i < shape_.p ? problem_.job.rounding : 0); };
-    system_.factor(per_tau_.s, per_tau_.z, Factors<L>::kInterior, one, extra, wanted, 100);
+    const auto extra = [&](Index i) { return splat<Pack>(i < shape_.p ? job.rounding : 0) / size; };
+    system_.factor(per_tau_.s, per_tau_.z, Factors<L>::kInterior, size, extra, wanted, 100);
     system_.factors.solve(step_, one, target_, point);
 
     Pack clearance = splat<Pack>(kClearance);
@@ -42,14 +48,21 @@ class Interior {
     Pack typical = {};
     for (Index i = 0; i < shape_.rows; ++i)
       typical += problem_.present[i] * abs(point.s[i]) * per_tau_.z[i] * per_tau_.z[i];
-    clearance = max(clearance, T(0.5) * L::sum(typical) / problem_.degree);
+    clearance = max(clearance, T(0.5) * L::sum(typical) / (size * size * problem_.degree));
     problem_.matrices.apply_upper(point.x, step_.x);
-    for (Index j = 0; j < shape_.n; ++j) step_.x[j] += problem_.c[j];
-    kappa_ = T(0.5) * clearance * max(splat<Pack>(kClearance), largest<L>(step_.x, shape_.n));
+    for (Index j = 0; j < shape_.n; ++j) step_.x[j] += cost[j];
+    kappa_ = T(0.5) * clearance * max(kClearance * size, largest<L>(step_.x, shape_.n));
     for (Index i = 0; i < shape_.rows; ++i) {
       point.s[i] = problem_.present[i] > 0 ? max(clearance, point.s[i]) : one;
       point.z[i] = problem_.present[i] * kappa_ / point.s[i];
       indicator[i] = point.z[i] - point.s[i];
+    }
+    for (Index j = job.n - job.slacks; j < job.n; ++j) {
+      const Element excess = elements<L>(problem_.c)[j] - elements<L>(cost)[j];
+      Element &z = elements<L>(point.z + shape_.m)[j], &s = elements<L>(point.s + shape_.m)[j];
+      z += excess;
+      s = excess > 0 ? L::element(kappa_) / z : s;
+      elements<L>(point.x)[j] = excess > 0 ? s : elements<L>(point.x)[j];
     }
   }
 
@@ -64,10 +77,11 @@ class Interior {
   }
 
   // One predictor-corrector step from the point last assessed. Returns its length.
-  Pack predict_and_correct(Mask moving) {
+  Pack predict_and_correct(Pack dual_scale, Mask moving) {
     const Index rows = shape_.rows, all = point.all.size;
     const Point<L>& residual = judge_.residual;
-    const Pack one = splat<Pack>(1), kappa = kappa_, total = prepare(moving) + kappa;
+    if constexpr (L::kSparse) balance_.observe(shape_, point, residual, dual_scale, moving);
+    const Pack one = splat<Pack>(1), kappa = kappa_, total = prepare(balance_.factor, moving) + kappa;
     const auto work = [&](const Point<L>& step) {
       return inner<L>(residual.x, step.x, shape_.n) - inner<L>(residual.y, step.y, shape_.p + rows);
     };
@@ -101,12 +115,13 @@ class Interior {
     }
     for (Index i = 0; i < all; ++i) point.x[i] = moving ? (point.x[i] + length * step_.x[i]) * inverse_tau : point.x[i];
     kappa_ = moving ? (kappa + length * dkappa) * inverse_tau : kappa;
+    balance_.expect((1 - length * (1 - centring)) * inverse_tau, moving);
     return length;
   }
 
   // A Newton step from the point last assessed that changes each s * z by `change`, cut short of the boundary.
   void damped_step(const Pack* change, Mask moving) {
-    prepare(moving);
+    prepare(splat<Pack>(1), moving);
     system_.factors.solve(judge_.residual, splat<Pack>(-1), change, step_);
     const Pack length = kCentringFraction / max(splat<Pack>(kCentringFraction), inverse_step());
     for (Index i = 0; i < point.all.size; ++i) point.x[i] = moving ? point.x[i] + length * step_.x[i] : point.x[i];
@@ -119,9 +134,19 @@ class Interior {
   static constexpr T kFar = 1e3, kClearance = 1e-2, kLeastCold = 1e-4, kMostCold = 0.5, kCentringFraction = 0.95;
   static constexpr T kTrust = 2, kCaution = 0.1;
 
+  // The start is as if no elastic penalty outweighed the rest of the objective. What does is left to the slacks' bounds.
+  Pack objective_size() const {
+    Element size = {};
+    for (Index j = 0; problem_.job.slacks > 0 && j < problem_.job.n - problem_.job.slacks; ++j) {
+      const Element c = elements<L>(problem_.c)[j];
+      size = max(max(size, elements<L>(problem_.diagonal)[j]), max(c, -c));
+    }
+    return size - Pack{} > 0 ? min(size - Pack{}, splat<Pack>(1)) : splat<Pack>(1);
+  }
+
   // Factors at the point, and returns s'z.
-  Pack prepare(Mask wanted) {
-    system_.factor_interior(point, judge_.residual, judge_.allowance, wanted);
+  Pack prepare(Pack balance, Mask wanted) {
+    system_.factor_interior(point, judge_.residual, judge_.allowance, balance, wanted);
     for (Index i = 0; i < shape_.rows; ++i) inverse_products_[i] = -1 / (point.s[i] * point.z[i]);
     return inner<L>(point.s, point.z, shape_.rows);
   }
@@ -142,6 +167,7 @@ class Interior {
   Point<L> step_, per_tau_;
   Vector<L> target_, inverse_products_;
   Pack kappa_;
+  Balance<L> balance_;
 };
 
 }  // namespace jaxipm::JAXIPM_ISA

@@ -15,8 +15,8 @@ Index group_size(const Job& job) {
         job.pattern->factor_entries() + job.pattern->matrix.index.size() + 40 * (job.n + job.p + job.m);
     return entries * kBytes <= kSparseBytes && 2 * job.members >= lanes ? lanes : 1;
   }
-  const Index entries = (2 * job.n + job.m + 2 * job.p) * (job.n + job.p);
-  return entries * kBytes <= kCacheBytes && (2 * job.members >= lanes || job.n <= lanes) ? lanes : 1;
+  const Index entries = (2 * job.columns + job.m + 2 * job.p) * (job.columns + job.p);
+  return entries * kBytes <= kCacheBytes && (2 * job.members >= lanes || job.columns <= lanes) ? lanes : 1;
 }
 
 template <template <class> class Task, class L>

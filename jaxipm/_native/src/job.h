@@ -35,6 +35,10 @@ struct Job {
   double rounding;         // The relative error that storing the data may have caused.
   const Pattern* pattern;  // Null unless Q, A and G are the values of sparse matrices.
   Array Q, c, A, b, G, h;
+  // An elastic problem's last variables are slacks, each with a `coupling` to its row of G and a `holding` curvature.
+  // Sparse matrices hold those, and dense ones have `columns` for only the other variables.
+  Index slacks, columns;
+  Array coupling, holding;
   PointArrays out;
 
   // For kSolve. Arrays of size zero are not in use.

@@ -20,14 +20,14 @@ class NewtonSystem {
   // `extra(i)` adds to that of the equalities, and then the inequalities.
   template <class Extra>
   void factor(const Pack* s, const Pack* z, const Regularisation& regularisation, Pack primal_weight, Extra extra,
-              Mask wanted, double first_shift_factor = 1) {
+              Mask wanted, double first_shift_factor = 1, Pack balance = splat<Pack>(1)) {
     shifts_.s = s, shifts_.z = z;
     shifts_.factor = splat<Pack>(first_shift_factor);
     shifts_.augmentation = regularisation.augmentation * primal_weight;
     for (int attempt = 1;; ++attempt) {
-      const Pack equality = shifts_.factor * regularisation.equality / primal_weight;
+      const Pack equality = shifts_.factor * regularisation.equality / (balance * primal_weight);
       const Pack inequality = shifts_.factor * regularisation.inequality / primal_weight;
-      shifts_.primal = shifts_.factor * regularisation.primal * primal_weight;
+      shifts_.primal = shifts_.factor * regularisation.primal * balance * primal_weight;
       for (Index i = 0; i < shape_.p; ++i) shifts_.equality[i] = equality + extra(i);
       for (Index i = 0; i < shape_.rows; ++i) {
         const Pack shift = inequality + extra(shape_.p + i), inverse = 1 / (s[i] + shift * z[i]);
@@ -40,14 +40,16 @@ class NewtonSystem {
   }
 
   // For a step from inside the cone.
-  void factor_interior(const Point<L>& point, const Point<L>& residual, const Pack* allowance, Mask wanted) {
+  void factor_interior(const Point<L>& point, const Point<L>& residual, const Pack* allowance, Pack balance,
+                       Mask wanted) {
     const Pack duals = 1 + largest<L>(point.y, shape_.p + shape_.rows),
                ratio = duals / (1 + largest<L>(point.x, shape_.n));
     const Pack needed = Factors<L>::kInterior.inequality * duals / largest<L>(residual.y, shape_.p + shape_.rows);
     const Pack primal_weight = max(sqrt(ratio), min(ratio, needed));
     const Pack share = 1 / duals;
     factor(
-        point.s, point.z, Factors<L>::kInterior, primal_weight, [=](Index i) { return share * allowance[i]; }, wanted);
+        point.s, point.z, Factors<L>::kInterior, primal_weight, [=](Index i) { return share * allowance[i]; }, wanted,
+        1, balance);
   }
 
  private:

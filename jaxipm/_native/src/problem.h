@@ -65,6 +65,10 @@ struct Problem {
 
   void apply_rows(const Pack* x, Pack* out) const {
     matrices.apply_inequalities(x, out);
+    apply_bounds(x, out);
+  }
+
+  void apply_bounds(const Pack* x, Pack* out) const {
     for (Index k = 0; k < bounds(); ++k) {
       const Index first = bound(k);
       for (Index j = 0; j < shape.n; ++j) out[first + j] = bound_sign(k) * present[first + j] * x[j];

@@ -113,7 +113,7 @@ class Solver {
       margin_ = assessment.margin;
       stepped = moving &= may_step() & (assessment.error > goal);
       if (!any(moving)) return;
-      length = interior_.predict_and_correct(moving);
+      length = interior_.predict_and_correct(assessment.dual_scale, moving);
       iterations_ = moving ? iterations_ + 1 : iterations_;
     }
   }

@@ -1,9 +1,6 @@
 // The Newton system of a sparse problem. Only the bounds are condensed: a dense row of G would fill the factor.
 #pragma once
 
-#include <cstdio>
-#include <cstdlib>
-
 #include "precision.h"
 #include "problem.h"
 #include "shifts.h"
@@ -11,20 +8,13 @@
 
 namespace jaxipm::JAXIPM_ISA {
 
-inline Regularisation tuned(const char* name, Regularisation r) {
-  if (const char* v = std::getenv(name)) std::sscanf(v, "%lf,%lf,%lf", &r.primal, &r.equality, &r.inequality);
-  return r;
-}
-
 template <class L>
 class SparseFactors {
  public:
   JAXIPM_LAYOUT_TYPES(L);
-  // The order is chosen for fill, so a shift may be a pivot, and its reciprocal then swamps what it is added to. These
-  // are therefore larger than the dense ones, and there is no augmentation.
-  static inline const Regularisation kInterior = tuned("I", {1e-12, 1e-10, 1e-11, 0}),
-                                     kBoundary = tuned("B", {1e-9, 1e-8, 1e-8, 0}),
-                                     kMild = tuned("M", {1e-13, 1e-3, 1e-3, 0});
+  // A shift may be a pivot, as `balance.h` explains, so these are larger than the dense ones. There is no augmentation.
+  static constexpr Regularisation kInterior = {1e-11, 1e-9, 1e-11, 0}, kBoundary = {1e-9, 1e-8, 1e-8, 0},
+                                  kMild = {1e-13, 1e-3, 1e-3, 0};
 
   SparseFactors(const Problem<L>& problem, const Shifts<L>& shifts)
       : problem_(problem),

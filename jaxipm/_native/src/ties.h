@@ -15,17 +15,23 @@ class DenseTies {
       : problem_(problem),
         scaling_(scaling),
         shape_(problem.shape),
-        ldl_(problem.job.n, 0),
+        k_(problem.job.columns),
+        width_(packs<L>(k_)),
+        ldl_(k_, 0),
         weights_(shape_.p + shape_.rows),
         shift_(shape_.n),
         along_(shape_.n),
-        rhs_(shape_.n) {}
+        rhs_(shape_.n),
+        slope_(shape_.m),
+        image_(shape_.m),
+        part_(shape_.n) {}
 
   // Returns where the solution with duals `z` has ties, and prepares to project there.
   Mask find(const Pack* z, Mask wanted) {
-    const T rounding = problem_.job.rounding, noise = 2 * (4 + std::sqrt(T(problem_.job.n))) * kEps;
+    const T rounding = problem_.job.rounding, noise = 2 * (4 + std::sqrt(T(k_))) * kEps;
     for (Index i = 0; i < shape_.p; ++i) weights_[i] = splat<Pack>(1);
     for (Index i = 0; i < shape_.rows; ++i) weights_[shape_.p + i] = z[i] > 0 ? splat<Pack>(1) : Pack{};
+    release_violated_rows();
     const Pack off_diagonal = measure_curvature();
     for (Index j = 0; j < shape_.n; ++j) rhs_[j] = -rounding / 4 * weight_ * problem_.diagonal[j];
     wanted &= ~factor(rhs_, -noise);
@@ -44,15 +50,23 @@ class DenseTies {
 
   // Removes the part along the ties from a step, or with `force` from a force.
   void project(Pack* v, bool force, Mask where) {
-    const Index n = shape_.n;
+    const auto& matrices = problem_.matrices;
+    part_.clear();
+    for (Index j = 0; j < k_; ++j) elements<L>(part_)[j] = elements<L>(v)[j];
+    if (force && matrices.slacks > 0) {
+      for (Index i = 0; i < matrices.slacks; ++i)
+        elements<L>(image_)[i] = elements<L>(slope_)[i] * matrices.slack_part(v)[i];
+      add_transposed(matrices.G, 0, width_, image_, part_);
+    }
     for (int pass = 0; pass < kPower; ++pass) {
-      for (Index j = 0; j < n; ++j) along_[j] = v[j];
-      for (int k = 0; k < kPower; ++k) {
-        for (Index j = 0; j < n; ++j) rhs_[j] = force ? along_[j] : shift_[j] * along_[j];
-        ldl_.solve(rhs_, along_);
-        for (Index j = 0; force && j < n; ++j) along_[j] *= shift_[j];
+      filter(force);
+      for (Index j = 0; j < width_; ++j) part_[j] -= along_[j];
+      if (!force && matrices.slacks > 0) {
+        multiply(matrices.G, along_, image_);
+        for (Index i = 0; i < matrices.slacks; ++i)
+          matrices.slack_part(+along_)[i] = elements<L>(slope_)[i] * elements<L>(image_)[i];
       }
-      for (Index j = 0; j < n; ++j) v[j] = where ? v[j] - along_[j] : v[j];
+      for (Index j = 0; j < shape_.n; ++j) v[j] = where ? v[j] - along_[j] : v[j];
     }
   }
 
@@ -60,9 +74,30 @@ class DenseTies {
   static constexpr int kPower = 4;
   static constexpr T kLeastMetric = 1e-4, kClearOfRounding = 400;
 
+  // Leaves in `along_` nearly the part of `part_` that lies along the ties.
+  void filter(bool force) {
+    for (Index j = 0; j < shape_.n; ++j) along_[j] = part_[j];
+    for (int k = 0; k < kPower; ++k) {
+      for (Index j = 0; j < width_; ++j) rhs_[j] = force ? along_[j] : shift_[j] * along_[j];
+      ldl_.solve(rhs_, along_);
+      for (Index j = 0; force && j < width_; ++j) along_[j] *= shift_[j];
+    }
+  }
+
+  // A violated elastic row holds nothing back, since its slack follows it.
+  void release_violated_rows() {
+    const auto& matrices = problem_.matrices;
+    Pack* const active = weights_ + shape_.p;
+    for (Index i = 0; i < matrices.slacks; ++i) {
+      const auto follows = (matrices.slack_part(active + problem_.bound(0))[i] == 0) & (matrices.coupling[i] != 0);
+      elements<L>(slope_)[i] = follows ? -1 / matrices.coupling[i] : Element{};
+      elements<L>(active)[i] = follows ? Element{} : elements<L>(active)[i];
+    }
+  }
+
   // Sets Q's weight, leaves the metric in `shift_`, and returns Q's largest entry off the diagonal.
   Pack measure_curvature() {
-    const Index n = problem_.job.n;
+    const Index n = k_;
     Element widest = {};
     for (Index j = 0; j < n; ++j) widest = max(widest, elements<L>(scaling_.column)[j]);
     for (Index j = 0; j < shape_.n; ++j) {
@@ -86,12 +121,12 @@ class DenseTies {
   Mask factor(const Pack* shift, T gain) {
     const Job& job = problem_.job;
     const Pack* const active = weights_ + shape_.p;
-    for (Index i = 0; i < job.n; ++i) {
-      for (Index j = i / L::kElements; j < shape_.n; ++j) ldl_.R.row(i)[j] = weight_ * problem_.matrices.QA.row(i)[j];
+    for (Index i = 0; i < k_; ++i) {
+      for (Index j = i / L::kElements; j < width_; ++j) ldl_.R.row(i)[j] = weight_ * problem_.matrices.QA.row(i)[j];
     }
     add_gram(ldl_.R, ldl_.primal, problem_.matrices.A, 0, job.p, elements<L>(weights_));
     add_gram(ldl_.R, ldl_.primal, problem_.matrices.G, 0, job.m, elements<L>(active));
-    for (Index j = 0; j < job.n; ++j) {
+    for (Index j = 0; j < k_; ++j) {
       Element entry = ldl_.R.at(j, j) + elements<L>(shift)[j];
       for (Index k = 0; k < problem_.bounds(); ++k) entry += elements<L>(active + problem_.bound(k))[j];
       ldl_.R.at(j, j) = entry * (1 + gain);
@@ -102,8 +137,11 @@ class DenseTies {
   const Problem<L>& problem_;
   const Scaling<L>& scaling_;
   const Shape<L> shape_;
+  const Index k_, width_;  // The variables other than slacks, in entries and in packs.
   Ldl<L> ldl_;
   Vector<L> weights_, shift_, along_, rhs_;
+  Vector<L> slope_;  // Of each slack, in its row's value.
+  Vector<L> image_, part_;
   Pack weight_;  // Of Q.
 };
 
