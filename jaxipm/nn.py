@@ -12,13 +12,13 @@ import scipy.sparse
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ._api.constant import Constant
+from ._api.constant import Constant, SparseConstant, constant
 from ._api.entry import solve_batch
 from ._api.inputs import Data, dense, in_full, inspected
 from ._api.layer_options import LayerOptions
 from ._api.options import Options
 from ._api.quadratic import Quadratic
-from ._api.shapes import batch_shape, check_shapes, check_size
+from ._api.shapes import MATRICES, batch_shape, check_shapes, check_size
 from ._api.solve import MatrixLike, VectorLike, solve_qp
 from ._jax.linalg import matmul
 from ._problem.solution import Solution
@@ -113,6 +113,7 @@ class QPLayer(eqx.Module):
 class _Learned(Quadratic):
     """A `QPLayer`'s problem, formed in the working type: float32 could lose the margins that make it well posed."""
 
+    stores_matrices = False
     forgives = False  # Rounded parameters still give a valid problem.
 
     def arguments(self, data: Data) -> Data:
@@ -135,7 +136,7 @@ class Projection(eqx.Module):
     even if it decays weights.
     """
 
-    _constraints: tuple[Constant | None, ...]
+    _constraints: tuple[Constant | SparseConstant | None, ...]
     _options: LayerOptions = eqx.field(static=True)
 
     def __init__(
@@ -151,16 +152,18 @@ class Projection(eqx.Module):
         """The arguments are those of `solve_qp`. `throw` defaults to `True`."""
         given = dict(zip(_CONSTRAINTS, (A, b, G, h, lb, ub), strict=True))
         arrays = in_full(given)
-        sizes = check_shapes(arrays, {"n": _variables(arrays) or 1})
-        check_size(sizes["n"], sizes["p"], sizes["m"])
+        check_shapes(arrays, {"n": _variables(arrays) or 1})
         batch_shape(arrays)
         self._options = LayerOptions.read(options)
-        self._constraints = tuple(Constant(dense(arrays[name])) if name in arrays else None for name in given)
+        self._constraints = tuple(
+            constant(arrays[name] if name in MATRICES else dense(arrays[name])) if name in arrays else None
+            for name in given
+        )
 
     @property
     def constraints(self) -> dict[str, Float[Array, "..."]]:
         """Whichever of `A`, `b`, `G`, `h`, `lb` and `ub` were given, by name."""
-        return {name: constant.astype(float) for name, constant in self._given().items()}
+        return {name: value.astype(float) for name, value in self._given().items()}
 
     def __call__(self, v: VectorLike, *, key: PRNGKeyArray | None = None, **options: Unpack[Options]) -> Array:
         """The nearest point. `options` override the layer's own; `key` is ignored, and is for `eqx.nn.Sequential`."""
@@ -174,11 +177,11 @@ class Projection(eqx.Module):
         _check_vector("v", v, _variables(self._given()))
         v = jnp.asarray(v)
         dtype = jnp.promote_types(v.dtype, jnp.float32) if jnp.issubdtype(v.dtype, jnp.floating) else float
-        A, b, G, h, lb, ub = (None if constant is None else constant.known_as(dtype) for constant in self._constraints)
+        A, b, G, h, lb, ub = (None if value is None else value.known_as(dtype) for value in self._constraints)
         identity = scipy.sparse.eye_array(v.shape[-1], dtype=jax.dtypes.canonicalize_dtype(dtype))
         return solve_qp(identity, -v.astype(dtype), A, b, G, h, lb, ub, **options)
 
-    def _given(self) -> dict[str, Constant]:
+    def _given(self) -> dict[str, Constant | SparseConstant]:
         return {name: value for name, value in zip(_CONSTRAINTS, self._constraints, strict=True) if value is not None}
 
 

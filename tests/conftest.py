@@ -50,9 +50,16 @@ def kernel():
         (pytest.fail if os.environ.get("JAXIPM_REQUIRE_KERNEL") else pytest.skip)(reason)
 
 
-@pytest.fixture(params=["xla", "native"])
+def pytest_generate_tests(metafunc):
+    chosen = any("backend" in mark.args[0] for mark in metafunc.definition.iter_markers("parametrize"))
+    if "backend" in metafunc.fixturenames and not chosen:
+        sparse = ["sparse"] if metafunc.definition.get_closest_marker("also_sparse") else []
+        metafunc.parametrize("backend", ["xla", "native", *sparse], indirect=True)
+
+
+@pytest.fixture
 def backend(request):
-    if request.param == "native":
+    if request.param != "xla":
         request.getfixturevalue("kernel")
     return request.param
 

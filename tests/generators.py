@@ -95,6 +95,16 @@ def rank_deficient(seed=0, count=COUNT, n=N, m=M, p=P):
     return _plant(rng, Q, A, G, active, active, True)
 
 
+def thinned(known, rng):
+    """The data with about three entries left in each row, on one pattern, and with the same solution."""
+    old, n = known.data, known.x.shape[1]
+    new = {name: old[name] * (rng.random(old[name].shape[1:]) < 3 / n)[None] for name in "QAG"}
+    new["Q"] = new["Q"] @ new["Q"].mT + np.eye(n)[None]
+    change = {name: new[name] - old[name] for name in new}
+    c = old["c"] - _times(change["Q"], known.x) - _pull(change["A"], known.y, change["G"], known.z)
+    return old | new | dict(c=c, b=old["b"] + _times(change["A"], known.x), h=old["h"] + _times(change["G"], known.x))
+
+
 def infeasible(seed=0, count=COUNT, n=N, m=M, p=P):
     """Data in which the last row of G contradicts a combination of the other constraints."""
     data, rng = planted(seed, count, n, m, p).data, np.random.default_rng([seed, 1])

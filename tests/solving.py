@@ -5,7 +5,7 @@ import functools
 import jax
 import numpy as np
 
-from jaxipm import solve_qp
+from jaxipm import Sparse, solve_qp
 
 OUTPUTS = ("x", "objective", "y", "z", "s", "z_lb", "z_ub")
 
@@ -14,16 +14,30 @@ def outputs(solution):
     return {name: getattr(solution, name) for name in OUTPUTS}
 
 
+def with_every_entry(matrix):
+    """A `Sparse` whose pattern depends on the shape alone, so that one compiled solver serves every family."""
+    matrix = jax.numpy.asarray(matrix)
+    *batch, height, width = matrix.shape
+    return Sparse(matrix.reshape(*batch, height * width), *np.indices((height, width)).reshape(2, -1), (height, width))
+
+
+def call(function, data, backend="auto", **options):
+    """`backend` may also be "sparse", for the kernel's sparse path."""
+    if backend == "sparse":
+        data, backend = data | {name: with_every_entry(data[name]) for name in "QAG" if name in data}, "native"
+    return function(**data, backend=backend, **options)
+
+
 @functools.cache
 def _solver(function, **options):
-    return jax.jit(lambda data: function(**data, **options))
+    return jax.jit(lambda data: call(function, data, **options))
 
 
 @functools.cache
 def _differentiator(function, **options):
     def both(data, cotangent):
         def differentiable(data):
-            solution = function(**data, **options)
+            solution = call(function, data, **options)
             return outputs(solution), solution
 
         values, pull_back, solution = jax.vjp(differentiable, data, has_aux=True)

@@ -10,7 +10,9 @@ from scipy.linalg import block_diag
 from jaxipm import Status, solve_qp
 from tests import checkers, generators
 from tests.cases import CASES
-from tests.solving import assert_close, cast, solve
+from tests.solving import assert_close, call, cast, solve
+
+pytestmark = pytest.mark.also_sparse
 
 ROOM = 3  # No case has more variables, equalities or inequalities than this.
 N, P, M = generators.N + ROOM, generators.P + ROOM, generators.M + ROOM
@@ -22,7 +24,7 @@ ALONE_ON_XLA = ("no constraints", "equalities only", "bounds only", "infinite ro
 def _with_jacobian(backend):
     def run(data):
         def x_and_solution(c):
-            solution = solve_qp(**data | {"c": c}, backend=backend)
+            solution = call(solve_qp, data | {"c": c}, backend)
             return solution.x.reshape(-1, c.shape[-1]).sum(axis=0), solution
 
         jacobian, solution = jax.jacrev(x_and_solution, has_aux=True)(data["c"])
@@ -101,7 +103,7 @@ def _check(name, data, solution, jacobian):
 
 @pytest.mark.parametrize(
     ("backend", "name"),
-    [("xla", name) for name in ALONE_ON_XLA] + [("native", name) for name in CASES],
+    [("xla", name) for name in ALONE_ON_XLA] + [(backend, name) for backend in ("native", "sparse") for name in CASES],
     indirect=["backend"],
 )
 @pytest.mark.slow_in_pure_jax

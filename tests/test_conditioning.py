@@ -8,6 +8,8 @@ from jaxipm import Status, solve_lp
 from tests import checkers, generators
 from tests.solving import assert_close, assert_status, random_like, solve, solve_and_pull_back
 
+pytestmark = pytest.mark.also_sparse
+
 
 def _with_spectrum(known, eigenvalues):
     """The same solution and duals, with another Q."""

@@ -14,6 +14,8 @@ from tests.generators import COUNT, M, N
 from tests.solving import assert_close, assert_status, cast, solve_and_pull_back
 
 each_type = pytest.mark.parametrize("dtype", [np.float64, np.float32])
+pytestmark = pytest.mark.also_sparse
+
 WEIGHTS = np.tile(np.cos(np.arange(N)), (COUNT, 1))
 
 

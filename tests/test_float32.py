@@ -12,7 +12,7 @@ from benchmarks.families import FAMILIES
 from jaxipm import Status, find_feasible, solve_convex, solve_elastic_qp, solve_lp, solve_qp
 from jaxipm.nn import Projection, QPLayer
 from tests import generators
-from tests.solving import assert_close, assert_status, cast
+from tests.solving import assert_close, assert_status, call, cast
 
 COUNT = 400
 
@@ -25,7 +25,7 @@ def _in_the_default_mode():
 
 def _with_gradient(solve, data, **options):
     def loss(data):
-        solution = solve(**data, **options)
+        solution = call(solve, data, **options)
         return jnp.sum(solution.x @ jnp.cos(jnp.arange(solution.x.shape[-1]))), solution
 
     gradient, solution = jax.device_get(jax.jit(jax.grad(loss, has_aux=True))(data))
@@ -55,6 +55,7 @@ def _assert_as_in_float64(name, **options):
         assert _errors(gradient[argument], expected_gradient[argument], 1e-2).max() < 1e-4, argument
 
 
+@pytest.mark.also_sparse
 @pytest.mark.slow_in_pure_jax
 @pytest.mark.parametrize("name", [name for name in FAMILIES if name != "risk_limit"])
 def test_families_in_users_units(backend, name):

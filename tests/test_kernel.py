@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from benchmarks import reference
-from jaxipm import Status, solve_qp
+from jaxipm import Sparse, Status, solve_elastic_qp, solve_qp
 from tests import checkers, generators
 from tests.solving import assert_close, assert_status, cast, outputs, random_like, solve, solve_and_pull_back
 
@@ -54,6 +54,32 @@ def check(known, dtype=np.float64):
 @pytest.mark.parametrize(("n", "m", "p", "bounds"), SHAPES)
 def test_shapes(n, m, p, bounds, dtype):
     check(generators.planted(n, 11 if n < 40 else 3, n, m, p, bounds), dtype)
+
+
+@pytest.mark.parametrize(("count", "n", "m", "p"), [(11, 1, 0, 0), (11, 37, 30, 9), (1, 37, 0, 9), (1, 150, 90, 41)])
+def test_random_patterns(count, n, m, p):
+    known, rng = generators.planted(n, count, n, m, p), np.random.default_rng(n)
+    dense = generators.thinned(known, rng)
+    data = dense | {name: Sparse.from_matrix(dense[name]) for name in "QAG"}
+    w = random_like({"x": known.x})["x"]
+    solution, gradient = solve_and_pull_back(data, {"x": w}, "native")
+    checkers.assert_optimal(dense, solution)
+    assert_close(solution.x, known.x, 1e-8)
+    assert_close(gradient["c"], solve_and_pull_back(dense, {"x": w}, "native")[1]["c"], 1e-7)
+
+
+@pytest.mark.parametrize("backend", ["native", "sparse"])
+@pytest.mark.parametrize(
+    ("count", "n", "m", "p", "bounds"), [(11, 3, 5, 1, True), (1, 21, 13, 3, False), (2, 70, 9, 5, True)]
+)
+def test_soft_rows_whose_penalties_exceed_their_duals(backend, count, n, m, p, bounds):
+    known = generators.planted(n, count, n, m, p, bounds)
+    w = random_like({"x": known.x})["x"]
+    solution, gradient = solve_and_pull_back(
+        known.data | {"penalty": np.array(2.0)}, {"x": w}, backend, solve_elastic_qp
+    )
+    assert_close(outputs(solution), {name: getattr(known, name) for name in ("x", "z", "z_lb", "z_ub")}, 1e-8)
+    assert reference.gradient_errors(gradient, reference.gradient(known.data, known, w)).max() <= 1e-6
 
 
 @pytest.mark.parametrize(

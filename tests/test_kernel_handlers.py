@@ -18,7 +18,7 @@ from jaxipm._problem.precision import precision_of
 pytestmark = pytest.mark.usefixtures("kernel")
 
 
-def _solve_newton(n=2, batch=(3,), result_batch=None, **replaced):
+def _solve_newton(n=2, batch=(3,), result_batch=None, pattern=(0,), slacks=0, **replaced):
     """The Newton system of an unconstrained problem with Q = I, whose solution is its right side."""
     vector, empty, no_rows = np.ones((*batch, n)), np.zeros((*batch, 0)), np.zeros((*batch, 0, n))
     Q = replaced.pop("Q") if "Q" in replaced else np.broadcast_to(np.eye(n), (*batch, n, n))
@@ -27,11 +27,8 @@ def _solve_newton(n=2, batch=(3,), result_batch=None, **replaced):
     results = [jax.ShapeDtypeStruct((*(result_batch or batch), size), np.float64) for size in (n, 0, 0, 0)]
     call = jax.ffi.ffi_call("jaxipm_kkt", results)
     given = [operand for operand in operands.values() if operand is not None]
-    return np.asarray(
-        call(
-            *given, lower=np.bool_(False), upper=np.bool_(False), rounding=np.float64(0), slacks=np.int64(0), pattern=np.zeros(1, np.int32)
-        )[0]
-    )
+    flags = dict(lower=np.bool_(False), upper=np.bool_(False), floored=np.bool_(True), slacks=np.int64(slacks))
+    return np.asarray(call(*given, **flags, rounding=np.float64(0), pattern=np.array(pattern, np.int32))[0])
 
 
 def test_right_shapes_are_solved():
@@ -50,11 +47,40 @@ def test_right_shapes_are_solved():
         (dict(rhs_x=np.zeros((3, 1))), "the right side"),
         (dict(rhs_s=None), "the number of arrays"),
         (dict(result_batch=(1,)), "Q"),
+        (dict(slacks=1), "the slacks"),
+        (dict(slacks=-1), "the slacks"),
     ],
 )
 def test_a_wrong_shape_is_an_error(wrong, name):
     with pytest.raises(Exception, match=f"wrong shape or type for {name}"):
         _solve_newton(**wrong)
+
+
+# The counts of Q, A and G, then Q's rows and columns, then the order.
+IDENTITY = (2, 0, 0, 0, 1, 0, 1, 1, 0)
+VALUES = dict(Q=np.ones((3, 2)), A=np.zeros((3, 0)), G=np.zeros((3, 0)))
+
+
+def test_a_right_pattern_is_solved():
+    np.testing.assert_allclose(_solve_newton(pattern=IDENTITY, **VALUES), np.ones((3, 2)), rtol=1e-12)
+
+
+@pytest.mark.parametrize("value", [-(2**31), -1, 3, 2**31 - 1])
+@pytest.mark.parametrize("place", range(len(IDENTITY)))
+def test_a_number_out_of_range_anywhere_in_a_pattern_is_an_error(place, value):
+    with pytest.raises(Exception, match="bad sparsity pattern"):
+        _solve_newton(pattern=(*IDENTITY[:place], value, *IDENTITY[place + 1 :]), **VALUES)
+
+
+@pytest.mark.parametrize("pattern", [IDENTITY[:2], IDENTITY[:-1], (*IDENTITY, 0), (*IDENTITY[:-1], 1)])
+def test_a_pattern_of_the_wrong_length_or_order_is_an_error(pattern):
+    with pytest.raises(Exception, match="bad sparsity pattern"):
+        _solve_newton(pattern=pattern, **VALUES)
+
+
+def test_values_that_do_not_fit_the_pattern_are_an_error():
+    with pytest.raises(Exception, match="wrong shape or type for Q"):
+        _solve_newton(pattern=IDENTITY, **VALUES | dict(Q=np.ones((3, 1))))
 
 
 def test_a_failed_allocation_is_an_error():

@@ -10,6 +10,8 @@ from tests import checkers, generators
 from tests.generators import COUNT, M, N, P
 from tests.solving import assert_close, assert_status, cast, outputs, solve
 
+pytestmark = pytest.mark.also_sparse
+
 SEEDS = range(8)
 SOLVABLE = [generators.planted, generators.planted_lp, generators.degenerate, generators.rank_deficient]
 UNSOLVABLE = [(generators.infeasible, Status.PRIMAL_INFEASIBLE), (generators.unbounded, Status.DUAL_INFEASIBLE)]

@@ -8,6 +8,8 @@ from tests import generators
 from tests.generators import M, N, P
 from tests.solving import assert_close, assert_status, cast, solve, solve_and_pull_back
 
+pytestmark = pytest.mark.also_sparse
+
 COUNT = 256
 
 

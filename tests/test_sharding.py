@@ -16,6 +16,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from jaxipm import Status, solve_qp
+from tests.solving import call
 
 BATCH, N, P, M = 12, 3, 1, 4
 MATRICES = ("Q", "A", "G")
@@ -29,7 +30,7 @@ CASES = [
     ("explicit vmap", MATRICES, True),
     ("shard_map", (), False),
 ]
-RUNS = [("xla", case) for case in CASES[:3]] + [("native", case) for case in CASES]
+RUNS = [("xla", case) for case in CASES[:3]] + [(backend, case) for backend in ("native", "sparse") for case in CASES]
 
 
 def planted(shared):
@@ -69,7 +70,7 @@ def observe(backend, mode, shared, throw):
         return {name: jax.device_put(value, NamedSharding(mesh, specs[name])) for name, value in data.items()}
 
     def solve(data):
-        return solve_qp(**data, backend=backend, throw=throw)
+        return call(solve_qp, data, backend, throw=throw)
 
     if mode == "shard_map":
         solve = jax.shard_map(solve, mesh=mesh, in_specs=(specs,), out_specs=PartitionSpec("batch"))
@@ -111,6 +112,7 @@ def on_four_devices(backend):
 
 
 # One test for each back end, so that parallel test workers do not each repeat the subprocess.
+@pytest.mark.also_sparse
 @pytest.mark.slow_in_pure_jax
 def test_a_sharded_batch_is_solved_and_differentiated_where_it_lies(backend):
     run = on_four_devices(backend)

@@ -1,5 +1,8 @@
 """Sparse problems give the answers, statuses and gradients of dense ones."""
 
+import pickle
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,36 +10,20 @@ import pytest
 import scipy.sparse
 from jax.experimental.sparse import BCOO
 
-from jaxipm import Sparse, Status, solve_elastic_qp, solve_qp
+from benchmarks.applications import APPLICATIONS
+from jaxipm import SecondOrder, Sparse, Status, solve_conic, solve_convex, solve_elastic_qp, solve_qp
 from jaxipm.nn import Projection
-from tests import checkers, generators, test_degenerate_gradients, test_rounding
-from tests.solving import assert_close, assert_status, cast, outputs, solve_and_pull_back
-
-MATRICES = ("Q", "A", "G")
+from tests import generators
+from tests.solving import assert_close, assert_status, call, outputs, solve_and_pull_back
 
 
-def with_full_patterns(data):
-    """One pattern for every family, so that one compiled solver serves them all."""
-
-    def convert(matrix):
-        shape = matrix.shape[-2:]
-        return Sparse(matrix.reshape(*matrix.shape[:-2], -1), *np.indices(shape).reshape(2, -1), shape)
-
-    return {name: convert(value) if name in MATRICES else value for name, value in data.items()}
-
-
-def densified(tree):
-    return {name: np.asarray(value.todense()) if name in MATRICES else value for name, value in tree.items()}
-
-
-def both_ways(data, dtype=np.float64, **options):
-    data, cotangent = cast(data, dtype), {"x": np.cos(np.indices(data["c"].shape)[-1])}
-    solution, gradient = solve_and_pull_back(with_full_patterns(data), cotangent, "native", **options)
-    return (solution, densified(gradient)), solve_and_pull_back(data, cotangent, "native", **options)
+def both_ways(data, **options):
+    cotangent = {"x": np.cos(np.indices(data["c"].shape)[-1])}
+    return (solve_and_pull_back(data, cotangent, backend, **options) for backend in ("sparse", "native"))
 
 
 @pytest.mark.parametrize(
-    "size", [dict(), dict(count=2), dict(count=9, n=40, m=30, p=14)], ids=["lanes", "alone", "tail"]
+    "size", [dict(), dict(count=1), dict(count=9, n=40, m=30, p=14)], ids=["lanes", "alone", "tail"]
 )
 @pytest.mark.parametrize("family", [generators.planted, generators.planted_lp])
 def test_everything_agrees_where_it_is_unique(kernel, family, size):
@@ -46,47 +33,30 @@ def test_everything_agrees_where_it_is_unique(kernel, family, size):
     assert_close(gradient, expected_gradient, 1e-7)
 
 
-@pytest.mark.parametrize("family", [generators.degenerate, generators.rank_deficient])
-def test_degenerate_problems(kernel, family):
-    known = family()
-    (solution, _), _ = both_ways(known.data)
+SMALL = dict(top_k=dict(n=40), matching=dict(side=5), shortest_path=dict(side=4), mpc_long=dict(horizon=3))
+
+
+@pytest.mark.slow_in_pure_jax
+@pytest.mark.parametrize("name", SMALL)
+def test_applications(backend, fast_backend, name):
+    """Each is separable, so pure JAX factors its normal equations."""
+    data = APPLICATIONS[name](np.random.default_rng(0), 5, **SMALL[name])
+    data = {key: Sparse.from_matrix(value) if key in "QA" else value for key, value in data.items()}
+    dense = data | {key: data[key].todense() for key in "QA" if key in data}
+
+    def run(data, backend):
+        def loss(data):
+            solution = solve_qp(**{"Q": None} | data, backend=backend)
+            return jnp.sum(jnp.sin(solution.x + 1)), solution
+
+        return jax.jit(jax.grad(loss, has_aux=True))(data)
+
+    (gradient, solution), (expected_gradient, expected) = run(data, backend), run(dense, fast_backend)
     assert_status(solution, Status.SOLVED)
-    assert_close(solution.x, known.x, 1e-7)
-    checkers.assert_optimal(known.data, solution)
-
-
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_failures(kernel, dtype):
-    bent, poisoned = generators.planted().data, generators.planted().data
-    bent["Q"] -= 0.9 * np.linalg.eigvalsh(bent["Q"])[:, 2, None, None] * np.eye(generators.N)[None]
-    poisoned["G"][::2, 0, 0] = np.nan
-    for data in (generators.infeasible(), generators.unbounded(), bent, poisoned):
-        (solution, gradient), (expected, _) = both_ways(data, dtype)
-        assert not expected.solved.all()
-        assert_status(solution, expected.status)
-        assert np.isfinite(gradient["c"]).all()
-
-
-@pytest.mark.parametrize("family", test_rounding.MEANT)
-def test_rounding_is_forgiven(kernel, family):
-    (solution, gradient), (expected, expected_gradient) = both_ways(family(np.random.default_rng(0)), np.float32)
-    assert_status(solution, Status.SOLVED)
-    assert_close(solution.x, expected.x, 1e-4)
-    assert_close(gradient["c"], expected_gradient["c"], 1e-3)
-
-
-@pytest.mark.parametrize("rank", [0, 1, 2])
-def test_ties(kernel, rank):
-    data, expected = test_degenerate_gradients.tied_problems(rank)
-    assert_close(both_ways(data)[0][1]["c"], expected[:, : generators.N], 1e-4)
-
-
-@pytest.mark.parametrize("kind", ["fixed variable", "opposite rows", "implied"])
-def test_smoothing(kernel, kind):
-    (solution, gradient), expected = both_ways(test_degenerate_gradients.without_an_interior(kind)[0], smoothing=0.01)
-    assert_status(solution, Status.SOLVED)
-    assert_close(solution.x, expected[0].x, 1e-7)
-    assert_close(gradient["c"], expected[1]["c"], 1e-6)
+    assert_close(solution.x, expected.x, 1e-7)
+    assert_close(gradient["c"], expected_gradient["c"], 1e-7)
+    if "Q" in data:
+        assert_close(gradient["Q"].values, np.diagonal(expected_gradient["Q"]), 1e-7)
 
 
 def test_soft_rows(kernel):
@@ -94,6 +64,21 @@ def test_soft_rows(kernel):
     (solution, gradient), (expected, expected_gradient) = both_ways(data, function=solve_elastic_qp)
     assert_close(outputs(solution), outputs(expected), 1e-7)
     assert_close(gradient, expected_gradient, 1e-7)
+
+
+def test_a_warm_start(kernel):
+    known = generators.planted()
+    warm = call(solve_qp, known.data, "sparse", warm_start=call(solve_qp, known.data, "sparse"))
+    assert_close(warm.x, known.x, 1e-9)
+    assert not warm.iterations.any()
+
+
+def test_other_entry_points_take_a_sparse_matrix():
+    A, G = Sparse.from_matrix([[1.0, 1]]), Sparse.from_matrix([[0.0, 0], [-1, 0], [0, -1]])
+    found = solve_convex(lambda x, _: x @ x, jnp.zeros(2), A=A, b=[1])
+    assert_close(found.x, np.full(2, 0.5), 1e-8)
+    found = solve_conic(None, [-3, -4], G=G, h=[1, 0, 0], cones=[SecondOrder(3)])
+    assert_close(found.x, np.array([0.6, 0.8]), 1e-8)
 
 
 def _onto_simplex(v):
@@ -126,8 +111,9 @@ def test_second_derivatives_in_the_values(backend):
 
 
 def _is_solved_as_sparse(function, *arguments):
-    (call,) = (line for line in jax.jit(function).lower(*arguments).as_text().splitlines() if "@jaxipm_solve" in line)
-    return "pattern = array<i32: 0>" not in call
+    """A dense call's pattern is a single zero."""
+    (line,) = (line for line in jax.jit(function).lower(*arguments).as_text().splitlines() if "@jaxipm_solve" in line)
+    return not re.search(r"pattern = (array<i32: 0>|dense<0>)", line)
 
 
 @pytest.mark.parametrize("convert", [np.array, jnp.array, scipy.sparse.csr_array, BCOO.fromdense])
@@ -150,11 +136,49 @@ def test_a_projection_is_sparse_and_a_traced_bcoo_still_works(kernel):
     assert_close(found, _onto_simplex(v), 1e-9)
 
 
-def test_zeros_that_move_do_not_compile_without_bound(kernel):
-    def sparse_with_row(index):
-        return _is_solved_as_sparse(lambda c: solve_qp(np.eye(302), c, np.eye(302)[index], 1).x, np.ones(302))
+def test_zeros_that_move_do_not_compile_without_bound(kernel, caplog):
+    def compiles(index):
+        caplog.clear()
+        with jax.log_compiles():
+            assert_close(solve_qp(np.eye(302), np.zeros(302), np.eye(302)[index], 1).x, np.eye(302)[index], 1e-9)
+        return "Compiling" in caplog.text
 
-    assert [sparse_with_row(index) for index in (0, 1, 2, 3, 4, 0)] == [True, True, True, False, False, True]
+    assert [compiles(index) for index in (0, 1, 2, 3, 4, 5, 0)] == [True] * 4 + [False] * 3
+
+
+@pytest.mark.parametrize("convert", [scipy.sparse.csr_array, Sparse.from_matrix])
+def test_a_projection_keeps_sparse_constraints_by_their_entries(kernel, convert):
+    """Onto the vectors that never fall. One dip is pooled with its neighbour."""
+    n = 30_000
+    layer = Projection(
+        G=convert(scipy.sparse.eye_array(n - 1, n) - scipy.sparse.eye_array(n - 1, n, k=1)), h=np.zeros(n - 1)
+    )
+    v, expected = np.arange(n, dtype=float), np.arange(n, dtype=float)
+    v[5], expected[4:6] = 3.5, 3.75
+    assert not jax.tree.leaves(layer) and len(stored := pickle.dumps(layer)) < 100 * n
+    assert_close(pickle.loads(stored)(v), expected, 1e-8)
+
+
+def test_cvxpy_models_are_sparse(kernel):
+    """The nearest point with a 1-norm of one."""
+    cp = pytest.importorskip("cvxpy")
+    from jaxipm.cvxpy import JAXIPM, CvxpyLayer
+
+    v = np.random.default_rng(0).normal(size=8000)
+    x, target = cp.Variable(len(v)), cp.Parameter(len(v), value=v)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [cp.norm1(x) <= 1])
+    layer = CvxpyLayer(problem, [target], [x])
+
+    def expected(v):
+        return jnp.sign(v) * _onto_simplex(jnp.abs(v))
+
+    problem.solve(solver=JAXIPM())
+    assert_close(x.value, expected(v), 1e-8)
+    assert_close(
+        jax.grad(lambda v: layer(v)[0] @ np.cos(np.arange(8000)))(v),
+        jax.grad(lambda v: expected(v) @ np.cos(np.arange(8000)))(v),
+        1e-8,
+    )
 
 
 def test_a_factor_that_would_fill_memory_is_refused(kernel, monkeypatch):

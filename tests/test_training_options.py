@@ -231,3 +231,28 @@ def test_a_scalar_penalty_under_vmap(fast_backend):
 def test_a_penalty_of_the_wrong_length_is_refused():
     with pytest.raises(ValueError, match="penalty"):
         jax.eval_shape(lambda: solve_elastic_qp(**DATA, penalty=np.ones(M + 1)))
+
+
+@pytest.mark.also_sparse
+@pytest.mark.slow_in_pure_jax
+def test_many_soft_rows_on_few_variables(backend):
+    """Least absolute deviations from one number: the median. With a variable for each row, it could not be dense."""
+    points = np.random.default_rng(0).normal(size=10_001)
+    data = dict(Q=np.zeros((1, 1)), c=np.zeros(1), G=np.repeat([1.0, -1.0], len(points))[:, None], penalty=np.ones(()))
+    solution, gradient = solve_and_pull_back(
+        data | dict(h=np.r_[points, -points]), {"x": np.ones(1)}, backend, solve_elastic_qp
+    )
+    assert_close(solution.x, np.median(points)[None], 1e-9)
+    assert_close(gradient["h"].reshape(2, -1).T @ [1, -1], 1.0 * (points == np.median(points)), 1e-7)
+
+
+@pytest.mark.also_sparse
+@pytest.mark.slow_in_pure_jax
+def test_a_tie_between_violated_rows_has_no_gradient(backend):
+    """The first variable is anywhere between two rows that conflict, and the second is `-c[1]`."""
+    data = dict(Q=np.diag([0.0, 1]), c=np.array([0.0, 2]), G=np.array([[1.0, 0], [-1, 0]]), h=-np.ones(2))
+    cotangent = {"x": np.ones(2), "s": np.ones(2)}
+    solution, gradient = solve_and_pull_back(data | dict(penalty=np.ones(2)), cotangent, backend, solve_elastic_qp)
+    assert abs(solution.x[0]) < 1
+    assert_close(gradient["c"], np.array([0.0, -1]), 1e-7)
+    assert_close(gradient["penalty"], np.zeros(2), 1e-7)

@@ -20,7 +20,7 @@ def build_problem(data: Data, cone: Cone | None, on_kernel: bool) -> Problem:
     """Stack the bounds under the inequalities, and mark the rows that are absent.
 
     An elastic problem's `c` and bounds go on to its slacks, which have a `coupling` to their rows and a `holding`
-    curvature.
+    curvature. `floored` says whether it had lower bounds of its own.
     """
     c, nothing = data["c"], jnp.zeros(0, data["c"].dtype)
     signs = {name: sign for name, sign in BOUND_SIGNS.items() if name in data}
@@ -34,10 +34,11 @@ def build_problem(data: Data, cone: Cone | None, on_kernel: bool) -> Problem:
     sparse = on_kernel and any(isinstance(matrix, Sparse) for matrix in matrices.values())
     slacks = len(data.get("coupling", ()))
     no_rows = jnp.zeros((0, len(c) - slacks), c.dtype)
-    form = _separable if separable else _sparse if sparse else _dense
-    Q, A, G, coupling = form({"A": no_rows, "G": no_rows} | data)
+    convert = _separable if separable else _sparse if sparse else _dense
+    Q, A, G, coupling = convert({"A": no_rows, "G": no_rows} | data)
     rows = Rows(G, ~absent, tuple(signs.values()), coupling)
-    return Problem(Q, c, A, data.get("b", nothing), rows, jnp.where(absent, 1, h), cone, separable=separable, slacks=slacks)
+    form: dict[str, Any] = dict(separable=separable, slacks=slacks, floored=data.get("floored", True))
+    return Problem(Q, c, A, data.get("b", nothing), rows, jnp.where(absent, 1, h), cone, **form)
 
 
 _Matrices = tuple[Curvature | None, Any, Any, Any]  # Q, A, G and any coupling.
@@ -56,7 +57,11 @@ def _dense(data: Data) -> _Matrices:
 def _separable(data: Data) -> _Matrices:
     (p, n), dtype = data["A"].shape, data["c"].dtype
     check_normal_size(n, p)
-    Q = Curvature(jnp.zeros((0, 0), dtype), data["Q"] @ jnp.ones(n, dtype)) if "Q" in data else None
+    Q = (
+        Curvature(jnp.zeros((0, 0), dtype), data["Q"] @ jnp.ones(n, dtype))
+        if "Q" in data and len(data["Q"].rows)
+        else None
+    )
     return Q, dense(data["A"]), dense(data["G"]), None
 
 

@@ -1,5 +1,7 @@
 """An array in a module that training cannot change."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.core
@@ -8,6 +10,10 @@ import numpy as np
 from jax.core import Tracer
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, UInt32
+
+from .._problem.pattern import Pattern
+from .._problem.sparse import Sparse, on_pattern, pattern_of
+from .inputs import dense
 
 
 class Constant(eqx.Module):
@@ -42,3 +48,29 @@ class Constant(eqx.Module):
         if self.traced.shape[-1] == 1:
             return jax.lax.bitcast_convert_type(self.traced[..., 0], jnp.float32).astype(dtype)
         return jax.lax.bitcast_convert_type(self.traced, jnp.float64).astype(dtype)
+
+
+class SparseConstant(eqx.Module):
+    """The same, for a matrix that is stored by its entries."""
+
+    pattern: Pattern = eqx.field(static=True)
+    values: Constant
+
+    def __init__(self, matrix: Sparse) -> None:
+        self.pattern, self.values = pattern_of(matrix), Constant(matrix.values)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return *self.values.shape[:-1], *self.pattern.shape
+
+    def known_as(self, dtype: DTypeLike) -> Sparse:
+        return on_pattern(self.pattern, self.values.known_as(dtype))
+
+    def astype(self, dtype: DTypeLike) -> Float[Array, "*shape"]:
+        return self.known_as(dtype).todense()
+
+
+def constant(value: Any) -> Constant | SparseConstant:
+    if isinstance(value, Sparse) or (hasattr(value, "tocoo") and len(value.shape) == 2):
+        return SparseConstant(Sparse.from_matrix(value))
+    return Constant(dense(value))

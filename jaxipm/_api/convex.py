@@ -55,7 +55,7 @@ def solve_convex(
         raise TypeError(
             "`objective` must be a function of `(x, args)`, got None. For no objective, use `find_feasible`."
         )
-    data = read_arrays(dict(x0=x0, A=A, b=b), {})
+    data = read_arrays(dict(x0=x0, A=A, b=b))
     dtype = smooth_working_type(data, options)
     functions = trace(objective, inequalities, args, data, dtype)
     return solve_batch(_Convex(functions), data, {**options, "working_dtype": dtype}, {"m": functions.m})

@@ -49,6 +49,7 @@ def _lift(data: Data) -> Data:
         "c": extend("c", 0, cost),
         "h": jnp.where(free, jnp.inf, data["h"]),
         "lb": extend("lb", -jnp.inf, jnp.where(soft, 0, -jnp.inf)),
+        "floored": "lb" in data,
     }
     # Curvature of the objective's own size holds the cut-off variables, and leaves the scaling as it was.
     size = largest(*jax.tree.leaves(data.get("Q", data["c"])))

@@ -79,7 +79,7 @@ def find_feasible(
         raise ValueError(f"`{name}` does not apply to `find_feasible`, whose result has no derivative.")
     if options.get("warm_start") is not None:
         raise ValueError("`warm_start` does not apply to `find_feasible`: pass the earlier `x` as `x0`.")
-    data = read_arrays(dict(x0=x0, A=A, b=b), {})
+    data = read_arrays(dict(x0=x0, A=A, b=b))
     dtype = smooth_working_type(data, options)
     functions = trace(None, inequalities, args, data, dtype)
     member = _Search(functions, each_row=measure == "sum" and functions.m > 0)

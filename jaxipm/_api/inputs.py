@@ -10,7 +10,6 @@ from jax.core import Tracer
 
 from .._problem.sparse import Sparse
 from .shapes import MATRICES, batch_shape, check_shapes, check_size, refuse_ambiguous_columns
-from .structure import find_sparsity
 
 Data = dict[str, Any]  # Arrays, and for Q, A and G perhaps a `Sparse`.
 
@@ -18,28 +17,21 @@ _ROWS = (("A", "b"), ("G", "h"))
 _OPEN_SIDES = {"lb": -np.inf, "ub": np.inf}
 
 
-def read_arrays(
-    given: Mapping[str, Any],
-    extras: Mapping[str, Any],
-    sizes: Mapping[str, int] | None = None,
-    on_kernel: bool | None = None,
-) -> Data:
-    """The arguments that are not `None`, checked. `extras` take the floating type of the rest, and no part in it.
-
-    `sizes` gives any of n, p and m that the arguments do not. Once the back end is known, zeros may make a
-    matrix a `Sparse`.
-    """
-    values, dtype, found = check_arrays(given, extras, sizes)
-    values = values if on_kernel is None else find_sparsity(values, found, on_kernel)
-    if ("x0" in values or values.keys() & MATRICES) and not any(isinstance(value, Sparse) for value in values.values()):
-        check_size(found["n"], found["p"], found["m"])
-    return {name: _converted(value, dtype) for name, value in values.items()}
+def read_arrays(given: Mapping[str, Any]) -> Data:
+    """The arguments that are not `None`, checked, as dense arrays."""
+    values, dtype, sizes = check_arrays(given, {})
+    check_size(*(sizes[axis] for axis in "npm"))
+    return {name: converted(dense(value), dtype) for name, value in values.items()}
 
 
 def check_arrays(
     given: Mapping[str, Any], extras: Mapping[str, Any], sizes: Mapping[str, int] | None = None
 ) -> tuple[dict[str, Any], np.dtype, dict[str, int]]:
-    """The arguments of `read_arrays` with nothing allocated for them yet, their floating type, and n, p and m."""
+    """The arguments that are not `None`, with nothing allocated for them yet; their floating type; and n, p and m.
+
+    `extras` take the floating type of the rest, and no part in it. `sizes` gives any of n, p and m that the arguments
+    do not.
+    """
     values = in_full(given) | {name: inspected(name, value) for name, value in extras.items()}
     typed = [values[name] for name in values if has_own_dtype(given.get(name))]
     dtype = common_dtype([value.values if isinstance(value, Sparse) else value for value in typed])
@@ -49,7 +41,7 @@ def check_arrays(
     return values, dtype, found
 
 
-def _converted(value: Any, dtype: np.dtype) -> Any:
+def converted(value: Any, dtype: np.dtype) -> Any:
     if isinstance(value, Sparse):
         return jax.tree.map(lambda values: jnp.asarray(values, dtype), value)
     return jnp.asarray(dense(value), dtype)

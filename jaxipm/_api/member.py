@@ -2,6 +2,7 @@
 
 import abc
 import functools
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -17,6 +18,7 @@ from .._solver.settings import Settings
 from .failure import checked
 from .inputs import Data
 from .options import Request
+from .shapes import check_size
 from .working_type import cast, in_working_type, pack, unpack
 
 BOUND_SIGNS = {"lb": -1, "ub": 1}
@@ -30,9 +32,10 @@ class Member(eqx.Module):
         """Whether it is an LP or a QP, which the kernel can take."""
         return False
 
-    def for_backend(self, on_kernel: bool) -> "Member":
-        """The member, once it is known whether the kernel is likely to solve it."""
-        return self
+    def choose_form(self, values: Data, sizes: Mapping[str, int], on_kernel: bool) -> tuple["Member", Data]:
+        """The member and its checked arguments, dense or sparse, once it is known what is likely to solve them."""
+        check_size(*(sizes[axis] for axis in "npm"))
+        return self, values
 
     @abc.abstractmethod
     def solve(self, data: Data, settings: Settings) -> Any:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Mapping
 from typing import ClassVar
 
 import equinox as eqx
@@ -14,12 +15,15 @@ from .._jax.control import vary
 from .._native import kernel
 from .._problem.program import Point, Problem
 from .._problem.solution import Solution
+from .._problem.sparse import Sparse
 from .._solver import pipeline
 from .._solver.outcome import Outcome
 from .._solver.settings import Settings
 from .assembly import build_problem
 from .inputs import Data
 from .member import BOUND_SIGNS, Member, build_solution, differentiable, smoothing_target, warm_point
+from .shapes import MATRICES
+from .structure import find_sparsity
 
 
 class Quadratic(Member):
@@ -32,6 +36,12 @@ class Quadratic(Member):
     @property
     def quadratic(self) -> bool:
         return self.cone is None or isinstance(self.cone, NonNegative)
+
+    def choose_form(self, values: Data, sizes: Mapping[str, int], on_kernel: bool) -> tuple[Member, Data]:
+        values = find_sparsity(values, sizes, on_kernel) if self.stores_matrices else values
+        if values.keys() & MATRICES and not any(isinstance(value, Sparse) for value in values.values()):
+            return super().choose_form(values, sizes, on_kernel)
+        return self, values
 
     def arguments(self, data: Data) -> Data:
         return data

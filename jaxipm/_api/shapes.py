@@ -1,6 +1,6 @@
 """The axes of each argument, and the checks that they fit together."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -31,11 +31,14 @@ def batch_shapes(data: Mapping[str, Any]) -> dict[str, Shape]:
 
 
 def batch_shape(data: Mapping[str, Any]) -> Shape:
-    shapes = batch_shapes(data)
+    return broadcast_batches(batch_shapes(data).items())
+
+
+def broadcast_batches(named: Collection[tuple[str, Shape]]) -> Shape:
     try:
-        return jnp.broadcast_shapes(*shapes.values())
+        return jnp.broadcast_shapes(*(shape for _, shape in named))
     except ValueError:
-        listed = ", ".join(f"`{name}` has {shape}" for name, shape in shapes.items() if shape)
+        listed = ", ".join(f"`{name}` has {shape}" for name, shape in named if shape)
         raise ValueError(f"The batch axes must broadcast together, but {listed}.") from None
 
 

@@ -12,9 +12,12 @@ from typing import Any
 import jax
 import numpy as np
 from jax.core import Tracer
+from jaxtyping import Bool
 
+from .._jax.control import is_staging
 from .._native.analysis import analyse
 from .._problem.pattern import Pattern, full_pattern
+from .._problem.program import INFINITY
 from .._problem.sparse import Sparse, full_shape, pattern_of
 from .shapes import MATRICES, fits_dense
 
@@ -36,14 +39,14 @@ def find_sparsity(values: Mapping[str, Any], sizes: Mapping[str, int], on_kernel
     if not asked and _dense_work(n, p, m) < _LEAST_WORK:
         return dict(values)
     if not on_kernel:
-        return {**values, **_known_diagonal(matrices)}
+        return {**values, **({} if m else _known_diagonal(values, n, p, insist=asked))}
     found = {name: sparse for name, matrix in matrices.items() if (sparse := _known_sparse(matrix)) is not None}
     if not asked:
         entries = sum(len(found[k].rows) if k in found else math.prod(matrices[k].shape[-2:]) for k in matrices)
         if not found or entries > _MOST_DENSITY * n * (n + p + m):
             return dict(values)
         patterns = {k: pattern_of(found[k]) if k in found else full_pattern(matrices[k].shape[-2:]) for k in matrices}
-        optional = fits_dense(n, p, m) and _dense_work(n, p, m) < _WORTH_COMPILING
+        optional = fits_dense(n, p, m) and _dense_work(n, p, m) < _WORTH_COMPILING and not is_staging()
         if (optional and _zeros_move(matrices, patterns)) or not is_less_work(patterns, n):
             return dict(values)
     return {**values, **found}
@@ -67,12 +70,29 @@ def is_less_work(patterns: Mapping[str, Pattern], n: int) -> bool:
     return work >= _LEAST_WORK and _MARGIN * (analyse(Q, A, G).work + _PRODUCTS * sum(map(len, (Q, A, G)))) < work
 
 
-def _known_diagonal(matrices: Mapping[str, Any]) -> dict[str, Sparse]:
-    """For pure JAX, a Q that makes the problem separable. With zeros in it the dense system is the more accurate."""
-    if "Q" not in matrices or "G" in matrices or (Q := _known_sparse(matrices["Q"])) is None:
+def suits_normal_equations(curved: Bool[np.ndarray, " n"], bounded: Bool[np.ndarray, " n"], p: int) -> bool:
+    """Whether a separable problem had better be solved as one. A variable that nothing holds costs it accuracy."""
+    n = len(curved)
+    return not fits_dense(n, p, 0) or (_dense_work(n, p, 0) >= _LEAST_WORK and bool(np.all(curved | bounded)))
+
+
+def _known_diagonal(values: Mapping[str, Any], n: int, p: int, insist: bool) -> dict[str, Sparse]:
+    """For pure JAX, a Q that makes the problem separable. Its pattern is the whole diagonal, whatever its zeros."""
+    Q = _known_sparse(values["Q"]) if "Q" in values else Sparse(np.zeros(0), [], [], (n, n))
+    if Q is None or not _is_known(Q.values) or not pattern_of(Q).is_diagonal:
         return {}
-    whole = pattern_of(Q).is_diagonal and len(Q.rows) == Q.shape[0]
-    return {"Q": Q} if whole and not isinstance(Q.values, Tracer) and (np.asarray(Q.values) > 0).all() else {}
+    entries = np.asarray(jax.device_get(Q.values))
+    diagonal = np.zeros((*entries.shape[:-1], n), entries.dtype)
+    np.add.at(diagonal, (..., Q.rows), entries)
+    bounded = np.zeros(n, bool)
+    for bound in (values[name] for name in ("lb", "ub") if name in values and _is_known(values[name])):
+        bounded |= _in_every_member(np.abs(jax.device_get(bound)) < INFINITY)
+    wanted = insist or suits_normal_equations(_in_every_member(diagonal > 0), bounded, p)
+    return {"Q": Sparse.diagonal(diagonal) if "Q" in values else Q} if wanted else {}
+
+
+def _in_every_member(holds: Bool[np.ndarray, "..."]) -> Bool[np.ndarray, "..."]:
+    return holds.all(axis=tuple(range(holds.ndim - 1)))
 
 
 def _dense_work(n: int, p: int, m: int) -> float:
@@ -86,14 +106,17 @@ def _known_sparse(matrix: Any) -> Sparse | None:
             getattr(matrix, "row", None), Tracer
         )
         return None if traced else Sparse.from_matrix(matrix)
-    if isinstance(matrix, Tracer) or (isinstance(matrix, jax.Array) and not _on_one_cpu(matrix)) or not matrix.size:
+    if not _is_known(matrix) or not matrix.size:
         return None
     known = np.asarray(jax.device_get(matrix))
     first = known[(0,) * (known.ndim - 2)]  # One member shows that a batch is dense.
     return None if np.count_nonzero(first) > 2 * _MOST_DENSITY * first.size else Sparse.from_matrix(known)
 
 
-def _on_one_cpu(array: jax.Array) -> bool:
+def _is_known(array: Any) -> bool:
+    """Whether its entries can be read here and now, with no transfer."""
+    if isinstance(array, Tracer) or not isinstance(array, jax.Array):
+        return not isinstance(array, Tracer)
     return [device.platform for device in array.devices()] == ["cpu"] and jax.typeof(array).sharding.mesh.empty
 
 

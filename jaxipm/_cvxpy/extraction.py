@@ -19,7 +19,7 @@ from jaxtyping import Int
 from .._api.shapes import check_size
 from .affine import AffineMap
 from .parameters import thawed, values_hidden
-from .refusals import READS_A_VALUE, why_not_canonical
+from .refusals import READS_A_VALUE, require_canonical
 from .solver import JAXIPM
 from .standard_form import Cones, Layout, find_layout
 
@@ -42,8 +42,7 @@ class _Extractor(JAXIPM):
     """Stops short of putting in the parameters' values, which they need not have."""
 
     def apply(self, problem: ParamConeProg) -> tuple[dict[str, Any], dict[str, Any]]:
-        if reason := why_not_canonical(problem):
-            raise cp.SolverError(reason)
+        require_canonical(problem)
         return {keys.PARAM_PROB: self.format_constraints(problem, self.EXP_CONE_ORDER)}, {}
 
 

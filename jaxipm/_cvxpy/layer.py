@@ -3,26 +3,28 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Unpack, final
 
 import cvxpy as cp
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._api.entry import solve_batch
-from .._api.inputs import Data, common_dtype, dense, has_own_dtype, inspected
+from .._api.inputs import Data, common_dtype, converted, dense, has_own_dtype, inspected
 from .._api.layer_options import LayerOptions
+from .._api.member import Member
 from .._api.options import Options
 from .._api.quadratic import Quadratic
-from .._api.shapes import MATRICES
-from .._api.structure import is_less_work
+from .._api.shapes import MATRICES, broadcast_batches
+from .._api.structure import is_less_work, suits_normal_equations
 from .._cones.product import product_of
 from .._problem.pattern import Pattern
 from .._problem.solution import Solution
-from .._problem.sparse import on_pattern
+from .._problem.sparse import Sparse, on_pattern
 from .affine import AffineMap
 from .extraction import Model, extract
 from .refusals import why_no_layer
@@ -118,10 +120,8 @@ class _Parametrised(Quadratic):
             | {name: on_pattern(at, self._apply(affine, data)) for name, (at, affine) in sparse.items()}
         )
 
-    def for_backend(self, on_kernel: bool) -> "_Parametrised":
-        patterns = {name: pattern for name, (pattern, _) in _sparse_maps(self.model).items()}
-        sparse = not on_kernel or is_less_work(patterns, self.model.data["c"].shape[0])
-        return dataclasses.replace(self, sparse=sparse)
+    def choose_form(self, values: Data, sizes: Mapping[str, int], on_kernel: bool) -> tuple[Member, Data]:
+        return dataclasses.replace(self, sparse=_is_better_sparse(self.model, on_kernel)), values
 
     def present(self, data: Data, solution: Solution) -> Solution:
         objective = solution.objective + self._apply(self.model.offset, data)
@@ -134,6 +134,19 @@ class _Parametrised(Quadratic):
 @functools.lru_cache(maxsize=64)
 def _sparse_maps(model: Model) -> dict[str, tuple[Pattern, AffineMap]]:
     return {name: model.data[name].on_its_pattern() for name in MATRICES if name in model.data}
+
+
+@functools.lru_cache(maxsize=64)
+def _is_better_sparse(model: Model, on_kernel: bool) -> bool:
+    patterns, (n,) = {name: pattern for name, (pattern, _) in _sparse_maps(model).items()}, model.data["c"].shape
+    if on_kernel:
+        return is_less_work(patterns, n)
+    if "G" in patterns or ("Q" in patterns and not patterns["Q"].is_diagonal):
+        return False
+    curved, bounded = np.isin(np.arange(n), patterns["Q"].rows if "Q" in patterns else []), np.zeros(n, bool)
+    for targets, _, weights in (model.data[name].constant for name in ("lb", "ub") if name in model.data):
+        bounded |= ~np.isin(np.arange(n), targets[np.isinf(weights)])
+    return suits_normal_equations(curved, bounded, patterns["A"].shape[0] if "A" in patterns else 0)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -169,6 +182,7 @@ def _read_values(model: Model, given: Sequence[Any]) -> Data:
             f"The layer takes one value for each of its {len(model.names)} parameters ({', '.join(model.names)}), "
             f"got {len(given)}."
         )
+    given = [dense(value) if isinstance(value, Sparse) else value for value in given]
     values = [inspected(name, value) for name, value in zip(model.names, given, strict=True)]
     dtype = common_dtype([value for value, original in zip(values, given, strict=True) if has_own_dtype(original)])
     batches, flattened = [], []
@@ -178,11 +192,7 @@ def _read_values(model: Model, given: Sequence[Any]) -> Data:
             raise ValueError(
                 f"Value {position}, for `{name}`, must have shape {shape} after any batch axes; got {value.shape}."
             )
-        batches.append(batch)
-        flattened.append(jnp.asarray(dense(value), dtype).reshape(*batch, math.prod(shape)))
-    try:
-        jnp.broadcast_shapes(*batches)
-    except ValueError:
-        listed = ", ".join(f"`{name}` has {batch}" for name, batch in zip(model.names, batches, strict=True) if batch)
-        raise ValueError(f"The batch axes must broadcast together, but {listed}.") from None
+        batches.append((name, batch))
+        flattened.append(converted(value, dtype).reshape(*batch, math.prod(shape)))
+    broadcast_batches(batches)
     return {f"value {index}": value for index, value in enumerate(flattened or [jnp.zeros(0, dtype)])}

@@ -37,15 +37,14 @@ def why_unsolvable(problem: cp.Problem, form: ProblemForm) -> str | None:
     return _INTEGERS if form.is_mixed_integer() else _missing_cone(form.cones(quad_obj=True))
 
 
-def why_not_canonical(program: ParamConeProg) -> str | None:
+def require_canonical(program: ParamConeProg) -> None:
     """The last word: CVXPY's forecast of the cones does not see into every atom and transform."""
     if program.is_mixed_integer():
-        return _INTEGERS
-    others = {type(constraint) for constraint in program.constraints} - set(CONES)
-    if not others:
-        return None
-    names = ", ".join(sorted(kind.__name__ for kind in others))
-    return _missing_cone(others) or f"CVXPY leaves {names} in this model's canonical form, and jaxipm lacks that cone."
+        raise cp.SolverError(_INTEGERS)
+    if others := {type(constraint) for constraint in program.constraints} - set(CONES):
+        names = ", ".join(sorted(kind.__name__ for kind in others))
+        unknown = f"CVXPY leaves {names} in this model's canonical form, and jaxipm lacks that cone."
+        raise cp.SolverError(_missing_cone(others) or unknown)
 
 
 def why_no_layer(problem: cp.Problem) -> str | None:

@@ -1,5 +1,6 @@
 """jaxipm as a solver for `cvxpy.Problem.solve`."""
 
+import functools
 import time
 import warnings
 from typing import Any, NamedTuple, Unpack
@@ -19,13 +20,15 @@ from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_valu
 from cvxpy.utilities.psd_utils import TriangleKind
 from jaxtyping import Float
 
+from .._api.conic import solve_conic
 from .._api.failure import SolveWarning
 from .._api.layer_options import LayerOptions
 from .._api.options import Options
+from .._api.solve import solve_qp
 from .._problem.solution import Solution, Status
 from .parameters import reads_values
-from .refusals import CONES, why_not_canonical, why_unsolvable
-from .standard_form import Layout, find_layout, solve_standard_form
+from .refusals import CONES, require_canonical, why_unsolvable
+from .standard_form import Layout, find_layout
 
 _STATUSES = {
     Status.SOLVED: keys.OPTIMAL,
@@ -92,8 +95,7 @@ class JAXIPM(ConicSolver):
         return super().can_solve(problem_form)
 
     def apply(self, problem: ParamConeProg) -> tuple[dict[str, Any], dict[str, Any]]:
-        if reason := why_not_canonical(problem):
-            raise SolverError(reason)
+        require_canonical(problem)
         data, inverse_data = super().apply(problem)
         if not self._may_cache:
             del data[keys.PARAM_PROB]
@@ -118,7 +120,8 @@ class JAXIPM(ConicSolver):
         began = time.perf_counter()
         with jax.enable_x64(True), warnings.catch_warnings():
             warnings.simplefilter("ignore", SolveWarning)
-            solution = jax.device_get(solve_standard_form(arguments, layout.cones, self._options.for_solve(overrides)))
+            solve = solve_qp if layout.cones is None else functools.partial(solve_conic, cones=layout.cones)
+            solution = jax.device_get(solve(**arguments, **self._options.for_solve(overrides)))
         seconds = time.perf_counter() - began
         cache[self.name()] = solution
         if verbose:

@@ -1,20 +1,15 @@
 """From CVXPY's standard form, `rhs - matrix @ x` in a product of cones, to the arguments of our solvers."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ConeDims
 from jaxtyping import Int
 
-from .._api.conic import solve_conic
-from .._api.options import Options
-from .._api.solve import solve_qp
 from .._cones.nonnegative import NonNegative
 from .._cones.psd import PSD
 from .._cones.second_order import SecondOrder
-from .._problem.solution import Solution
 
 Cones = tuple[NonNegative | SecondOrder | PSD, ...]
 
@@ -51,9 +46,3 @@ def find_layout(matrix: sp.csr_array, dims: ConeDims) -> Layout:
             bounds[name] = Bound(sign, candidates[first], columns)
             rows = np.setdiff1d(rows, candidates[first])
     return Layout(equalities, rows, bounds, None)
-
-
-def solve_standard_form(data: Mapping[str, Any], cones: Cones | None, options: Options) -> Solution:
-    """An LP or QP goes to `solve_qp`, where the CPU kernel can take it."""
-    arguments: dict[str, Any] = {"Q": None, **data, **options}
-    return solve_qp(**arguments) if cones is None else solve_conic(**arguments, cones=cones)

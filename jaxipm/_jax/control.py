@@ -5,9 +5,16 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.core import Tracer
 from jaxtyping import Array, Bool
 
 Tree = TypeVar("Tree")
+
+
+def is_staging() -> bool:
+    """Whether a `jit` or the like is tracing, which it may be even if every argument is a constant."""
+    with jax.transfer_guard("allow"):
+        return isinstance(jax.lax.neg(0), Tracer)
 
 
 def select(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:

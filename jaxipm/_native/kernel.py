@@ -63,6 +63,7 @@ def _attributes(problem: Problem) -> dict[str, Any]:
         "upper": np.bool_(1 in signs),
         "rounding": np.float64(problem.rounding),
         "slacks": np.int64(problem.slacks),
+        "floored": np.bool_(problem.floored),
         "pattern": checked_description(*map(pattern_of, _matrices(problem))) if sparse else np.zeros(1, np.int32),
     }
 

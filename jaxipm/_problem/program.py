@@ -97,6 +97,7 @@ class Problem(Program):
     rounding: float = eqx.field(static=True, default=0.0)  # The relative error that storing the data may have caused.
     separable: bool = eqx.field(static=True, default=False)  # Q is diagonal, and the only inequalities are bounds.
     slacks: int = eqx.field(static=True, default=0)  # How many of the last variables are an elastic problem's.
+    floored: bool = eqx.field(static=True, default=True)  # Whether any other variable may have a lower bound.
     verbatim: bool = eqx.field(static=True, default=False)  # Whether the matrices' entries are float32 numbers.
 
     def curvature(self, x: Float[Array, " n"]) -> Float[Array, " n"]:

@@ -50,17 +50,13 @@ class DenseFactors {
     const Job& job = problem_.job;
     const Matrix<L>& R = ldl_.R;
     const Element growth = 1 + L::element(shifts_.factor) * T(kDiagonalGain * kEps);
-    const Pack* const weights = shifts_.weights;
     for (Index i = 0; i < shape_.p; ++i) augmentation_[i] = shifts_.augmentation;
 
     copy_primal_rows();
     add_gram(R, ldl_.primal, problem_.matrices.A, 0, job.p, elements<L>(augmentation_));
     add_gram(R, ldl_.primal, problem_.matrices.G, 0, job.m, slacks_.eliminate(shifts_));
-    const Element primal_shift = L::element(shifts_.primal);
     for (Index j = 0; j < k_; ++j) {
-      Element shift = primal_shift;
-      for (Index k = 0; k < problem_.bounds(); ++k) shift += elements<L>(weights + problem_.bound(k))[j];
-      elements<L>(diagonal_)[j] = R.at(j, j) = (R.at(j, j) + shift) * growth;
+      elements<L>(diagonal_)[j] = R.at(j, j) = (R.at(j, j) + elements<L>(shifts_.diagonal)[j]) * growth;
     }
     const Mask factored = ldl_.eliminate(ldl_.primal, 1);
     if (job.p == 0) return factored;

@@ -113,7 +113,7 @@ class Reader {
     for (int axis = 0; axis < job_.rank; ++axis) job_.members *= job_.batch[axis];
   }
 
-  void read_problem(bool lower, bool upper, double rounding, Index slacks, Description description) {
+  void read_problem(bool lower, bool upper, double rounding, Index slacks, bool floored, Description description) {
     const Index n = job_.n = length(operand_buffer(1)), p = job_.p = length(operand_buffer(3));
     job_.lower = lower, job_.upper = upper, job_.rounding = rounding;
     rows_ = length(operand_buffer(5));
@@ -121,7 +121,7 @@ class Reader {
     job_.m = rows_ - (lower + upper) * n;
     require(job_.m >= 0, "h");
     require(slacks == 0 || (slacks == job_.m && lower && slacks < n), "the slacks");
-    job_.slacks = slacks;
+    job_.slacks = slacks, job_.first_floored = slacks > 0 && !floored ? n - slacks : 0;
     const Index columns = job_.columns = description.size() > 1 ? n : n - slacks;
     if (description.size() > 1) {
       work_.pattern = analyse(description.begin(), description.size(), n, p, job_.m, kMaxEntries);
@@ -251,14 +251,15 @@ ffi::Future launch(ffi::ThreadPool pool, Describe describe) {
 }
 
 ffi::Future solve(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::RemainingRets results, bool lower, bool upper,
-                  double rounding, Index slacks, Description pattern, double tol, double step_fraction, std::int64_t max_iter) {
+                  double rounding, Index slacks, bool floored, Description pattern, double tol, double step_fraction,
+                  std::int64_t max_iter) {
   return launch(pool, [&](Work& work) {
     Job& job = work.job;
     Reader reader(work, operands, results, 13, 14);
     job.kind = Job::kSolve;
     job.tol = tol, job.step_fraction = step_fraction;
     job.max_iter = std::clamp<Index>(max_iter, 0, std::numeric_limits<std::int32_t>::max() - 1);
-    reader.read_problem(lower, upper, rounding, slacks, pattern);
+    reader.read_problem(lower, upper, rounding, slacks, floored, pattern);
     job.target = reader.operand("the smoothing", {!reader.next_operand_is_empty()});
     job.warm = reader.point_operand("the warm start", !reader.next_operand_is_empty());
     job.out = reader.point_result("the solution");
@@ -272,12 +273,12 @@ ffi::Future solve(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::Remain
 }
 
 ffi::Future solve_newton(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::RemainingRets results, bool lower,
-                         bool upper, double rounding, Index slacks, Description pattern) {
+                         bool upper, double rounding, Index slacks, bool floored, Description pattern) {
   return launch(pool, [&](Work& work) {
     Job& job = work.job;
     Reader reader(work, operands, results, 14, 4);
     job.kind = Job::kNewton;
-    reader.read_problem(lower, upper, rounding, slacks, pattern);
+    reader.read_problem(lower, upper, rounding, slacks, floored, pattern);
     job.z = reader.rows_operand("z");
     job.s = reader.rows_operand("s");
     job.rhs = reader.point_operand("the right side");
@@ -299,6 +300,7 @@ auto binding() {
       .Attr<bool>("upper")
       .Attr<double>("rounding")
       .Attr<Index>("slacks")
+      .Attr<bool>("floored")
       .Attr<Description>("pattern");
 }
 

@@ -29,7 +29,8 @@ class Interior {
     const Job& job = problem_.job;
     Pack* const cost = per_tau_.x;
     for (Index j = 0; j < shape_.n; ++j) cost[j] = problem_.c[j];
-    for (Index j = job.n - job.slacks; j < job.n; ++j) elements<L>(cost)[j] = min(elements<L>(cost)[j], L::element(size));
+    for (Index j = job.n - job.slacks; j < job.n; ++j)
+      elements<L>(cost)[j] = min(elements<L>(cost)[j], L::element(size));
     for (Index i = 0; i < shape_.rows; ++i) {
       per_tau_.s[i] = max(problem_.h[i] * near, one);
       per_tau_.z[i] = size * problem_.present[i] / per_tau_.s[i];
@@ -59,7 +60,7 @@ class Interior {
     }
     for (Index j = job.n - job.slacks; j < job.n; ++j) {
       const Element excess = elements<L>(problem_.c)[j] - elements<L>(cost)[j];
-      Element &z = elements<L>(point.z + shape_.m)[j], &s = elements<L>(point.s + shape_.m)[j];
+      Element &z = elements<L>(point.z + shape_.lower.offset)[j], &s = elements<L>(point.s + shape_.lower.offset)[j];
       z += excess;
       s = excess > 0 ? L::element(kappa_) / z : s;
       elements<L>(point.x)[j] = excess > 0 ? s : elements<L>(point.x)[j];
@@ -134,7 +135,8 @@ class Interior {
   static constexpr T kFar = 1e3, kClearance = 1e-2, kLeastCold = 1e-4, kMostCold = 0.5, kCentringFraction = 0.95;
   static constexpr T kTrust = 2, kCaution = 0.1;
 
-  // The start is as if no elastic penalty outweighed the rest of the objective. What does is left to the slacks' bounds.
+  // The start is as if no elastic penalty outweighed the rest of the objective. What does is left to the slacks'
+  // bounds.
   Pack objective_size() const {
     Element size = {};
     for (Index j = 0; problem_.job.slacks > 0 && j < problem_.job.n - problem_.job.slacks; ++j) {

@@ -38,6 +38,7 @@ struct Job {
   // An elastic problem's last variables are slacks, each with a `coupling` to its row of G and a `holding` curvature.
   // Sparse matrices hold those, and dense ones have `columns` for only the other variables.
   Index slacks, columns;
+  Index first_floored;  // No variable before it has a lower bound.
   Array coupling, holding;
   PointArrays out;
 

@@ -33,6 +33,8 @@ class NewtonSystem {
         const Pack shift = inequality + extra(shape_.p + i), inverse = 1 / (s[i] + shift * z[i]);
         shifts_.inequality[i] = shift, shifts_.inverse_pivot[i] = inverse, shifts_.weights[i] = z[i] * inverse;
       }
+      for (Index j = 0; j < shape_.n; ++j) shifts_.diagonal[j] = shifts_.primal;
+      shape_.for_bounds([&](Index i, Index j, T) { shifts_.diagonal[j] += shifts_.weights[i]; });
       const Mask failed = wanted & ~factors.factor();
       if (attempt == kAttempts || !any(failed)) return;
       shifts_.factor = failed ? 30 * shifts_.factor : shifts_.factor;

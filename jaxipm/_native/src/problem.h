@@ -32,7 +32,10 @@ struct Problem {
 
   void load_rows(const Group<L>& group, const Array& array, Pack* out, T padding = 0) const {
     group.load(array, 0, job.m, out, padding);
-    for (Index k = 0; k < bounds(); ++k) group.load(array, job.m + k * job.n, job.n, out + bound(k), padding);
+    for (const Bound& bound : {shape.lower, shape.upper}) {
+      const auto [first, last] = variables(bound);
+      group.load(array, bound.given + first, last - first, out + bound.offset + bound.begin, padding);
+    }
   }
 
   void load_point(const Group<L>& group, const PointArrays& arrays, Point<L>& out) const {
@@ -45,7 +48,13 @@ struct Problem {
   void store_point(const Group<L>& group, const PointArrays& arrays, const Point<L>& point) const {
     const auto store_rows = [&](const Array& array, const Pack* values) {
       group.store(array, 0, job.m, values);
-      for (Index k = 0; k < bounds(); ++k) group.store(array, job.m + k * job.n, job.n, values + bound(k));
+      for (const Bound& bound : {shape.lower, shape.upper}) {
+        if (bound.end == 0) continue;
+        const auto [first, last] = variables(bound);
+        group.store_zeros(array, bound.given, first);
+        group.store(array, bound.given + first, last - first, values + bound.offset + bound.begin);
+        group.store_zeros(array, bound.given + last, job.n - last);
+      }
     };
     group.store(arrays.x, 0, job.n, point.x);
     group.store(arrays.y, 0, job.p, point.y);
@@ -53,9 +62,9 @@ struct Problem {
     store_rows(arrays.s, point.s);
   }
 
-  Index bounds() const { return job.lower + job.upper; }
-  Index bound(Index k) const { return shape.m + k * shape.n; }  // Where the rows of the k-th kind of bound begin.
-  T bound_sign(Index k) const { return k == 0 && job.lower ? -1 : 1; }
+  std::pair<Index, Index> variables(const Bound& bound) const {
+    return {bound.begin * L::kElements, min(bound.end * L::kElements, job.n)};
+  }
 
   // out.x = Qx, out.y = Ax and out.z = rows(x).
   void apply(const Pack* x, Point<L>& out) const {
@@ -69,10 +78,7 @@ struct Problem {
   }
 
   void apply_bounds(const Pack* x, Pack* out) const {
-    for (Index k = 0; k < bounds(); ++k) {
-      const Index first = bound(k);
-      for (Index j = 0; j < shape.n; ++j) out[first + j] = bound_sign(k) * present[first + j] * x[j];
-    }
+    shape.for_bounds([&](Index i, Index j, T sign) { out[i] = sign * present[i] * x[j]; });
   }
 
   // out.x = |x|, out.y = |A| |x| and out.z = |rows| |x|.
@@ -80,27 +86,20 @@ struct Problem {
     for (Index j = 0; j < shape.n; ++j) out.x[j] = abs(x[j]);
     matrices.apply_equality_magnitudes(out.x, out.y);
     matrices.template apply_inequalities<true>(out.x, out.z);
-    for (Index k = 0; k < bounds(); ++k) {
-      for (Index j = 0; j < shape.n; ++j) out.z[bound(k) + j] = present[bound(k) + j] * out.x[j];
-    }
+    shape.for_bounds([&](Index i, Index j, T) { out.z[i] = present[i] * out.x[j]; });
   }
 
   // out.y = |y|, out.z = |z| and out.x = |A|' |y| + |rows|' |z|, where z follows y.
   void react_magnitudes(const Pack* y, Point<L>& out) const {
     for (Index i = 0; i < shape.p + shape.rows; ++i) out.y[i] = abs(y[i]);
-    for (Index j = 0; j < shape.n; ++j) {
-      out.x[j] = Pack{};
-      for (Index k = 0; k < bounds(); ++k) out.x[j] += out.z[bound(k) + j];
-    }
+    for (Index j = 0; j < shape.n; ++j) out.x[j] = Pack{};
+    shape.for_bounds([&](Index i, Index j, T) { out.x[j] += out.z[i]; });
     matrices.template add_reaction<true>(out.y, out.z, out.x);
   }
 
   // out += the bounds' share of rows'z
   void add_bound_reaction(const Pack* z, Pack* out) const {
-    for (Index k = 0; k < bounds(); ++k) {
-      const Index first = bound(k);
-      for (Index j = 0; j < shape.n; ++j) out[j] += bound_sign(k) * present[first + j] * z[first + j];
-    }
+    shape.for_bounds([&](Index i, Index j, T sign) { out[j] += sign * present[i] * z[i]; });
   }
 
   const Job& job;

@@ -32,7 +32,7 @@ class Scaling {
     const Pack Q_norm = balance_columns(problem);
     for (Index j = 0; j < n; ++j) inverse_column[j] = 1 / column[j];
     for (Index i = 0; i < general; ++i) row_norm[i] = row[i] / row_norm[i];
-    for (Index i = general; i < row.size; ++i) row_norm[i] = row[i] = inverse_column[(i - general) % n];
+    shape_.for_bounds([&](Index i, Index j, T) { row_norm[p + i] = row[p + i] = inverse_column[j]; });
 
     for (Index j = 0; j < n; ++j) problem.c[j] *= column[j];
     for (Index i = 0; i < p; ++i) problem.b[i] *= row[i];

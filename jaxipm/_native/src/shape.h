@@ -5,12 +5,40 @@
 
 namespace jaxipm::JAXIPM_ISA {
 
+// One kind of bound: for j in [begin, end), row `offset + j` reads `sign * x[j] <= h`.
+struct Bound {
+  Index begin, end, offset;
+  double sign;
+  Index given;  // Where the caller's rows for all the variables begin.
+};
+
 // The lengths of a problem's vectors, in packs.
 template <class L>
 struct Shape {
   explicit Shape(const Job& job)
-      : n(packs<L>(job.n)), p(packs<L>(job.p)), m(packs<L>(job.m)), rows(m + (job.lower + job.upper) * n) {}
-  const Index n, p, m, rows;  // `rows` counts those of G, then the bounds.
+      : n(packs<L>(job.n)),
+        p(packs<L>(job.p)),
+        m(packs<L>(job.m)),
+        lower(bound(job.first_floored / L::kElements, job.lower ? n : 0, m, -1, job.m)),
+        upper(bound(0, job.upper ? packs<L>(job.n - job.slacks) : 0, lower.offset + lower.end, 1,
+                    job.m + job.lower * job.n)),
+        rows(upper.offset + upper.end) {}
+
+  // Calls `visit(row, variable, sign)` for each bound.
+  template <class Visit>
+  JAXIPM_INLINE void for_bounds(Visit visit) const {
+    for (Index j = lower.begin, end = lower.end, offset = lower.offset; j < end; ++j) visit(offset + j, j, -1.0);
+    for (Index j = upper.begin, end = upper.end, offset = upper.offset; j < end; ++j) visit(offset + j, j, 1.0);
+  }
+
+  const Index n, p, m;
+  const Bound lower, upper;
+  const Index rows;  // Those of G, then the bounds.
+
+ private:
+  static Bound bound(Index begin, Index end, Index row, double sign, Index given) {
+    return {begin, end, row - begin, sign, given};
+  }
 };
 
 // x, y, z and s, end to end. A residual has each equation in the place of the variable of its size.

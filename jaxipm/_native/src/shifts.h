@@ -14,7 +14,8 @@ struct Shifts {
       : equality(shape.p + shape.rows),
         inequality(equality + shape.p),
         inverse_pivot(shape.rows),
-        weights(shape.rows) {}
+        weights(shape.rows),
+        diagonal(shape.n) {}
 
   // The step in row i's dual, if x did not move.
   JAXIPM_INLINE Pack dual_step(Index i, Pack room, Pack target) const {
@@ -30,6 +31,7 @@ struct Shifts {
   Vector<L> equality;
   Pack* const inequality;
   Vector<L> inverse_pivot, weights;  // 1 / (s + inequality * z), and z times that.
+  Vector<L> diagonal;                // The primal shift, plus the weights of each variable's bounds.
 };
 
 }  // namespace jaxipm::JAXIPM_ISA

@@ -23,8 +23,8 @@ class Slacks {
   const Element* eliminate(const Shifts<L>& shifts) {
     const Pack* const weights = shifts.weights;
     for (Index i = 0; i < matrices_.slacks; ++i) {
-      Element own = L::element(shifts.primal) + matrices_.diagonal(problem_.job.columns + i);
-      for (Index k = 0; k < problem_.bounds(); ++k) own += matrices_.slack_part(weights + problem_.bound(k))[i];
+      const Index j = problem_.job.columns + i;
+      const Element own = elements<L>(shifts.diagonal)[j] + matrices_.diagonal(j);
       const Element weight = elements<L>(weights)[i], coupling = matrices_.coupling[i];
       const Element inverse = elements<L>(inverse_pivot_)[i] = 1 / (own + weight * coupling * coupling);
       elements<L>(pull_)[i] = weight * coupling * inverse;

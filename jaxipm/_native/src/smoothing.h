@@ -59,8 +59,8 @@ class Smoother {
       start_.s[i] = present ? (active ? target / larger : larger) : splat<Pack>(1);
     }
     pinned_.clear();
-    for (Index j = 0; problem_.bounds() == 2 && j < shape_.n; ++j) {
-      const Index lower = problem_.bound(0) + j, upper = problem_.bound(1) + j;
+    for (Index j = shape_.lower.begin; j < min(shape_.lower.end, shape_.upper.end); ++j) {
+      const Index lower = shape_.lower.offset + j, upper = shape_.upper.offset + j;
       const Mask fixed = problem_.h[lower] + problem_.h[upper] <= 0;
       pinned_[lower] = pinned_[upper] = fixed ? problem_.present[lower] * problem_.present[upper] : Pack{};
     }

@@ -52,11 +52,7 @@ class SparseFactors {
 
   Mask factor() {
     const Index n = shape_.n, p = shape_.p;
-    for (Index j = 0; j < n; ++j) {
-      Pack entry = problem_.diagonal[j] + shifts_.primal;
-      for (Index k = 0; k < problem_.bounds(); ++k) entry += shifts_.weights[problem_.bound(k) + j];
-      diagonal_[j] = entry;
-    }
+    for (Index j = 0; j < n; ++j) diagonal_[j] = problem_.diagonal[j] + shifts_.diagonal[j];
     for (Index i = 0; i < p; ++i) diagonal_[n + i] = -shifts_.equality[i];
     for (Index i = 0; i < shape_.m; ++i) diagonal_[n + p + i] = -1 / max(shifts_.weights[i], splat<Pack>(kLeastWeight));
     return ldl_.factor(problem_.matrices.values, diagonal_, L::element(shifts_.factor) * (kDiagonalGain * kEps));
@@ -77,12 +73,9 @@ class SparseFactors {
     Pack* const v = out.x;
     for (Index j = 0; j < n + p; ++j) v[j] = weight * rhs.x[j];
     for (Index i = 0; i < m; ++i) out.z[i] = diagonal_[n + p + i] * shifts.dual_step(i, weight * rhs.z[i], target[i]);
-    for (Index k = 0; k < problem_.bounds(); ++k) {
-      const T sign = problem_.bound_sign(k);
-      for (Index j = 0, i = problem_.bound(k); j < n; ++j, ++i) {
-        v[j] -= sign * problem_.present[i] * shifts.dual_step(i, weight * rhs.z[i], target[i]);
-      }
-    }
+    shape_.for_bounds([&](Index i, Index j, T sign) {
+      v[j] -= sign * problem_.present[i] * shifts.dual_step(i, weight * rhs.z[i], target[i]);
+    });
     ldl_.solve(v);
     problem_.apply_rows(out.x, out.s);
     for (Index i = 0; i < m; ++i) {

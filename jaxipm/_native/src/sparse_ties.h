@@ -76,8 +76,8 @@ class SparseTies {
       const Pack share = scaling_.column[j] / widest;
       shift_[j] = scale_ * (std::sqrt(kEps) * max(share * share, splat<Pack>(kLeastMetric)) + blur);
       diagonal_[j] = problem_.diagonal[j] + shift_[j];
-      for (Index k = 0; k < problem_.bounds(); ++k) diagonal_[j] += z[problem_.bound(k) + j] > 0 ? scale_ : Pack{};
     }
+    shape_.for_bounds([&](Index i, Index j, T) { diagonal_[j] += z[i] > 0 ? scale_ : Pack{}; });
     for (Index i = 0; i < p; ++i) diagonal_[n + i] = -1 / scale_;
     for (Index i = 0; i < shape_.m; ++i) diagonal_[n + p + i] = z[i] > 0 ? -1 / scale_ : splat<Pack>(-kInactive);
     return ldl_.factor(problem_.matrices.values, diagonal_, Element{} + 4 * kEps);

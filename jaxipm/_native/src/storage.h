@@ -68,6 +68,13 @@ class Group {
     (this->*(array.is_double ? &Group::write<double> : &Group::write<float>))(array, skip, length, values);
   }
 
+  void store_zeros(const Array& array, Index skip, Index length) const {
+    const Index bytes = array.is_double ? 8 : 4;
+    for (Index lane = 0; length > 0 && lane < count_; ++lane) {
+      std::memset(static_cast<char*>(array.data) + bytes * ((first_ + lane) * array.size + skip), 0, bytes * length);
+    }
+  }
+
   void store_scalar(const Array& array, Pack value) const { store(array, 0, 1, &value); }
 
   void store_count(const Array& array, Mask value) const {

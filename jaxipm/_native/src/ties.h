@@ -24,13 +24,16 @@ class DenseTies {
         rhs_(shape_.n),
         slope_(shape_.m),
         image_(shape_.m),
-        part_(shape_.n) {}
+        part_(shape_.n),
+        held_(shape_.n) {}
 
   // Returns where the solution with duals `z` has ties, and prepares to project there.
   Mask find(const Pack* z, Mask wanted) {
     const T rounding = problem_.job.rounding, noise = 2 * (4 + std::sqrt(T(k_))) * kEps;
     for (Index i = 0; i < shape_.p; ++i) weights_[i] = splat<Pack>(1);
     for (Index i = 0; i < shape_.rows; ++i) weights_[shape_.p + i] = z[i] > 0 ? splat<Pack>(1) : Pack{};
+    held_.clear();
+    shape_.for_bounds([&](Index i, Index j, T) { held_[j] += weights_[shape_.p + i]; });
     release_violated_rows();
     const Pack off_diagonal = measure_curvature();
     for (Index j = 0; j < shape_.n; ++j) rhs_[j] = -rounding / 4 * weight_ * problem_.diagonal[j];
@@ -87,9 +90,9 @@ class DenseTies {
   // A violated elastic row holds nothing back, since its slack follows it.
   void release_violated_rows() {
     const auto& matrices = problem_.matrices;
-    Pack* const active = weights_ + shape_.p;
+    Pack *const active = weights_ + shape_.p, *const held = held_;
     for (Index i = 0; i < matrices.slacks; ++i) {
-      const auto follows = (matrices.slack_part(active + problem_.bound(0))[i] == 0) & (matrices.coupling[i] != 0);
+      const auto follows = (matrices.slack_part(held)[i] == 0) & (matrices.coupling[i] != 0);
       elements<L>(slope_)[i] = follows ? -1 / matrices.coupling[i] : Element{};
       elements<L>(active)[i] = follows ? Element{} : elements<L>(active)[i];
     }
@@ -126,11 +129,8 @@ class DenseTies {
     }
     add_gram(ldl_.R, ldl_.primal, problem_.matrices.A, 0, job.p, elements<L>(weights_));
     add_gram(ldl_.R, ldl_.primal, problem_.matrices.G, 0, job.m, elements<L>(active));
-    for (Index j = 0; j < k_; ++j) {
-      Element entry = ldl_.R.at(j, j) + elements<L>(shift)[j];
-      for (Index k = 0; k < problem_.bounds(); ++k) entry += elements<L>(active + problem_.bound(k))[j];
-      ldl_.R.at(j, j) = entry * (1 + gain);
-    }
+    for (Index j = 0; j < k_; ++j)
+      ldl_.R.at(j, j) = (ldl_.R.at(j, j) + elements<L>(shift)[j] + elements<L>(held_)[j]) * (1 + gain);
     return ldl_.eliminate(ldl_.primal, 1);
   }
 
@@ -142,7 +142,8 @@ class DenseTies {
   Vector<L> weights_, shift_, along_, rhs_;
   Vector<L> slope_;  // Of each slack, in its row's value.
   Vector<L> image_, part_;
-  Pack weight_;  // Of Q.
+  Vector<L> held_;  // The number of each variable's active bounds.
+  Pack weight_;     // Of Q.
 };
 
 }  // namespace jaxipm::JAXIPM_ISA
