@@ -81,7 +81,8 @@ def _unpack(found: Data, data: Data, P_pattern: Bool[np.ndarray, "n n"], pattern
     gradient, start = {"Q": Q, "c": found["dq"]}, 0
     for name, side, sign, matrix in _blocks(data):
         block = slice(start, start := start + matrix.shape[-2])
-        gradient[side] = sign * found["db"][..., block]
+        gradient[side] = np.zeros((*found["db"].shape[:-1], data[side].shape[-1]))
+        gradient[side][..., _bounded(data[side])] = sign * found["db"][..., block]
         if name:
             gradient[name] = rows[..., block, :]
     return gradient

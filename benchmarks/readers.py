@@ -6,9 +6,12 @@ import itertools
 import re
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from scipy.sparse import csc_array, csr_array
 
+import jaxipm
 from benchmarks.measure import require
 from benchmarks.workloads import Data
 
@@ -21,28 +24,42 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 class Problem:
     """Minimise 0.5 x'Qx + c'x + offset. The file's own objective is that times `sense`."""
 
-    data: Data  # Arguments of `solve_qp`, or c, G and h of `solve_conic`.
+    data: Data  # Arguments of `solve_qp`, or of `solve_conic`. Matrices are arrays, or SciPy's.
     offset: float = 0.0
     sense: float = 1.0
     blocks: tuple[int, ...] = ()  # Of an SDP: k for a k by k semidefinite block, -k for k inequalities.
+    cones: tuple[Any, ...] = ()
     status: str | None = None  # The known answer, if there is one.
     objective: float = np.nan
     tolerance: float = np.nan  # On the objective, absolute.
 
 
+def _cone(kind: str, argument: float) -> Any:
+    sized = {"nonnegative": jaxipm.NonNegative, "second_order": jaxipm.SecondOrder}
+    if kind not in sized:
+        raise ValueError(f"it has a cone of the kind {kind}")
+    return sized[kind](int(argument))
+
+
 def _read_npz(path: Path) -> Problem:
     with np.load(path) as archive:
         data = {name: archive[name] for name in ("Q", "c", "A", "b", "G", "h", "lb", "ub") if name in archive}
+        for name, side in zip("QAG", "cbh", strict=True):
+            if f"{name}_data" in archive:
+                parts = tuple(archive[f"{name}_{part}"] for part in ("data", "indices", "indptr"))
+                data[name] = csr_array(parts, (len(data[side]), len(data["c"])))
+        cones = tuple(map(_cone, archive.get("cone_kinds", ()), archive.get("cone_arguments", ())))
         objective = float(archive.get("objective", np.nan))
         status = str(archive["status"]) if "status" in archive else None
         offset = float(archive.get("offset", 0.0))
-    return Problem(data, offset, status=status, objective=objective, tolerance=1e-6 * max(1.0, abs(objective)))
+    return Problem(
+        data, offset, cones=cones, status=status, objective=objective, tolerance=1e-6 * max(1.0, abs(objective))
+    )
 
 
 def _read_mps(path: Path) -> Problem:
-    require("highspy", "scipy")
+    require("highspy")
     import highspy
-    from scipy.sparse import csc_array
 
     highs = highspy.Highs()
     highs.setOptionValue("output_flag", False)
@@ -96,21 +113,21 @@ def _read_sdpa(path: Path) -> Problem:
     position = starts[block] + np.where(np.array(blocks)[block] > 0, column * (column + 1) // 2 + row, row)
     F = np.zeros((starts[-1], n + 1))
     F[position, matrix] = entries[:, 4] * np.where(row == column, 1.0, np.sqrt(2))
-    return Problem({"c": numbers[:n], "G": -F[:, 1:], "h": -F[:, 0]}, blocks=blocks)
+    cones = tuple(jaxipm.PSD(k) if k > 0 else jaxipm.NonNegative(-k) for k in blocks)
+    return Problem({"c": numbers[:n], "G": -F[:, 1:], "h": -F[:, 0]}, blocks=blocks, cones=cones)
 
 
 READERS = {".npz": _read_npz, ".mps": _read_mps, ".qps": _read_mps, ".dat-s": _read_sdpa}
 
 
 def _listed(path: Path) -> dict[str, str] | None:
-    """The problem's row in an index.csv beside it or one folder up: set, name, status, objective, tolerance."""
-    for index in (folder / "index.csv" for folder in path.parents[:2]):
-        if index.exists():
-            with index.open(newline="") as file:
-                for row in csv.DictReader(file):
-                    in_set = index.parent == path.parent or row.get("set") == path.parent.name
-                    if in_set and row["name"] in (path.name, path.stem):
-                        return row
+    """The problem's row in an index*.csv beside it or one folder up: set, name, status, objective, tolerance."""
+    for index in (index for folder in path.parents[:2] for index in sorted(folder.glob("index*.csv"))):
+        with index.open(newline="") as file:
+            for row in csv.DictReader(file):
+                in_set = index.parent == path.parent or row.get("set") == path.parent.name
+                if in_set and row["name"] in (path.name, path.stem):
+                    return row
     return None
 
 

@@ -1,4 +1,4 @@
-"""Time to solve and to differentiate sparse batches, beside Moreau; and how a control problem grows with its horizon."""
+"""Time to solve and to differentiate sparse batches, beside Moreau; and how control grows with its horizon."""
 
 import argparse
 import resource

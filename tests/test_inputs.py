@@ -168,10 +168,10 @@ def test_too_large_a_problem_is_refused_with_the_memory_it_needs(backend, n, m):
         _trace_at_size(n, m, backend)
 
 
-def test_too_large_a_sparse_problem_is_refused_before_it_is_made_dense():
+def test_too_large_a_sparse_problem_is_refused_before_pure_jax_makes_it_dense():
     n = 3_000_000
     with pytest.raises((ValueError, MemoryError), match=r"\d ?[GT]i?B") as raised:
-        solve_qp(scipy.sparse.eye_array(n), np.ones(n))
+        solve_qp(scipy.sparse.eye_array(n), np.ones(n), G=scipy.sparse.eye_array(1, n), h=1, backend="xla")
     assert "Unable to allocate" not in str(raised.value)
 
 

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 
 from .._cones.base import Vector
 from .._jax.control import select
-from .._jax.linalg import inner
+from .._jax.linalg import inner, largest
 from .._newton.dense import factor_interior
 from .._newton.linearisation import next_shift_factor
 from .._problem.assessment import Assessment
@@ -73,7 +73,8 @@ class PredictorCorrector(InfeasibleStart[Embedded | Guarded]):
         one = jnp.ones((), point.x.dtype)
         return Embedded(
             point,
-            kappa=inner(point.s, point.z) / degree if degree else one,
+            # With no inequality, a large fit is on its way to a certificate, and goes on only once kappa is as large.
+            kappa=inner(point.s, point.z) / degree if degree else largest(one, point.x, point.y),
             shift_factor=one,
             pace=one,
             indicator=point.z - point.s,

@@ -13,7 +13,9 @@ template <class L>
 class Balance {
  public:
   JAXIPM_LAYOUT_TYPES(L);
-  void reset() { factor = splat<Pack>(1), primal_ = dual_ = splat<Pack>(NAN); }
+  void reset(Mask where = ~Mask{}) {
+    factor = where ? splat<Pack>(1) : factor, primal_ = where ? splat<Pack>(NAN) : primal_;
+  }
 
   // Takes the residuals that the last step left.
   void observe(const Shape<L>& shape, const Point<L>& point, const Point<L>& residual, Pack dual_scale, Mask where) {
@@ -30,14 +32,14 @@ class Balance {
     primal_ = where ? shrinkage * primal_ : primal_, dual_ = where ? shrinkage * dual_ : dual_;
   }
 
-  Pack factor;
+  Pack factor = {};
 
  private:
   static constexpr T kSlight = 1e-2, kMostChange = 10, kMostFactor = 1e4;
 
   static Pack clip(Pack value, T most) { return min(max(value, splat<Pack>(1 / most)), splat<Pack>(most)); }
 
-  Pack primal_, dual_;
+  Pack primal_ = {}, dual_ = {};
 };
 
 }  // namespace jaxipm::JAXIPM_ISA

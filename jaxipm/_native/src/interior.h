@@ -24,7 +24,7 @@ class Interior {
         inverse_products_(shape_.rows) {}
 
   void start_cold(Mask wanted) {
-    balance_.reset();
+    balance.reset();
     const Pack one = splat<Pack>(1), near = 1 / (kFar * problem_.forced_size), size = objective_size();
     const Job& job = problem_.job;
     Pack* const cost = per_tau_.x;
@@ -58,6 +58,8 @@ class Interior {
       point.z[i] = problem_.present[i] * kappa_ / point.s[i];
       indicator[i] = point.z[i] - point.s[i];
     }
+    // With no inequality, a large fit is on its way to a certificate, and goes on only once kappa is as large.
+    kappa_ = problem_.degree > 0 ? kappa_ : max(kappa_, largest<L>(point.x, shape_.n + shape_.p));
     for (Index j = job.n - job.slacks; j < job.n; ++j) {
       const Element excess = elements<L>(problem_.c)[j] - elements<L>(cost)[j];
       Element &z = elements<L>(point.z + shape_.lower.offset)[j], &s = elements<L>(point.s + shape_.lower.offset)[j];
@@ -81,8 +83,7 @@ class Interior {
   Pack predict_and_correct(Pack dual_scale, Mask moving) {
     const Index rows = shape_.rows, all = point.all.size;
     const Point<L>& residual = judge_.residual;
-    if constexpr (L::kSparse) balance_.observe(shape_, point, residual, dual_scale, moving);
-    const Pack one = splat<Pack>(1), kappa = kappa_, total = prepare(balance_.factor, moving) + kappa;
+    const Pack one = splat<Pack>(1), kappa = kappa_, total = prepare(dual_scale, moving) + kappa;
     const auto work = [&](const Point<L>& step) {
       return inner<L>(residual.x, step.x, shape_.n) - inner<L>(residual.y, step.y, shape_.p + rows);
     };
@@ -116,18 +117,20 @@ class Interior {
     }
     for (Index i = 0; i < all; ++i) point.x[i] = moving ? (point.x[i] + length * step_.x[i]) * inverse_tau : point.x[i];
     kappa_ = moving ? (kappa + length * dkappa) * inverse_tau : kappa;
-    balance_.expect((1 - length * (1 - centring)) * inverse_tau, moving);
+    balance.expect((1 - length * (1 - centring)) * inverse_tau, moving);
     return length;
   }
 
   // A Newton step from the point last assessed that changes each s * z by `change`, cut short of the boundary.
-  void damped_step(const Pack* change, Mask moving) {
-    prepare(splat<Pack>(1), moving);
+  void damped_step(const Pack* change, Pack dual_scale, Mask moving) {
+    prepare(dual_scale, moving);
     system_.factors.solve(judge_.residual, splat<Pack>(-1), change, step_);
     const Pack length = kCentringFraction / max(splat<Pack>(kCentringFraction), inverse_step());
     for (Index i = 0; i < point.all.size; ++i) point.x[i] = moving ? point.x[i] + length * step_.x[i] : point.x[i];
+    balance.expect(1 - length, moving);
   }
 
+  Balance<L> balance;
   Point<L> point;
   Vector<L> indicator;  // Tapia's: positive where the last step shrank s faster than z, as it does in an active row.
 
@@ -147,8 +150,9 @@ class Interior {
   }
 
   // Factors at the point, and returns s'z.
-  Pack prepare(Pack balance, Mask wanted) {
-    system_.factor_interior(point, judge_.residual, judge_.allowance, balance, wanted);
+  Pack prepare(Pack dual_scale, Mask wanted) {
+    if constexpr (L::kSparse) balance.observe(shape_, point, judge_.residual, dual_scale, wanted);
+    system_.factor_interior(point, judge_.residual, judge_.allowance, balance.factor, wanted);
     for (Index i = 0; i < shape_.rows; ++i) inverse_products_[i] = -1 / (point.s[i] * point.z[i]);
     return inner<L>(point.s, point.z, shape_.rows);
   }
@@ -169,7 +173,6 @@ class Interior {
   Point<L> step_, per_tau_;
   Vector<L> target_, inverse_products_;
   Pack kappa_;
-  Balance<L> balance_;
 };
 
 }  // namespace jaxipm::JAXIPM_ISA

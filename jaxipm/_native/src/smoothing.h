@@ -34,7 +34,7 @@ class Smoother {
       record.copy(point_, assessment, wanted & (error <= tol));
       wanted &= error > exact;
       if (k == kSteps || !any(wanted)) break;
-      interior_.damped_step(off_centre_, wanted & ~collapsed);
+      interior_.damped_step(off_centre_, assessment.dual_scale, wanted & ~collapsed);
       if (any(collapsed)) restart(target, collapsed);
     }
     const Mask found = error <= tol;
@@ -72,6 +72,7 @@ class Smoother {
     Pack force = max(splat<Pack>(1), largest<L>(start_.y, shape_.p + shape_.rows));
     for (Index i = 0; i < shape_.rows; ++i) force = max(force, pinned_[i] > 0 ? Pack{} : point_.z[i]);
     const Pack dual = kPinnedDual * L::greatest(force), slack = target / dual;
+    interior_.balance.reset(where);
     point_.copy(start_, where);
     for (Index i = 0; i < shape_.rows; ++i) {
       const Mask pinned = where & (pinned_[i] > 0);
