@@ -10,6 +10,7 @@ nav:
   - Precision: precision.md
   - Gradients: gradients.md
   - Batching and devices: batching.md
+  - Sparse problems: sparse.md
   - Layers: layers.md
   - Smooth convex programs: convex.md
   - Choosing a method: methods.md

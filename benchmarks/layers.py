@@ -1,6 +1,7 @@
 """Time to solve and to differentiate CVXPY models as layers, beside cvxpylayers on Moreau."""
 
 import argparse
+import functools
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ from jaxipm.cvxpy import CvxpyLayer
 
 TARGET = 5
 _CHECKED = 8  # Members whose answers are compared with Clarabel's.
+_RIGHT = 1e-3  # A method whose x is further off than this is compared with only if the other's is too.
 
 
 class Entrant(NamedTuple):
@@ -25,11 +27,11 @@ class Entrant(NamedTuple):
     timer: measure.Timer
 
 
-def _peer(*arguments: Any) -> Any:
+def _peer(method: str, *arguments: Any) -> Any:
     measure.require("cvxpylayers", "moreau")
     from cvxpylayers.jax import CvxpyLayer
 
-    return CvxpyLayer(*arguments, solver="MOREAU")
+    return CvxpyLayer(*arguments, solver="MOREAU", solver_args={"solver": method})
 
 
 def enter(build: Callable[..., Any], model: Model, w: Float[np.ndarray, "batch ..."]) -> Entrant:
@@ -56,20 +58,19 @@ def race(name: str, options: argparse.Namespace) -> str:
     rng = np.random.default_rng(options.seed)
     model = MODELS[name](rng, **{"count": _CHECKED} if options.quick else {})
     w = rng.normal(size=(len(next(iter(model.values.values()))), *model.output.shape))
-    entered = {"jaxipm": enter(CvxpyLayer, model, w), "cvxpylayers": enter(_peer, model, w)}
+    entered = {
+        "jaxipm": enter(CvxpyLayer, model, w),
+    }
+    for method in ("ipm", "active_set") if model.problem.is_qp() else ("ipm",):
+        entered[f"cvxpylayers, {method}"] = enter(functools.partial(_peer, method), model, w)
     seconds = measure.best_times({key: one.timer for key, one in entered.items()}, options.repeats)
     exact = np.stack([_reference(model, index) for index in range(_CHECKED)])
-    rows = [
-        [
-            key,
-            figure(1e6 * seconds[key] / len(w)),
-            f"{np.abs(one.x[:_CHECKED] - exact).max():.0e}",
-            figure(one.first_call),
-        ]
-        for key, one in entered.items()
-    ]
+    errors = {key: np.abs(one.x[:_CHECKED] - exact).max() for key, one in entered.items()}
+    rows = [[k, figure(1e6 * seconds[k] / len(w)), f"{errors[k]:.0e}", figure(entered[k].first_call)] for k in entered]
     measure.print_table(name, ["layer", "with gradient, µs", "error in x", "first call, s"], rows)
-    return against(seconds["cvxpylayers"] / seconds["jaxipm"], TARGET)
+    ours = seconds.pop("jaxipm")
+    right = [seconds[key] for key in seconds if errors[key] <= _RIGHT]
+    return against(min(right or seconds.values()) / ours, TARGET)
 
 
 def main() -> None:

@@ -7,6 +7,8 @@ import importlib.util
 import multiprocessing
 import os
 import platform
+import resource
+import sys
 import time
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from pathlib import Path
@@ -92,3 +94,11 @@ def print_machine(*peers: str) -> None:
     installed = [name for name in ("jax", *peers) if importlib.util.find_spec(name)]
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in installed)
     print(f"{hardware()}. Python {platform.python_version()}, {versions}.", flush=True)
+
+
+def megabytes(field: str) -> float:
+    """This process's memory: "VmRSS" now, or "VmHWM" at its peak. Without /proc, both are the peak."""
+    status = Path("/proc/self/status")
+    if status.exists():
+        return next(int(line.split()[1]) for line in status.read_text().splitlines() if line.startswith(field)) / 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 1024)

@@ -1,11 +1,8 @@
 """How time and memory grow with the batch, with the number of calls, and over a million QPs taken in chunks."""
 
 import argparse
-import resource
-import sys
 import time
 from collections import Counter
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -15,14 +12,6 @@ from benchmarks import contenders, measure, workloads
 from benchmarks.measure import Unavailable, against, figure
 
 CHUNK = 10_000
-
-
-def _megabytes(field: str) -> float:
-    """This process's memory: "VmRSS" now, or "VmHWM" at its peak. Without /proc, both are the peak."""
-    status = Path("/proc/self/status")
-    if status.exists():
-        return next(int(line.split()[1]) for line in status.read_text().splitlines() if line.startswith(field)) / 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 1024)
 
 
 def _cost(backend: str, size: int, repeats: int) -> tuple[float, float, float]:
@@ -35,7 +24,7 @@ def _cost(backend: str, size: int, repeats: int) -> tuple[float, float, float]:
     use = compiled.memory_analysis()
     seconds = measure.best_times({"": measure.stopwatch(lambda: compiled(*arguments))}, repeats)[""]
     buffers = use.argument_size_in_bytes + use.output_size_in_bytes + use.temp_size_in_bytes
-    return seconds, buffers / 2**20, _megabytes("VmHWM")
+    return seconds, buffers / 2**20, measure.megabytes("VmHWM")
 
 
 def batch_size(backends: list[str], options: argparse.Namespace) -> None:
@@ -64,7 +53,7 @@ def _many_calls(backend: str, calls: int) -> tuple[float, float, int, int]:
         for call in range(count):
             data, w = batches[call % len(batches)]
             jax.block_until_ready((layer(data), with_gradient(data, w)))
-        return _megabytes("VmRSS"), events["/jax/core/compile/backend_compile_duration"]
+        return measure.megabytes("VmRSS"), events["/jax/core/compile/backend_compile_duration"]
 
     (before, first_compilations), (after, later_compilations) = run(100), run(calls)
     return before, after, first_compilations, later_compilations
@@ -90,7 +79,7 @@ def _in_chunks(backend: str, total: int) -> tuple[int, float, float]:
         x[start : start + CHUNK] = solution.x
         seconds += time.perf_counter() - clock
         solved += int(solution.solved.sum())
-    return solved, seconds, _megabytes("VmHWM")
+    return solved, seconds, measure.megabytes("VmHWM")
 
 
 def chunks(backends: list[str], options: argparse.Namespace) -> None:

@@ -1,7 +1,6 @@
 """Time to solve and to differentiate sparse batches, beside Moreau; and how control grows with its horizon."""
 
 import argparse
-import resource
 from typing import Any
 
 import jax
@@ -62,9 +61,9 @@ def _at_horizon(horizon: int) -> tuple[float, float]:
     jax.config.update("jax_enable_x64", True)
     data = mpc_long(np.random.default_rng(0), 16, horizon)
     ours(mpc_long(np.random.default_rng(0), 16, 2), np.ones((16, 30)))
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    before = measure.megabytes("VmRSS")
     timer = ours(data, np.ones((16, 15 * horizon))).solve_and_gradient
-    return measure.best_times({"": timer}, 5)[""], (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1e3
+    return measure.best_times({"": timer}, 5)[""], measure.megabytes("VmHWM") - before
 
 
 def main() -> None:

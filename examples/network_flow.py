@@ -1,7 +1,8 @@
 """Learn a road network's costs from the flows that it carries, through a min-cost flow LP.
 
 Each road's cost depends on the day's conditions, and is never observed. An LP's solution is piecewise constant in its
-costs, so its exact gradient is zero; `smoothing` gives one that can be followed.
+costs, so its exact gradient is zero; `smoothing` gives one that can be followed. At full size the LP has 1104
+variables and 576 equalities, and training solves it 32,000 times.
 """
 
 import functools
@@ -19,11 +20,15 @@ import jaxipm
 
 jax.config.update("jax_enable_x64", True)
 
-SIDE, CONDITIONS, DEMAND, CAPACITY = 5, 3, 1.0, 0.6
-NODES = np.array(list(itertools.product(range(SIDE), repeat=2)))
+QUICK = is_quick(__doc__)
+SIDE, CONDITIONS, DEMAND, CAPACITY = 5 if QUICK else 24, 3, 1.0, 0.6
+NODES = np.indices((SIDE, SIDE)).reshape(2, -1).T
 ROADS = np.array([(i, j) for i, j in itertools.combinations(range(SIDE**2), 2) if abs(NODES[j] - NODES[i]).sum() == 1])
-INCIDENCE = (np.eye(SIDE**2)[ROADS[:, 0]] - np.eye(SIDE**2)[ROADS[:, 1]]).T  # Its rows are dependent, which is fine.
-SUPPLY = DEMAND * (np.eye(SIDE**2)[0] - np.eye(SIDE**2)[-1])  # From one corner to the opposite one.
+# Each road leaves one junction and enters another. The rows are dependent, which is fine.
+INCIDENCE = jaxipm.Sparse(
+    np.tile([1, -1], len(ROADS)), ROADS.ravel(), np.repeat(np.arange(len(ROADS)), 2), (len(NODES), len(ROADS))
+)
+SUPPLY = DEMAND * np.r_[1, np.zeros(len(NODES) - 2), -1]  # From one corner to the opposite one.
 
 Model = Float[Array, "conditions roads"]
 PerRoad = Float[Array, "days roads"]
@@ -60,13 +65,16 @@ def main(quick: bool) -> None:
     usual = route(np.broadcast_to(true_costs[:1000].mean(axis=0), true_costs.shape))[test]
     least = np.sum(true_costs * flows, axis=1)
     regret, baseline = (np.sum(true_costs[test] * flow) / least[test].sum() - 1 for flow in (predicted, usual))
-    highs = [linprog(cost, A_eq=INCIDENCE, b_eq=SUPPLY, bounds=(0, CAPACITY)).fun for cost in true_costs[:20]]
+    incidence = np.asarray(INCIDENCE.todense())
+    highs = [linprog(cost, A_eq=incidence, b_eq=SUPPLY, bounds=(0, CAPACITY)).fun for cost in true_costs[:20]]
 
     figure, (left, middle, right) = panels(3)
     left.semilogy(losses)
     left.set(title="Distance from the observed flows", xlabel="step", ylabel="mean square")
     for road, actual, guess in zip(ROADS, flows[test][0], predicted[0], strict=True):
-        for layer, (width, colour) in enumerate([(0.5, "lightgrey"), (20 * actual, "C0"), (7 * guess, "C1")]):
+        for layer, (width, colour) in enumerate(
+            [(0.5, "lightgrey"), (100 / SIDE * actual, "C0"), (35 / SIDE * guess, "C1")]
+        ):
             middle.plot(*NODES[road].T, color=colour, linewidth=round(width, 2), zorder=layer)
     middle.set(title="An unseen day: best flow (blue), learned (orange)", aspect="equal", xticks=[], yticks=[])
     bars = right.bar(["best fixed flow", "learned costs"], [100 * baseline, 100 * regret], color=["grey", "C1"])
@@ -80,4 +88,4 @@ def main(quick: bool) -> None:
 
 
 if __name__ == "__main__":
-    main(is_quick(__doc__))
+    main(QUICK)

@@ -37,7 +37,7 @@ def simd_bits() -> int:
 
 
 def analyse(description: np.ndarray, n: int, p: int, m: int, most_entries: int) -> float:
-    """Call `JaxipmAnalyse`. The kernel must be available."""
+    """Call `JaxipmAnalyse`, which writes the order into `description`. The kernel must be available."""
     function = ctypes.CDLL(str(_find())).JaxipmAnalyse
     function.argtypes, function.restype = [ctypes.c_void_p, *[ctypes.c_int64] * 5], ctypes.c_double
     return function(description.ctypes.data, len(description), n, p, m, most_entries)

@@ -316,11 +316,12 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(JaxipmProbe, jaxipm::probe,
                               xla::ffi::Ffi::Bind().Ret<xla::ffi::BufferR0<xla::ffi::S32>>());
 extern "C" int JaxipmApiVersion() { return 1000 * XLA_FFI_API_MAJOR + XLA_FFI_API_MINOR; }
 
-// Analyses a pattern ahead of its solves. Returns the work of a factorisation, or infinity if it would have more than
-// `most` entries, or NaN if it cannot be analysed.
-extern "C" double JaxipmAnalyse(const std::int32_t* description, std::int64_t length, std::int64_t n, std::int64_t p,
+// Orders and analyses a pattern ahead of its solves. Returns the work of a factorisation, or infinity if it would have
+// more than `most` entries, or NaN if it cannot be analysed.
+extern "C" double JaxipmAnalyse(std::int32_t* description, std::int64_t length, std::int64_t n, std::int64_t p,
                                 std::int64_t m, std::int64_t most) {
   try {
+    jaxipm::choose_order(description, length, n, p, m, most);
     return jaxipm::analyse(description, length, n, p, m, most)->work;
   } catch (const std::length_error&) {
     return std::numeric_limits<double>::infinity();

@@ -8,6 +8,8 @@
 #include <stdexcept>
 #include <string>
 
+#include "ordering.h"
+
 namespace jaxipm {
 namespace {
 
@@ -175,6 +177,20 @@ struct Remembered {
 };
 
 }  // namespace
+
+void choose_order(std::int32_t* description, Index length, Index n, Index p, Index m, Index most) {
+  Pattern pattern;
+  pattern.n = n, pattern.p = p, pattern.m = m;
+  read(pattern, description, length);
+  std::vector<Indices> neighbours(pattern.order.size());
+  for (Index i = 0; i < Index(neighbours.size()); ++i) {
+    for (Index k = pattern.matrix.start[i]; k < pattern.matrix.start[i + 1]; ++k) {
+      if (const Index j = pattern.matrix.index[k]; j < i) neighbours[i].push_back(j), neighbours[j].push_back(i);
+    }
+  }
+  const Indices order = minimum_degree_order(std::move(neighbours), most);
+  std::copy(order.begin(), order.end(), description + length - order.size());
+}
 
 std::shared_ptr<const Pattern> analyse(const std::int32_t* description, Index length, Index n, Index p, Index m,
                                        Index most) {

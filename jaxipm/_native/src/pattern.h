@@ -44,6 +44,9 @@ struct Pattern {
   Index factor_entries() const { return factor.index.size() + (tail_primal + tail_dual) * (tail_primal + tail_dual); }
 };
 
+// Writes a good order into `description`, over any valid one. It throws as `analyse` does.
+void choose_order(std::int32_t* description, Index length, Index n, Index p, Index m, Index most);
+
 // `description` holds the three counts, the rows and then the columns of each of Q, A and G, and the order. It is
 // checked, and analysed only if it has not been lately. Throws invalid_argument, or length_error if the factor would
 // have more than `most` entries.
