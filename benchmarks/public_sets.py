@@ -46,6 +46,12 @@ def _depth(cone: object, s: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " #
             return np.linalg.eigvalsh(matrix * np.where(np.eye(k), 1.0, np.sqrt(0.5)), UPLO="L")[0]
         case jaxipm.SecondOrder():
             return s[0] - np.linalg.norm(s[1:])
+        case jaxipm.Exponential():  # Of the two ways to mend it, the shorter.
+            with np.errstate(all="ignore"):
+                room = np.fmax(s[2] - s[1] * np.exp(s[0] / s[1]), s[1] * np.log(s[2] / s[1]) - s[0])
+            return min(np.fmax(room, min(-s[0], -abs(s[1]))), s[1], s[2])
+        case jaxipm.Power(alpha=alpha):
+            return min(s[0], s[1], max(s[0], 0) ** alpha * max(s[1], 0) ** (1 - alpha) - abs(s[2]))
     return s
 
 

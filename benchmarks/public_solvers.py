@@ -14,6 +14,7 @@ from benchmarks.contenders import place
 from benchmarks.measure import require
 from benchmarks.readers import Problem
 from benchmarks.workloads import Data
+from jaxipm._cones.product import product_of
 from jaxipm._native.analysis import analyse
 from jaxipm._problem.sparse import pattern_of
 
@@ -47,10 +48,11 @@ def ours(problem: Problem, backend: str, sparse: bool) -> Outcome:
     matrices, analysing = {name: all_blocks(problem)[name] for name in "QAG"}, 0.0
     matrices = {name: jaxipm.Sparse.from_matrix(M) if sparse else M.toarray() for name, M in matrices.items()}
     if sparse and backend != "xla":
-        analysing = _timed(lambda: analyse(*map(pattern_of, matrices.values())))[1]
+        Q, A, G = map(pattern_of, matrices.values())
+        analysing = _timed(lambda: analyse(Q, A, G, product_of(problem.cones)))[1]
     if problem.cones:
         data = {name: value for name, value in (problem.data | matrices).items() if name in problem.data}
-        solve = jax.jit(lambda data: jaxipm.solve_conic(**{"Q": None} | data, cones=problem.cones))
+        solve = jax.jit(lambda data: jaxipm.solve_conic(**{"Q": None} | data, cones=problem.cones, backend=backend))
     else:
         data = place(all_blocks(problem) | matrices, backend)
         solve = jax.jit(lambda data: jaxipm.solve_qp(**data, backend=backend))
@@ -86,7 +88,7 @@ def clarabel(problem: Problem, sparse: bool) -> Outcome:
     rows = sp.csc_matrix(sp.vstack([data["A"], data["G"], -identity[floored], identity[capped]]))
     sides = np.concatenate([data["b"], data["h"], -data["lb"][floored], data["ub"][capped]])
     kinds = {jaxipm.NonNegative: peer.NonnegativeConeT, jaxipm.SecondOrder: peer.SecondOrderConeT}
-    kinds |= {jaxipm.PSD: peer.PSDTriangleConeT}
+    kinds |= {jaxipm.PSD: peer.PSDTriangleConeT, jaxipm.Exponential: peer.ExponentialConeT, jaxipm.Power: peer.PowerConeT}
     cones = [kinds[type(cone)](*vars(cone).values()) for cone in problem.cones]
     cones = [peer.ZeroConeT(len(data["b"])), *(cones or [peer.NonnegativeConeT(len(sides) - len(data["b"]))])]
     settings, Q = peer.DefaultSettings(), sp.csc_matrix(sp.triu(data["Q"]))

@@ -35,6 +35,8 @@ class Problem:
 
 
 def _cone(kind: str, argument: float) -> Any:
+    if kind in ("exponential", "power"):
+        return jaxipm.Power(argument) if kind == "power" else jaxipm.Exponential()
     sized = {"nonnegative": jaxipm.NonNegative, "second_order": jaxipm.SecondOrder}
     if kind not in sized:
         raise ValueError(f"it has a cone of the kind {kind}")

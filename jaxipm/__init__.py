@@ -9,6 +9,8 @@ from ._api.feasibility import Feasibility, find_feasible
 from ._api.options import Options
 from ._api.solve import solve_elastic_qp, solve_lp, solve_qp
 from ._cones.nonnegative import NonNegative
+from ._cones.exponential import Exponential
+from ._cones.power import Power
 from ._cones.psd import PSD
 from ._cones.second_order import SecondOrder
 from ._cones.svec import smat, svec
@@ -27,11 +29,13 @@ _renamed.keep_old_names()
 __all__ = [
     "PSD",
     "Barrier",
+    "Exponential",
     "Feasibility",
     "History",
     "NonNegative",
     "Options",
     "PotentialReduction",
+    "Power",
     "PredictorCorrector",
     "PrimalDual",
     "SecondOrder",

@@ -18,7 +18,7 @@ from jaxipm._problem.precision import precision_of
 pytestmark = pytest.mark.usefixtures("kernel")
 
 
-def _solve_newton(n=2, batch=(3,), result_batch=None, pattern=(0,), slacks=0, **replaced):
+def _solve_newton(n=2, batch=(3,), result_batch=None, pattern=(0,), slacks=0, cones=(), **replaced):
     """The Newton system of an unconstrained problem with Q = I, whose solution is its right side."""
     vector, empty, no_rows = np.ones((*batch, n)), np.zeros((*batch, 0)), np.zeros((*batch, 0, n))
     Q = replaced.pop("Q") if "Q" in replaced else np.broadcast_to(np.eye(n), (*batch, n, n))
@@ -28,6 +28,7 @@ def _solve_newton(n=2, batch=(3,), result_batch=None, pattern=(0,), slacks=0, **
     call = jax.ffi.ffi_call("jaxipm_kkt", results)
     given = [operand for operand in operands.values() if operand is not None]
     flags = dict(lower=np.bool_(False), upper=np.bool_(False), floored=np.bool_(True), slacks=np.int64(slacks))
+    flags |= dict(cones=np.array(cones, float), transposed=np.bool_(False))
     return np.asarray(call(*given, **flags, rounding=np.float64(0), pattern=np.array(pattern, np.int32))[0])
 
 

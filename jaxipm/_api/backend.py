@@ -10,11 +10,11 @@ from .._native import loader
 from .options import Request
 
 
-def choose_backend(request: Request, quadratic: bool) -> str:
+def choose_backend(request: Request, suits_kernel: bool) -> str:
     """`"xla"`, `"native"`, or `"auto"` for the kernel on a CPU and pure JAX elsewhere."""
     if request.backend == "xla":
         return "xla"
-    if obstacle := _obstacle(request, quadratic):
+    if obstacle := _obstacle(request, suits_kernel):
         if request.backend == "native":
             raise ValueError(f'`backend="native"` does not apply: {obstacle}')
         return "xla"
@@ -26,9 +26,9 @@ def choose_backend(request: Request, quadratic: bool) -> str:
     return request.backend
 
 
-def _obstacle(request: Request, quadratic: bool) -> str | None:
-    if not quadratic:
-        return "the kernel solves only LPs and QPs."
+def _obstacle(request: Request, suits_kernel: bool) -> str | None:
+    if not suits_kernel:
+        return "the kernel solves only LPs, QPs and cone programs with no `PSD` cone."
     if not isinstance(request.method, PredictorCorrector):
         return "the kernel's only `method` is `PredictorCorrector`."
     if request.history:

@@ -36,11 +36,12 @@ def solve_conic(
         b: Shape `(..., p)`.
         G: Shape `(..., m, n)`.
         h: Shape `(..., m)`.
-        cones: `NonNegative`, `SecondOrder` and `PSD` cones, in the order of the rows of `G`. They must take all `m`.
+        cones: `NonNegative`, `SecondOrder`, `Exponential`, `Power` and `PSD` cones, in the order of the rows of `G`.
+            They must take all `m`.
         **options: See `Options`.
 
     Returns:
-        A `Solution`, differentiable in all the data. Its `s` and `z` lie in the cones.
+        A `Solution`, differentiable in all the data. Its `s` lies in the cones, and its `z` in their duals.
     """
     require(c=c)
     member = _Conic(cone=product_of(_checked(cones)))
@@ -48,7 +49,7 @@ def solve_conic(
 
 
 def _checked(cones: Sequence[Cone]) -> Sequence[Cone]:
-    expected = "`cones` must be a sequence of `NonNegative(k)`, `SecondOrder(k)` and `PSD(k)`"
+    expected = "`cones` must be a sequence of `NonNegative(k)`, `SecondOrder(k)`, `Exponential()`, `Power(alpha)` and `PSD(k)`"
     if not isinstance(cones, Sequence):
         raise TypeError(f"{expected}, got {cones!r}.")
     for index, cone in enumerate(cones):
@@ -65,6 +66,7 @@ class _Conic(Quadratic):
             found = f"`G` has {len(data['h'])}" if "h" in data else "there is no `G`"
             raise ValueError(
                 f"`cones` must add up to the rows of `G`, but they take {self.cone.rows} rows and {found}. "
-                "`NonNegative(k)` and `SecondOrder(k)` take k rows, and `PSD(k)` takes k * (k + 1) / 2."
+                "`NonNegative(k)` and `SecondOrder(k)` take k rows, `Exponential()` and `Power(alpha)` take 3, and "
+                "`PSD(k)` takes k * (k + 1) / 2."
             )
         return data

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._newton.derivative import NewtonSolvers
 from .._problem.smooth import Functions, build_smooth
 from .._problem.smooth_scaling import balance, rescale
 from .._problem.solution import Solution
@@ -86,9 +87,9 @@ class _Convex(Member):
             figures=eqx.tree_at(lambda f: f.objective, outcome.figures, scaling.cost * outcome.figures.objective),
             anchor=None if outcome.anchor is None else scaling.scale(anchor),
         )
-        solver = functools.partial(pipeline.solve_newton, settings.fixed_iter)
+        solvers = NewtonSolvers(functools.partial(pipeline.solve_newton, settings.fixed_iter))
         target = None if target is None else scaling.cost * target
-        point, objective = differentiable(rescale(program, scaling).program, target, scaled, solver)
+        point, objective = differentiable(rescale(program, scaling).program, target, scaled, solvers)
         point = scaling.unscale(point)
         return build_solution(
             point.with_s(jnp.where(program.present, point.s, jnp.inf)), objective / scaling.cost, outcome

@@ -27,7 +27,7 @@ def solve_batch(
     extras, warm = smoothing_option(options), options.get("warm_start")
     if isinstance(warm, Solution):
         extras |= {f"warm_start.{name}": getattr(warm, name) for name in ("x", "y", "z", "s", "z_lb", "z_ub", "status")}
-    backend = choose_backend(read_options(options, np.float32), member.quadratic)
+    backend = choose_backend(read_options(options, np.float32), member.suits_kernel)
     on_kernel = backend == "native" or (backend == "auto" and host_platform() == "cpu")
     values, dtype, sizes = check_arrays(given, extras, sizes)
     member, values = member.choose_form(values, sizes, on_kernel)

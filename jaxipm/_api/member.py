@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._newton.derivative import NewtonSolver, attach_derivative
+from .._newton.derivative import NewtonSolvers, attach_derivative
 from .._problem.program import INFINITY, Point, Program, Scalar
 from .._problem.solution import Solution, Status
 from .._solver.outcome import Outcome
@@ -28,8 +28,7 @@ class Member(eqx.Module):
     """A kind of problem. Its arrays are shared by the batch, and the rest of it keys the compilation cache."""
 
     @property
-    def quadratic(self) -> bool:
-        """Whether it is an LP or a QP, which the kernel can take."""
+    def suits_kernel(self) -> bool:
         return False
 
     def choose_form(self, values: Data, sizes: Mapping[str, int], on_kernel: bool) -> tuple["Member", Data]:
@@ -82,12 +81,12 @@ def warm_point(data: Data) -> Point | None:
 
 
 def differentiable(
-    program: Program, target: Scalar | None, outcome: Outcome, solver: NewtonSolver
+    program: Program, target: Scalar | None, outcome: Outcome, solvers: NewtonSolvers
 ) -> tuple[Point, Scalar]:
     """The outcome's point and objective, with their derivatives."""
     point, regular = outcome.point, outcome.status <= Status.STALLED
     anchor = point if outcome.anchor is None else outcome.anchor
-    moving, objective = attach_derivative(program, target, anchor, outcome.figures.objective, regular, solver)
+    moving, objective = attach_derivative(program, target, anchor, outcome.figures.objective, regular, solvers)
     if outcome.anchor is not None:
         moving = jax.tree.map(lambda exact, smooth: exact + (smooth - jax.lax.stop_gradient(smooth)), point, moving)
     return moving, objective

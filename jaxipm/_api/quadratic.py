@@ -13,6 +13,8 @@ from .._cones.base import Cone
 from .._cones.nonnegative import NonNegative
 from .._jax.control import vary
 from .._native import kernel
+from .._native.cones import kernel_takes
+from .._newton.derivative import NewtonSolvers
 from .._problem.program import Point, Problem
 from .._problem.solution import Solution
 from .._problem.sparse import Sparse
@@ -34,11 +36,11 @@ class Quadratic(Member):
     forgives: ClassVar[bool] = True  # Whether rounding its data can spoil the problem.
 
     @property
-    def quadratic(self) -> bool:
-        return self.cone is None or isinstance(self.cone, NonNegative)
+    def suits_kernel(self) -> bool:
+        return self.cone is None or kernel_takes(self.cone)
 
     def choose_form(self, values: Data, sizes: Mapping[str, int], on_kernel: bool) -> tuple[Member, Data]:
-        values = find_sparsity(values, sizes, on_kernel) if self.stores_matrices else values
+        values = find_sparsity(values, sizes, self.cone, on_kernel) if self.stores_matrices else values
         if values.keys() & MATRICES and not any(isinstance(value, Sparse) for value in values.values()):
             return super().choose_form(values, sizes, on_kernel)
         return self, values
@@ -64,9 +66,7 @@ class Quadratic(Member):
     def finish(self, data: Data, outcome: Outcome, settings: Settings) -> Solution:
         arguments = self.arguments(data)
         problem = self.problem(arguments, settings)
-        pure = functools.partial(pipeline.solve_newton, settings.fixed_iter)
-        solver = kernel.solve_newton if settings.on_kernel else pure
-        point, objective = differentiable(problem, smoothing_target(arguments), outcome, solver)
+        point, objective = differentiable(problem, smoothing_target(arguments), outcome, _solvers(problem, settings))
         # An absent row has no dual, and all of its right side for a slack.
         s, z = problem.rows.split(point.s)[0], jnp.where(problem.rows.present, point.z, 0)
         if "h" in arguments:
@@ -74,3 +74,11 @@ class Quadratic(Member):
         z, bound_duals = problem.rows.split(z)
         bounds = dict(zip((name for name in BOUND_SIGNS if name in arguments), bound_duals, strict=True))
         return self.present(data, build_solution(Point(point.x, point.y, z, s), objective, outcome, **bounds))
+
+
+def _solvers(problem: Problem, settings: Settings) -> NewtonSolvers:
+    if not settings.on_kernel:
+        return NewtonSolvers(functools.partial(pipeline.solve_newton, settings.fixed_iter))
+    # The frames of curved cones are costly to compile, and the kernel has them anyway.
+    transposed = None if problem.cone.linear_rows().all() else functools.partial(kernel.solve_newton, transposed=True)
+    return NewtonSolvers(kernel.solve_newton, transposed)

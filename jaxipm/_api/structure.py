@@ -14,6 +14,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Bool
 
+from .._cones.base import Cone
 from .._jax.control import is_staging
 from .._native.analysis import analyse
 from .._problem.pattern import Pattern, full_pattern
@@ -31,7 +32,7 @@ _seen: collections.OrderedDict[Any, set[Any]] = collections.OrderedDict()
 _lock = threading.Lock()
 
 
-def find_sparsity(values: Mapping[str, Any], sizes: Mapping[str, int], on_kernel: bool) -> dict[str, Any]:
+def find_sparsity(values: Mapping[str, Any], sizes: Mapping[str, int], cone: Cone | None, on_kernel: bool) -> dict[str, Any]:
     """`values`, with a `Sparse` for each matrix whose zeros are known, if the problem is better solved so."""
     matrices = {name: values[name] for name in MATRICES if name in values}
     n, p, m = (sizes[axis] for axis in "npm")
@@ -47,7 +48,7 @@ def find_sparsity(values: Mapping[str, Any], sizes: Mapping[str, int], on_kernel
             return dict(values)
         patterns = {k: pattern_of(found[k]) if k in found else full_pattern(matrices[k].shape[-2:]) for k in matrices}
         optional = fits_dense(n, p, m) and _dense_work(n, p, m) < _WORTH_COMPILING and not is_staging()
-        if (optional and _zeros_move(matrices, patterns)) or not is_less_work(patterns, n):
+        if (optional and _zeros_move(matrices, patterns)) or not is_less_work(patterns, n, cone):
             return dict(values)
     return {**values, **found}
 
@@ -59,7 +60,7 @@ def is_separable(matrices: Mapping[str, Any]) -> bool:
     return "Q" not in matrices or (isinstance(matrices["Q"], Sparse) and pattern_of(matrices["Q"]).is_diagonal)
 
 
-def is_less_work(patterns: Mapping[str, Pattern], n: int) -> bool:
+def is_less_work(patterns: Mapping[str, Pattern], n: int, cone: Cone | None) -> bool:
     """Whether the kernel had better solve a problem with these patterns as sparse."""
     Q, A, G = (patterns[name] if name in patterns else Pattern([], [], (0, n)) for name in MATRICES)
     p, m = A.shape[0], G.shape[0]
@@ -67,7 +68,7 @@ def is_less_work(patterns: Mapping[str, Pattern], n: int) -> bool:
         return True
     work = _dense_work(n, p, m)
     Q = Q if "Q" in patterns else Pattern([], [], (n, n))
-    return work >= _LEAST_WORK and _MARGIN * (analyse(Q, A, G).work + _PRODUCTS * sum(map(len, (Q, A, G)))) < work
+    return _MARGIN * (analyse(Q, A, G, cone).work + _PRODUCTS * sum(map(len, (Q, A, G)))) < work
 
 
 def suits_normal_equations(curved: Bool[np.ndarray, " n"], bounded: Bool[np.ndarray, " n"], p: int) -> bool:

@@ -1,22 +1,23 @@
-"""What the solver needs from a cone.
-
-Every cone is symmetric: its vectors have eigenvalues and a product `∘`, normalised so that `identity'(s ∘ z) = s'z`.
-"""
+"""What the solver needs from a cone."""
 
 import abc
 import numbers
-from collections.abc import Callable
+from collections.abc import Hashable, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
+Scalar = Float[Array, ""]
 Vector = Float[Array, " rows"]
+Pair = tuple[Vector, Vector]  # A slack and a dual.
 
 
 class Frame(eqx.Module):
-    """Coordinates in which the linearisation of `s ∘ z` is diagonal.
+    """Coordinates in which the linearisation of complementarity is diagonal.
 
     It is `frame.z * frame.slack_in(ds) + frame.s * frame.dual_in(dz)`. The two maps are linear, and each is the
     inverse transpose of the other, so `ds'dz` is the same inside and outside.
@@ -43,7 +44,11 @@ class InteriorFrame(Frame):
 
     @abc.abstractmethod
     def identity(self) -> Vector:
-        """The cone's identity, in the frame's coordinates."""
+        """The vector whose inner product with that linearisation is `z'ds + s'dz`."""
+
+    def centre(self) -> Vector:
+        """What `pair(s, z)` is on the central path, for a target of one."""
+        return self.identity()
 
     @abc.abstractmethod
     def pair(self, ds: Vector, dz: Vector) -> Vector:
@@ -72,27 +77,49 @@ class Cone(eqx.Module):
         """`identity'identity`: on the central path, `s'z = degree * mu`."""
 
     @abc.abstractmethod
-    def identity(self) -> Float[np.ndarray, " rows"]: ...
+    def identity(self) -> Float[np.ndarray, " rows"]:
+        """The point that is central with itself, for a target of one."""
 
     @abc.abstractmethod
     def linear_rows(self) -> Bool[np.ndarray, " rows"]:
         """The rows that are plain inequalities, and so may be absent."""
 
-    @abc.abstractmethod
-    def product(self, u: Vector, v: Vector) -> Vector:
-        """`u ∘ v`, differentiable to any order."""
+    def product_rows(self) -> Bool[np.ndarray, " rows"]:
+        """The rows whose `complementarity` is bilinear, and so has the units of the objective."""
+        return np.ones(self.rows, bool)
+
+    @property
+    def kind(self) -> Hashable:
+        """Cones of one kind are handled together."""
+        return self
+
+    def stack(self, members: Sequence[Any], dtype: DTypeLike) -> "Cone":
+        """Cones of this kind as one, for `vmap`."""
+        return self
 
     @abc.abstractmethod
-    def eigenvalues(self, v: Vector) -> Float[Array, " eigenvalues"]:
-        """`v` is in the cone if none is negative."""
-
-    def shortfall(self, v: Vector) -> Float[Array, ""]:
-        """The size of the most negative eigenvalue of `v`, or a lower bound on it that is cheaper."""
-        return jnp.max(-self.eigenvalues(v), initial=0)
+    def complementarity(self, s: Vector, z: Vector, target: Vector | None) -> Vector:
+        """Zero at a solution, or at the central pair for a positive `target`. Differentiable to any order."""
 
     @abc.abstractmethod
-    def map_eigenvalues(self, function: Callable[[Array], Array], v: Vector) -> Vector:
-        """Apply an elementwise function to the eigenvalues of `v`, keeping its eigenvectors."""
+    def outside(self, v: Vector) -> Scalar:
+        """About how far `v` must move to enter the cone, and no more than that."""
+
+    def shortfall(self, v: Vector) -> Scalar:
+        """`outside`, or a lower bound on it that is cheaper."""
+        return self.outside(v)
+
+    @abc.abstractmethod
+    def centred(self, v: Vector, clearance: Scalar, target: Scalar) -> Pair:
+        """A central pair whose slack is like `v`, and at least `clearance` inside."""
+
+    @abc.abstractmethod
+    def split(self, v: Vector, negligible: Scalar | float) -> Pair:
+        """The complementary pair with `s - z = v`. A dual up to `negligible` becomes zero."""
+
+    @abc.abstractmethod
+    def smoothed(self, s: Vector, z: Vector, target: Scalar) -> Pair:
+        """From a complementary pair, one inside that is near the central pair for `target`."""
 
     @abc.abstractmethod
     def pool(self, v: Vector) -> Vector:
@@ -100,11 +127,11 @@ class Cone(eqx.Module):
 
     @abc.abstractmethod
     def interior_frame(self, s: Vector, z: Vector) -> InteriorFrame:
-        """The Nesterov-Todd scaling at a pair inside the cone."""
+        """A primal-dual scaling at a pair inside the cone."""
 
     @abc.abstractmethod
     def eigenframe(self, s: Vector, z: Vector) -> Frame:
-        """The orthogonal frame of a pair that share eigenvectors, as at a solution or on the central path.
+        """The orthogonal frame of `complementarity`, at a solution or on the central path.
 
         Where the pair is zero together, at a kink, the frame has `s = 1` and `z = 0`: the constraint is inactive.
         """

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .base import Cone, InteriorFrame, Vector, checked_size
+from .symmetric import Symmetric
+from .base import InteriorFrame, Vector, checked_size
 
 
 @final
@@ -41,7 +42,7 @@ class OrthantFrame(InteriorFrame):
 
 
 @final
-class NonNegative(Cone):
+class NonNegative(Symmetric):
     """`k` rows, each of them nonnegative."""
 
     k: int = eqx.field(static=True)

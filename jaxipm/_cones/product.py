@@ -1,8 +1,8 @@
-"""Products of cones. Equal cones form one group, handled by `vmap`, so their number costs no compile time."""
+"""Products of cones. Cones of one kind form one group, handled by `vmap`, so their number costs no compile time."""
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, final
 
 import equinox as eqx
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .base import Cone, InteriorFrame, Vector
+from .base import Cone, InteriorFrame, Pair, Scalar, Vector
 from .nonnegative import NonNegative
 
 
@@ -71,6 +71,9 @@ class ProductFrame(InteriorFrame):
     def identity(self) -> Vector:
         return self.layout.map(self.parts, lambda frame: frame.identity())
 
+    def centre(self) -> Vector:
+        return self.layout.map(self.parts, lambda frame: frame.centre())
+
     def pair(self, ds: Vector, dz: Vector) -> Vector:
         return self.layout.map(self.parts, lambda frame, ds, dz: frame.pair(ds, dz), ds, dz)
 
@@ -86,7 +89,7 @@ class ProductFrame(InteriorFrame):
 
 @final
 class Product(Cone):
-    kinds: tuple[Cone, ...]  # One cone of each group.
+    groups: tuple[tuple[Cone, ...], ...] = eqx.field(static=True)
     layout: _Layout = eqx.field(static=True)
 
     @property
@@ -95,57 +98,77 @@ class Product(Cone):
 
     @property
     def degree(self) -> int:
-        return sum(count * cone.degree for cone, (count, _) in zip(self.kinds, self.layout.shapes, strict=True))
+        return sum(len(group) * group[0].degree for group in self.groups)
 
     def identity(self) -> Float[np.ndarray, " rows"]:
-        return self._tile([cone.identity() for cone in self.kinds])
+        return self.layout.join([np.stack([cone.identity() for cone in group]) for group in self.groups], np)
 
     def linear_rows(self) -> Bool[np.ndarray, " rows"]:
-        return self._tile([cone.linear_rows() for cone in self.kinds])
+        return self.layout.join([np.tile(group[0].linear_rows(), len(group)) for group in self.groups], np)
 
-    def product(self, u: Vector, v: Vector) -> Vector:
-        return self.layout.map(self.kinds, lambda cone, u, v: cone.product(u, v), u, v)
+    def product_rows(self) -> Bool[np.ndarray, " rows"]:
+        return self.layout.join([np.tile(group[0].product_rows(), len(group)) for group in self.groups], np)
 
-    def eigenvalues(self, v: Vector) -> Float[Array, " eigenvalues"]:
-        parts = self.layout.each(self.kinds, lambda cone, v: cone.eigenvalues(v), v)
-        return jnp.concatenate([part.ravel() for part in parts])
+    def complementarity(self, s: Vector, z: Vector, target: Vector | None) -> Vector:
+        if target is None:
+            return self._map(lambda cone, s, z: cone.complementarity(s, z, None), s, z)
+        return self._map(lambda cone, s, z, target: cone.complementarity(s, z, target), s, z, target)
 
-    def shortfall(self, v: Vector) -> Float[Array, ""]:
-        return jnp.concatenate(self.layout.each(self.kinds, lambda cone, v: cone.shortfall(v), v)).max()
+    def outside(self, v: Vector) -> Scalar:
+        return jnp.concatenate(self._each(lambda cone, v: cone.outside(v), v)).max()
 
-    def map_eigenvalues(self, function: Callable[[Array], Array], v: Vector) -> Vector:
-        return self.layout.map(self.kinds, lambda cone, v: cone.map_eigenvalues(function, v), v)
+    def shortfall(self, v: Vector) -> Scalar:
+        return jnp.concatenate(self._each(lambda cone, v: cone.shortfall(v), v)).max()
+
+    def centred(self, v: Vector, clearance: Scalar, target: Scalar) -> Pair:
+        return self._map(lambda cone, v: cone.centred(v, clearance, target), v)
+
+    def split(self, v: Vector, negligible: Scalar | float) -> Pair:
+        return self._map(lambda cone, v: cone.split(v, negligible), v)
+
+    def smoothed(self, s: Vector, z: Vector, target: Scalar) -> Pair:
+        return self._map(lambda cone, s, z: cone.smoothed(s, z, target), s, z)
 
     def pool(self, v: Vector) -> Vector:
-        return self.layout.map(self.kinds, lambda cone, v: cone.pool(v), v)
+        return self._map(lambda cone, v: cone.pool(v), v)
 
     def interior_frame(self, s: Vector, z: Vector) -> ProductFrame:
-        return ProductFrame(
-            self.layout.each(self.kinds, lambda cone, s, z: cone.interior_frame(s, z), s, z), self.layout
-        )
+        return ProductFrame(self._each(lambda cone, s, z: cone.interior_frame(s, z), s, z), self.layout)
 
     def eigenframe(self, s: Vector, z: Vector) -> ProductFrame:
-        return ProductFrame(self.layout.each(self.kinds, lambda cone, s, z: cone.eigenframe(s, z), s, z), self.layout)
+        return ProductFrame(self._each(lambda cone, s, z: cone.eigenframe(s, z), s, z), self.layout)
 
-    def _tile(self, parts: Sequence[np.ndarray]) -> np.ndarray:
-        tiled = [np.broadcast_to(part, shape) for part, shape in zip(parts, self.layout.shapes, strict=True)]
-        return self.layout.join(tiled, np)
+    def _each(self, function: Callable[..., Any], *vectors: Vector) -> list[Any]:
+        return self.layout.each([group[0].stack(group, vectors[0].dtype) for group in self.groups], function, *vectors)
+
+    def _map(self, function: Callable[..., Any], *vectors: Vector) -> Any:
+        return jax.tree.map(lambda *parts: self.layout.join(parts), *self._each(function, *vectors))
 
 
 def product_of(cones: Sequence[Cone]) -> Cone:
     """The simplest cone that equals the product. All plain inequalities become one `NonNegative`."""
-    groups: dict[Cone | None, list[int]] = {}
+    members: dict[Hashable, list[Cone]] = {}
+    rows: dict[Hashable, list[int]] = {}
     start = 0
     for cone in cones:
         if cone.rows:
-            plain = isinstance(cone, NonNegative) or cone.rows == 1
-            groups.setdefault(None if plain else cone, []).extend(range(start, start + cone.rows))
-            start += cone.rows
-    kinds = tuple(NonNegative(len(rows)) if cone is None else cone for cone, rows in groups.items()) or (
-        NonNegative(0),
-    )
-    if kinds[0].rows == start:
-        return kinds[0]
-    shapes = tuple((len(rows) // cone.rows, cone.rows) for cone, rows in zip(kinds, groups.values(), strict=True))
-    order = tuple(row for rows in groups.values() for row in rows)
-    return Product(kinds, _Layout(shapes, None if order == tuple(range(start)) else order))
+            kind = None if isinstance(cone, NonNegative) or cone.rows == 1 else cone.kind
+            members.setdefault(kind, []).append(cone)
+            rows.setdefault(kind, []).extend(range(start, start := start + cone.rows))
+    groups = tuple((NonNegative(len(rows[kind])),) if kind is None else tuple(members[kind]) for kind in members)
+    if not groups or groups[0][0].rows == start:
+        return groups[0][0] if groups else NonNegative(0)
+    order = tuple(row for taken in rows.values() for row in taken)
+    shapes = tuple((len(group), group[0].rows) for group in groups)
+    return Product(groups, _Layout(shapes, None if order == tuple(range(start)) else order))
+
+
+def curved_cones(cone: Cone) -> list[tuple[int, Cone]]:
+    """Each factor that is not `NonNegative`, after its first row, in the order of the rows."""
+    if not isinstance(cone, Product):
+        return [] if isinstance(cone, NonNegative) else [(0, cone)]
+    factors = [factor for group in cone.groups for factor in group]
+    starts = np.cumsum([0, *(factor.rows for factor in factors[:-1])])
+    starts = starts if cone.layout.order is None else np.array(cone.layout.order)[starts]
+    found = zip(starts.tolist(), factors, strict=True)
+    return sorted((pair for pair in found if not isinstance(pair[1], NonNegative)), key=lambda pair: pair[0])

@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._jax.linalg import add_diagonal, cholesky, lapack, matmul, solve_lower
-from .base import Cone, Frame, InteriorFrame, Vector, checked_size, unit, without_rounding
+from .symmetric import Symmetric
+from .base import Frame, InteriorFrame, Vector, checked_size, unit, without_rounding
 from .svec import smat, svec, triangle
 
 Matrix = Float[Array, "k k"]
@@ -108,7 +109,7 @@ class Congruence(InteriorFrame):
 
 
 @final
-class PSD(Cone):
+class PSD(Symmetric):
     """`k * (k + 1) / 2` rows, which are the `svec` of a positive semidefinite `k` by `k` matrix."""
 
     k: int = eqx.field(static=True)

@@ -12,7 +12,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._jax.linalg import inner
-from .base import Cone, Frame, InteriorFrame, Vector, checked_size, unit, without_rounding
+from .symmetric import Symmetric
+from .base import Frame, InteriorFrame, Vector, checked_size, unit, without_rounding
 
 _ROOT_HALF = 0.5**0.5
 
@@ -123,7 +124,7 @@ class NesterovTodd(InteriorFrame):
 
 
 @final
-class SecondOrder(Cone):
+class SecondOrder(Symmetric):
     """`k` rows, of which the first is at least the Euclidean norm of the rest."""
 
     k: int = eqx.field(static=True)

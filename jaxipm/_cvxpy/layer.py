@@ -140,7 +140,7 @@ def _sparse_maps(model: Model) -> dict[str, tuple[Pattern, AffineMap]]:
 def _is_better_sparse(model: Model, on_kernel: bool) -> bool:
     patterns, (n,) = {name: pattern for name, (pattern, _) in _sparse_maps(model).items()}, model.data["c"].shape
     if on_kernel:
-        return is_less_work(patterns, n)
+        return is_less_work(patterns, n, None if model.cones is None else product_of(model.cones))
     if "G" in patterns or ("Q" in patterns and not patterns["Q"].is_diagonal):
         return False
     curved, bounded = np.isin(np.arange(n), patterns["Q"].rows if "Q" in patterns else []), np.zeros(n, bool)

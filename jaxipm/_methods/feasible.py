@@ -39,7 +39,8 @@ class FeasibleStart(Method[MethodState]):
 def require_orthant(method: object, program: Program) -> None:
     if not program.cone.linear_rows().all():
         raise ValueError(
-            f"`method={type(method).__name__}()` does not take second-order or PSD cones: use `PredictorCorrector()`."
+            f"`method={type(method).__name__}()` does not take second-order or PSD cones, nor exponential or power "
+            "ones: use `PredictorCorrector()`."
         )
 
 

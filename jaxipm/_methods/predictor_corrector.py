@@ -114,7 +114,7 @@ class PredictorCorrector(InfeasibleStart[Embedded | Guarded]):
         mu = centring * total / (cone.degree + 1)
         # A prediction that fits badly earns less trust, and a wider berth. Without that, the iterates can cycle.
         trust, fraction = jnp.minimum(2 * fit, 1), state.pace * self.step_fraction * (1 - _CAUTION * (1 - fit))
-        target = mu * frame.identity() - products - trust * frame.pair(affine.point.s, affine.point.z)
+        target = mu * frame.centre() - products - trust * frame.pair(affine.point.s, affine.point.z)
         d = direction(1 - centring, target, mu - kappa - trust * affine.tau * affine.kappa)
 
         length = fraction / jnp.maximum(inverse_step(d, frame.inverse_step), fraction)

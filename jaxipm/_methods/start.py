@@ -52,10 +52,10 @@ def _fitted_start(problem: Problem) -> Point:
     fit = system.solve(Point(-problem.c, problem.b, problem.h, jnp.zeros_like(problem.h)))
     present = problem.rows.present.astype(one.dtype)
     typical = inner(present / distance / distance, jnp.abs(fit.s)) / jnp.maximum(present.sum(), 1)
-    clearance = jnp.max(-cone.eigenvalues(fit.s), initial=jnp.maximum(typical / 2, _CLEARANCE))
+    clearance = jnp.maximum(cone.outside(fit.s), jnp.maximum(typical / 2, _CLEARANCE))
     force = jnp.maximum(largest(problem.curvature(fit.x) + problem.c), _CLEARANCE) / 2
-    s = cone.map_eigenvalues(lambda v: jnp.maximum(v, clearance), fit.s)
-    return Point(fit.x, fit.y, cone.map_eigenvalues(lambda v: clearance * force / v, s), s)
+    s, z = cone.centred(fit.s, clearance, clearance * force)
+    return Point(fit.x, fit.y, z, s)
 
 
 def blend(scaled: Scaled, warm: Point, cold: Point) -> Point:

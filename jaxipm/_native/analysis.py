@@ -8,7 +8,10 @@ import numpy as np
 from jaxtyping import Int
 
 from .._problem.pattern import Pattern
+from .._cones.base import Cone
+from .._cones.nonnegative import NonNegative
 from . import loader
+from .cones import layout_of
 
 MOST_FACTOR_ENTRIES = 2**27
 _BYTES_AN_ENTRY = 20  # Its value, and the indices that find it by column and by row.
@@ -19,19 +22,25 @@ class Analysis(NamedTuple):
     work: float  # Multiplications in one factorisation. Infinite if the factor is too large.
 
 
+def analyse(Q: Pattern, A: Pattern, G: Pattern, cone: Cone | None = None) -> Analysis:
+    return _analyse(Q, A, G, None if isinstance(cone, NonNegative) else cone)
+
+
 @functools.lru_cache(maxsize=64)
-def analyse(Q: Pattern, A: Pattern, G: Pattern) -> Analysis:
+def _analyse(Q: Pattern, A: Pattern, G: Pattern, cone: Cone | None) -> Analysis:
+    layout = layout_of(cone, True)
+    Q, A, G = layout.pad_patterns(Q, A, G)
     (p, n), m = A.shape, G.shape[0]
     indices = [part for pattern in (Q, A, G) for part in (pattern.rows, pattern.columns)]
     description = np.concatenate([[len(Q), len(A), len(G)], *indices, np.arange(n + p + m)], dtype=np.int32)
-    work = loader.analyse(description, n, p, m, MOST_FACTOR_ENTRIES)
+    work = loader.analyse(description, n, p, m, layout.table, MOST_FACTOR_ENTRIES)
     if math.isnan(work):
         raise MemoryError("jaxipm could not allocate the memory to analyse this sparsity pattern.")
     return Analysis(description, work)
 
 
-def checked_description(Q: Pattern, A: Pattern, G: Pattern) -> Int[np.ndarray, " length"]:
-    description, work = analyse(Q, A, G)
+def checked_description(Q: Pattern, A: Pattern, G: Pattern, cone: Cone) -> Int[np.ndarray, " length"]:
+    description, work = analyse(Q, A, G, cone)
     if math.isinf(work):
         raise ValueError(
             f"The problem is too large: with {A.shape[1]} variables, {A.shape[0]} equalities and {G.shape[0]} "

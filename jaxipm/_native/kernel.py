@@ -15,32 +15,40 @@ from .._problem.sparse import Sparse, pattern_of
 from .._solver.outcome import Outcome
 from .._solver.settings import Settings
 from .analysis import checked_description
+from .cones import Layout, layout_of
 
 
 def solve_problem(problem: Problem, target: Scalar | None, warm: Point | None, settings: Settings) -> Outcome:
     assert isinstance(settings.method, PredictorCorrector)
-    dtype = problem.c.dtype
-    nothing = jnp.zeros(0, dtype)
-    point = Point(problem.c, problem.b, problem.h, problem.h)
+    dtype, layout = problem.c.dtype, _layout(problem)
+    nothing, operands = jnp.zeros(0, dtype), _operands(problem)
+    point = Point(operands[1], problem.b, operands[5], operands[5])
     no_point = Point(nothing, nothing, nothing, nothing)
     anchored = target is not None and not settings.smooth_value
     scalars = [jax.ShapeDtypeStruct((), kind) for kind in (*[dtype] * 4, np.int32, np.int32)]
     results = foreign_call(
         "jaxipm_solve",
-        [*_operands(problem), nothing if target is None else target[None], *jax.tree.leaves(warm or no_point)],
+        [*operands, nothing if target is None else target[None], *jax.tree.leaves(layout.pad(warm or no_point))],
         [*_shapes(point), *_shapes(point if anchored else no_point), *scalars],
         **_attributes(problem),
         tol=np.float64(settings.tol),
         step_fraction=np.float64(settings.method.step_fraction),
         max_iter=np.int64(settings.iteration_limit(problem)),
     )
-    anchor = Point(*results[4:8]) if anchored else None
-    return Outcome(Point(*results[:4]), Figures(*results[8:12]), results[12], results[13], anchor, history=None)
+    point, anchor = layout.unpad(Point(*results[:4])), layout.unpad(Point(*results[4:8])) if anchored else None
+    return Outcome(point, Figures(*results[8:12]), results[12], results[13], anchor, history=None)
 
 
-def solve_newton(problem: Problem, point: Point, rhs: Point) -> Point:
+def solve_newton(problem: Problem, point: Point, rhs: Point, transposed: bool = False) -> Point:
+    layout = _layout(problem)
+    point, rhs = layout.pad(point), layout.pad(rhs)
     operands = [*_operands(problem), point.z, point.s, *jax.tree.leaves(rhs)]
-    return Point(*foreign_call("jaxipm_kkt", operands, _shapes(rhs), **_attributes(problem)))
+    step = foreign_call("jaxipm_kkt", operands, _shapes(rhs), **_attributes(problem), transposed=np.bool_(transposed))
+    return layout.unpad(Point(*step))
+
+
+def _layout(problem: Problem) -> Layout:
+    return layout_of(problem.cone, isinstance(problem.A, Sparse))
 
 
 def _matrices(problem: Problem) -> list[Any]:
@@ -53,18 +61,23 @@ def _operands(problem: Problem) -> list[Array]:
     # The kernel widens what it loads. Undoing the conversion lets the compiler skip the matrices' float64 copies.
     Q, A, G = (array.astype(np.float32) if problem.verbatim else array for array in jax.tree.leaves(_matrices(problem)))
     slacks = jax.tree.leaves((problem.rows.coupling, problem.Q and problem.Q.tail)) or [jnp.zeros(0, Q.dtype)] * 2
-    return [Q, problem.c, A, problem.b, G, jnp.where(problem.rows.present, problem.h, jnp.inf), *slacks]
+    layout, h = _layout(problem), jnp.where(problem.rows.present, problem.h, jnp.inf)
+    return [Q, layout.pad_variables(problem.c), A, problem.b, G, layout.pad_rows(h), *slacks]
 
 
 def _attributes(problem: Problem) -> dict[str, Any]:
-    signs, sparse = problem.rows.bound_signs, isinstance(problem.A, Sparse)
+    signs, pattern = problem.rows.bound_signs, np.zeros(1, np.int32)
+    if isinstance(problem.A, Sparse):
+        Q, A, G = map(pattern_of, _matrices(problem))
+        pattern = checked_description(Q, A, G, problem.cone)
     return {
         "lower": np.bool_(-1 in signs),
         "upper": np.bool_(1 in signs),
         "rounding": np.float64(problem.rounding),
         "slacks": np.int64(problem.slacks),
         "floored": np.bool_(problem.floored),
-        "pattern": checked_description(*map(pattern_of, _matrices(problem))) if sparse else np.zeros(1, np.int32),
+        "pattern": pattern,
+        "cones": _layout(problem).table,
     }
 
 

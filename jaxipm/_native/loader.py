@@ -36,11 +36,12 @@ def simd_bits() -> int:
     return outcome
 
 
-def analyse(description: np.ndarray, n: int, p: int, m: int, most_entries: int) -> float:
+def analyse(description: np.ndarray, n: int, p: int, m: int, cones: np.ndarray, most_entries: int) -> float:
     """Call `JaxipmAnalyse`, which writes the order into `description`. The kernel must be available."""
     function = ctypes.CDLL(str(_find())).JaxipmAnalyse
-    function.argtypes, function.restype = [ctypes.c_void_p, *[ctypes.c_int64] * 5], ctypes.c_double
-    return function(description.ctypes.data, len(description), n, p, m, most_entries)
+    integer, pointer = ctypes.c_int64, ctypes.c_void_p
+    function.argtypes, function.restype = [pointer, *[integer] * 4, pointer, integer, integer], ctypes.c_double
+    return function(description.ctypes.data, len(description), n, p, m, cones.ctypes.data, len(cones), most_entries)
 
 
 def register_early() -> None:

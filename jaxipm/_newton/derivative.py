@@ -5,8 +5,9 @@ and dF is the change in F at fixed w. JAX transposes this linear rule into the V
 differentiable solution, so it can be differentiated again.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -22,24 +23,29 @@ NewtonSolver = Callable[[Problem, Point, Point], Point]
 LinearMap = Callable[[Point], Point]
 
 
+class NewtonSolvers(NamedTuple):
+    forward: NewtonSolver
+    transposed: NewtonSolver | None = None  # By default it is made from the other.
+
+
 def attach_derivative(
     program: Program,
     target: Scalar | None,
     point: Point,
     objective: Scalar,
     regular: Bool[Array, ""],
-    solver: NewtonSolver,
+    solvers: NewtonSolvers,
 ) -> tuple[Point, Scalar]:
     """Give `point` and `objective` their derivatives in `program` and `target`; zero unless `regular`."""
     # The rule multiplies by the point, and a failed member's may be NaN.
     safe = select(regular, point, jax.tree.map(jnp.zeros_like, point))
-    attached = _implicit((program.held(~regular), target), safe, objective, regular, solver)
+    attached = _implicit((program.held(~regular), target), safe, objective, regular, solvers)
     return select(regular, attached, (point, objective))
 
 
 @eqx.filter_custom_jvp
 def _implicit(
-    data: tuple[Program, Scalar | None], point: Point, objective: Scalar, regular: Bool[Array, ""], solver: NewtonSolver
+    data: tuple[Program, Scalar | None], point: Point, objective: Scalar, regular: Bool[Array, ""], solvers: NewtonSolvers
 ) -> tuple[Point, Scalar]:
     return point, objective
 
@@ -48,7 +54,7 @@ def _implicit(
 def _implicit_jvp(
     primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> tuple[tuple[Point, Scalar], tuple[Point, Scalar]]:
-    data, found, _, regular, solver = primals
+    data, found, _, regular, solvers = primals
     program, target = data
     point, objective = _implicit(*primals)
     zero = jax.tree.map(jnp.zeros_like, point)
@@ -56,11 +62,14 @@ def _implicit_jvp(
     # Smoothing leaves no slack only in the rows that it treats as equalities.
     pinned = target is not None and (target > 0) & (program.cone.pool(jnp.abs(found.s)) == 0)
 
+    def residual(program: Program, target: Scalar | None, point: Point) -> Point:
+        return program.residual(point, None if target is None else jnp.where(pinned, 0, target))
+
     def conditions(data: tuple[Program, Scalar | None]) -> tuple[Point, Scalar]:
         program, target = data
         equalities = inner(point.y, matmul(program.A, point.x) - program.b)
         lagrangian = program.objective(point.x) + equalities - inner(point.z, program.slack(point.x))
-        return program.residual(point, 0.0 if target is None else jnp.where(pinned, 0, target)), lagrangian
+        return residual(program, target, point), lagrangian
 
     _, changes = eqx.filter_jvp(conditions, (data,), (tangents[0],))
     change, objective_change = jax.tree.map(
@@ -71,9 +80,9 @@ def _implicit_jvp(
     )
 
     def newton_system(step: Point) -> Point:
-        return jax.jvp(program.residual, (point,), (step,))[1]
+        return jax.jvp(functools.partial(residual, program, target), (point,), (step,))[1]
 
-    def solve(rhs: Point) -> Point:
+    def solve(rhs: Point, solver: NewtonSolver = solvers.forward) -> Point:
         fixed_program = jax.lax.stop_gradient(program)
         step = solver(fixed_program.model(found), found, rhs)
         # The solvers give a finite answer to anything, which would hide a diverging loss from the optimiser.
@@ -81,6 +90,8 @@ def _implicit_jvp(
         return select(regular, step, zero)
 
     def solve_transposed(rhs: Point) -> Point:
+        if solvers.transposed is not None:
+            return solve(rhs, solvers.transposed)
         # J'u = rhs is the Newton system in (u.x, u.y, u.z, s ∘ u.s), with `s ∘ rhs.s` for its last right side.
         frame = program.cone.eigenframe(found.s, found.z)
         step = solve(rhs.with_s(frame.slack_out(frame.s * frame.slack_in(rhs.s))))

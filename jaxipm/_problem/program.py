@@ -73,9 +73,9 @@ class Program(eqx.Module):
         """The program with no derivative flowing to its data if `failed`, where a zero cotangent would not do."""
         return self
 
-    def residual(self, point: Point, target: Vector | Scalar | float = 0.0) -> Point:
-        """The optimality conditions, with `s ∘ z = target`. They are zero at a solution."""
-        complementarity = self.cone.product(point.s, point.z) - target * self.cone_identity()
+    def residual(self, point: Point, target: Vector | None = None) -> Point:
+        """The optimality conditions, or those of the central point for `target`."""
+        complementarity = self.cone.complementarity(point.s, point.z, target)
         equality = matmul(self.A, point.x) - self.b
         return Point(self.stationarity(point), equality, point.s - self.slack(point.x), complementarity)
 

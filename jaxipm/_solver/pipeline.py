@@ -35,7 +35,12 @@ def solve_newton(fixed: bool, problem: Problem, point: Point, rhs: Point) -> Poi
     model = scaled.program.model(point)
     projection = across_ties(model, scaling.column, point, fixed)
     solve = functools.partial(solve_exactly, model, point, fixed=fixed)
-    step = solve_across(projection, solve, vary(scaling.scale_residual(rhs), scaled))
+    scaled_rhs = scaling.scale_residual(rhs)
+    if not (products := model.cone.product_rows()).all():  # The other rows' frames have `s + z = 1` in any units.
+        frame = model.cone.eigenframe(point.s, point.z)
+        gain = jnp.where(products, 1, frame.z * scaling.inequality / scaling.cost + frame.s / scaling.inequality)
+        scaled_rhs = scaled_rhs.with_s(frame.slack_out(gain * frame.slack_in(scaled_rhs.s)))
+    step = solve_across(projection, solve, vary(scaled_rhs, scaled))
     return vary(scaling.unscale(step), (problem, point, rhs))
 
 

@@ -39,10 +39,9 @@ class _Round(NamedTuple):
 
 
 def complementary(cone: Cone, point: Point, negligible: Scalar | float = 0.0) -> Point:
-    """The nearest point with `s` and `z` in the cone and `s ∘ z = 0`. Duals up to `negligible` become zero."""
-    difference = point.z - point.s
-    z = cone.map_eigenvalues(lambda v: jnp.where(v > negligible, v, 0), difference)
-    return Point(point.x, point.y, z, cone.map_eigenvalues(lambda v: jnp.maximum(-v, 0), difference))
+    """The nearest point whose `s` and `z` are complementary. Duals up to `negligible` become zero."""
+    s, z = cone.split(point.s - point.z, negligible)
+    return Point(point.x, point.y, z, s)
 
 
 def polish(

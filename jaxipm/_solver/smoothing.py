@@ -75,7 +75,7 @@ def newton_centring(scaled: Scaled, fixed: bool) -> Centring:
 
     def step(point: Point, residual: Point, targets: Vector, shift_factor: Scalar) -> tuple[Point, Scalar]:
         frame = scaled.program.cone.interior_frame(point.s, point.z)
-        residual = residual.with_s(frame.pair(point.s, point.z) - targets * frame.identity())
+        residual = residual.with_s(frame.pair(point.s, point.z) - targets * frame.centre())
         step = factor_interior(scaled.program.model(point), frame, point, shift_factor, fixed, residual).solve(
             residual * -1.0
         )
@@ -96,9 +96,10 @@ def newton_centring(scaled: Scaled, fixed: bool) -> Centring:
 def _centre(
     scaled: Scaled, solution: Point, target: Scalar, wanted: Bool[Array, ""], settings: Settings, centring: Centring
 ) -> tuple[Point, Scalar]:
-    """The central point and its error, from the pair that has the solution's `z - s` and the target's product."""
+    """The central point and its error."""
     program, cone = scaled.program, scaled.program.cone
-    start, identity = _with_product(cone, solution, target), program.cone_identity()
+    s, z = cone.smoothed(solution.s, solution.z, target)
+    start, identity = Point(solution.x, solution.y, z, s), program.cone_identity()
 
     def size(v: Vector) -> Vector:
         return cone.pool(jnp.abs(v))
@@ -137,7 +138,7 @@ def _centre(
 
 def _error(cone: Cone, point: Point, assessment: Assessment, target: Scalar, pinned: Rows) -> Scalar:
     frame = cone.interior_frame(point.s, point.z)
-    off_centre = frame.pair(point.s, point.z) - target * frame.identity()
+    off_centre = frame.pair(point.s, point.z) - target * frame.centre()
     # In a curved cone the terms of `s ∘ z` cancel.
     terms = jnp.where(cone.linear_rows(), 0, cone.pool(jnp.abs(point.s)) * cone.pool(jnp.abs(point.z)))
     off_centre /= jnp.maximum(target, precision_of(target.dtype).resolution * terms)
@@ -158,15 +159,3 @@ def _fixing_bounds(problem: Problem) -> Rows:
     (general, bounds), present = problem.rows.split(problem.h), problem.rows.split(problem.rows.present)[1]
     fixed = (len(bounds) == 2) & present.all(axis=0) & (bounds.sum(axis=0) <= 0)
     return jnp.concatenate([jnp.zeros_like(general, bool), *[fixed] * len(bounds)])
-
-
-def _with_product(cone: Cone, point: Point, target: Scalar) -> Point:
-    """The point with the same `z - s`, and with `s ∘ z = target`."""
-
-    def positive_part(v: Array) -> Array:
-        """The positive root of `u * (u - v) = target`, without cancellation."""
-        larger = (jnp.abs(v) + jnp.hypot(v, 2 * jnp.sqrt(target))) / 2
-        return jnp.where(v > 0, larger, target / larger)
-
-    z, s = (cone.map_eigenvalues(positive_part, sign * (point.z - point.s)) for sign in (1, -1))
-    return Point(point.x, point.y, z, s)

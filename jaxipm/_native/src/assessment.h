@@ -87,15 +87,16 @@ class Judge {
     problem_.add_bound_reaction(point.z, reaction_);
 
     Pack primal = {}, primal_residual = {}, support = {}, support_terms = {}, sz = {}, blocked = {}, poison = {};
-    Pack strict = {}, forgiven_work = {};
+    Pack strict = {}, forgiven_work = {}, sz_terms = {};
+    const Pack *const sides = problem_.sides(), *const linear = problem_.cones.linear;
     const Pack reach = max(one, size), given_reach = max(one, given_size);
-    const auto assess_row = [&](Index i, Pack right_side, Pack difference) __attribute__((always_inline)) {
-      const Pack error = abs(difference) / max(abs(right_side), min(reach, scaling_.row_norm[i] * given_reach));
+    const auto assess_row = [&](Index i, Pack right_side, Pack side, Pack linear, Pack difference) __attribute__((always_inline)) {
+      const Pack error = abs(difference) / max(abs(side), min(reach, scaling_.row_norm[i] * given_reach));
       residual.y[i] = difference;
       poison += difference;
       strict = max(strict, error);
       if (rounding > 0) {
-        allowance[i] = rounding * (magnitudes_.y[i] + abs(right_side));
+        allowance[i] = rounding * linear * (magnitudes_.y[i] + abs(right_side));
         const Mask allowed = abs(difference) <= allowance[i];
         residual.y[i] = allowed ? Pack{} : difference;
         forgiven[i] = allowed ? difference : Pack{};
@@ -107,14 +108,19 @@ class Judge {
       support_terms += abs(right_side * point.y[i]);
     };
     for (Index i = 0; i < shape.p; ++i) {
-      assess_row(i, problem_.b[i], image_.y[i] - problem_.b[i]);
+      assess_row(i, problem_.b[i], problem_.b[i], one, image_.y[i] - problem_.b[i]);
       blocked = max(blocked, abs(image_.y[i]));
     }
     for (Index i = 0; i < shape.rows; ++i) {
-      assess_row(shape.p + i, problem_.h[i], (image_.z[i] + point.s[i] - problem_.h[i]) * problem_.present[i]);
+      assess_row(shape.p + i, problem_.h[i], sides[i], linear[i], (image_.z[i] + point.s[i] - problem_.h[i]) * problem_.present[i]);
+      if (problem_.cones) {  // A ray's image is no further from a cone than from its slack.
+        image_.z[i] = linear[i] > 0 ? image_.z[i] : abs(image_.z[i] + point.s[i]);
+        sz_terms += abs(point.s[i] * point.z[i]);
+      }
       blocked = max(blocked, image_.z[i]);
       sz += point.s[i] * point.z[i];
     }
+    if (rounding > 0) problem_.cones.pool(magnitudes_.z);
     if (rounding == 0) primal = strict;
     support = L::sum(support), support_terms = L::sum(support_terms), sz = L::sum(sz);
 
@@ -141,7 +147,7 @@ class Judge {
     result.dual_residual = L::greatest(dual_residual) * to_given / scaling_.unit;
     result.gap = sz * to_given;
     result.infeasibility = L::greatest(max(primal, dual));
-    result.complementarity = abs(sz) / objective_scale;
+    result.complementarity = abs(sz) / max(objective_scale, resolution * L::sum(sz_terms));
     result.error = max(result.infeasibility, max(gap, result.complementarity));
     result.error = is_finite(L::sum(poison) + gap + sz) ? result.error : splat<Pack>(INFINITY);
     result.dual_scale = dual_scale;
@@ -157,6 +163,17 @@ class Judge {
   // Puts what was forgiven back into `residual`.
   void unforgive() {
     for (Index i = 0; problem_.job.rounding > 0 && i < forgiven.size; ++i) residual.y[i] += forgiven[i];
+  }
+
+  // What to add to h so that each curved cone takes in all that rounding may have moved out of it.
+  const Pack* widening(const Pack* x) {
+    problem_.apply_magnitudes(x, magnitudes_);
+    const Cones<L>& cones = problem_.cones;
+    Pack* const reach = magnitudes_.z;
+    for (Index i = 0; i < problem_.shape.rows; ++i) reach[i] += abs(problem_.h[i]);
+    cones.pool(reach);
+    for (Index i = 0; i < problem_.shape.rows; ++i) reach[i] *= 2 * problem_.job.rounding * (1 - cones.linear[i]) * cones.identity[i];
+    return reach;
   }
 
   Point<L> residual;

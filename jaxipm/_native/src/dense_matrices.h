@@ -1,6 +1,7 @@
 // Q, A and G, stored in full. `sparse_matrices.h` has the same interface.
 #pragma once
 
+#include "cones.h"
 #include "dense.h"
 #include "shape.h"
 
@@ -33,6 +34,16 @@ class DenseMatrices {
     group.load(job_.G, 0, k_, G.data, 0, job_.m, G.width);
     group.load(job_.coupling, 0, slacks, coupling_);
     group.load(job_.holding, 0, slacks, holding_);
+  }
+
+  void copy(const DenseMatrices& other) { QA.data.copy(other.QA.data), A.data.copy(other.A.data), G.data.copy(other.G.data); }
+
+  // Sets G to the other's, in the cones' frames.
+  void rotate(const DenseMatrices& other, const Cones<L>& cones) {
+    G.data.copy(other.G.data);
+    cones.for_each([&](auto cone, Index first, const Cone&) {
+      for (Index j = 0; j < G.width; ++j) cone.rotate(G.row(first) + j, G.width);
+    });
   }
 
   Element& diagonal(Index j) const { return j < k_ ? QA.at(j, j) : elements<L>(holding_)[j - k_]; }

@@ -61,6 +61,38 @@ ffi::Error out_of_memory() {
   return ffi::Error(ffi::ErrorCode::kResourceExhausted, "jaxipm: the kernel could not allocate its working memory");
 }
 
+// From four numbers each: the kind, the first row, the size and the exponent.
+std::vector<Cone> read_cones(const double* table, Index length, Index m, bool sparse) {
+  std::vector<Cone> cones;
+  Index end = 0;
+  for (Index k = 0; k < length; k += 4) {
+    const auto within = [&](Index at, double low, double high) { return low <= table[k + at] && table[k + at] <= high; };
+    bool right = k + 4 <= length && within(0, 0, Cone::kPower) && within(1, end, m) && within(2, 2, m - table[k + 1]);
+    if (right) {
+      const Cone cone = cones.emplace_back(Cone{Cone::Kind(int(table[k])), Index(table[k + 1]), Index(table[k + 2]), table[k + 3]});
+      right = cone.kind >= Cone::kExponential ? cone.size == 3 : cone.kind != Cone::kPadded || (sparse && cone.size > 2);
+      end = cone.first + cone.size;
+    }
+    if (!right) throw std::invalid_argument("jaxipm: the kernel got a bad list of cones");
+  }
+  return cones;
+}
+
+class Attributes {
+ public:
+  explicit Attributes(ffi::Dictionary attributes) : attributes_(attributes) {}
+
+  template <class T>
+  T get(const char* name) const {
+    auto value = attributes_.get<T>(name);
+    if (!value.has_value()) throw std::invalid_argument(std::string("jaxipm: the kernel got no ") + name);
+    return *value;
+  }
+
+ private:
+  ffi::Dictionary attributes_;
+};
+
 // A job in progress. The last thread to leave reports, so that no thread ever blocks on the pool.
 class Work final : public Queue {
  public:
@@ -113,9 +145,13 @@ class Reader {
     for (int axis = 0; axis < job_.rank; ++axis) job_.members *= job_.batch[axis];
   }
 
-  void read_problem(bool lower, bool upper, double rounding, Index slacks, bool floored, Description description) {
+  void read_problem(Attributes given) {
+    const bool lower = given.get<bool>("lower"), upper = given.get<bool>("upper"), floored = given.get<bool>("floored");
+    const Index slacks = given.get<Index>("slacks");
+    const Description description = given.get<Description>("pattern");
+    const auto cones = given.get<ffi::Span<const double>>("cones");
     const Index n = job_.n = length(operand_buffer(1)), p = job_.p = length(operand_buffer(3));
-    job_.lower = lower, job_.upper = upper, job_.rounding = rounding;
+    job_.lower = lower, job_.upper = upper, job_.rounding = given.get<double>("rounding");
     rows_ = length(operand_buffer(5));
     require(n > 0 && n < kMaxEntries && p < kMaxEntries && rows_ < kMaxEntries, "the problem's size");
     job_.m = rows_ - (lower + upper) * n;
@@ -123,8 +159,10 @@ class Reader {
     require(slacks == 0 || (slacks == job_.m && lower && slacks < n), "the slacks");
     job_.slacks = slacks, job_.first_floored = slacks > 0 && !floored ? n - slacks : 0;
     const Index columns = job_.columns = description.size() > 1 ? n : n - slacks;
+    require(cones.size() == 0 || slacks == 0, "the slacks");
+    job_.cones = read_cones(cones.begin(), cones.size(), job_.m, description.size() > 1);
     if (description.size() > 1) {
-      work_.pattern = analyse(description.begin(), description.size(), n, p, job_.m, kMaxEntries);
+      work_.pattern = analyse(description.begin(), description.size(), n, p, job_.m, job_.cones, kMaxEntries);
       job_.pattern = work_.pattern.get();
     }
     const auto matrix = [&](const char* name, int block, Index rows, Index width) {
@@ -240,7 +278,7 @@ ffi::Future launch(ffi::ThreadPool pool, Describe describe) {
   work->group_size = kernel().group_size(job);
   const Index groups = (job.members + work->group_size - 1) / work->group_size;
   const double size = job.n + job.m + job.p;
-  const double effort = job.members * (job.pattern ? job.pattern->work + 10 * size : size * job.columns * job.columns);
+  const double effort = job.members * (1e3 * job.cones.size() + (job.pattern ? job.pattern->work + 10 * size : size * job.columns * job.columns));
   if (effort >= kWorthAThread) work->threads = std::max<Index>(1, std::min<Index>(groups, pool.num_threads()));
   try {
     for (Index i = 1; i < work->threads; ++i) pool.Schedule([work] { work->help(); });
@@ -250,16 +288,14 @@ ffi::Future launch(ffi::ThreadPool pool, Describe describe) {
   return future;
 }
 
-ffi::Future solve(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::RemainingRets results, bool lower, bool upper,
-                  double rounding, Index slacks, bool floored, Description pattern, double tol, double step_fraction,
-                  std::int64_t max_iter) {
-  return launch(pool, [&](Work& work) {
+ffi::Future solve(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::RemainingRets results, ffi::Dictionary named) {
+  return launch(pool, [&, given = Attributes(named)](Work& work) {
     Job& job = work.job;
     Reader reader(work, operands, results, 13, 14);
     job.kind = Job::kSolve;
-    job.tol = tol, job.step_fraction = step_fraction;
-    job.max_iter = std::clamp<Index>(max_iter, 0, std::numeric_limits<std::int32_t>::max() - 1);
-    reader.read_problem(lower, upper, rounding, slacks, floored, pattern);
+    job.tol = given.get<double>("tol"), job.step_fraction = given.get<double>("step_fraction");
+    job.max_iter = std::clamp<Index>(given.get<Index>("max_iter"), 0, std::numeric_limits<std::int32_t>::max() - 1);
+    reader.read_problem(given);
     job.target = reader.operand("the smoothing", {!reader.next_operand_is_empty()});
     job.warm = reader.point_operand("the warm start", !reader.next_operand_is_empty());
     job.out = reader.point_result("the solution");
@@ -272,13 +308,13 @@ ffi::Future solve(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::Remain
   });
 }
 
-ffi::Future solve_newton(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::RemainingRets results, bool lower,
-                         bool upper, double rounding, Index slacks, bool floored, Description pattern) {
-  return launch(pool, [&](Work& work) {
+ffi::Future solve_newton(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::RemainingRets results, ffi::Dictionary named) {
+  return launch(pool, [&, given = Attributes(named)](Work& work) {
     Job& job = work.job;
     Reader reader(work, operands, results, 14, 4);
     job.kind = Job::kNewton;
-    reader.read_problem(lower, upper, rounding, slacks, floored, pattern);
+    job.transposed = given.get<bool>("transposed");
+    reader.read_problem(given);
     job.z = reader.rows_operand("z");
     job.s = reader.rows_operand("s");
     job.rhs = reader.point_operand("the right side");
@@ -291,26 +327,13 @@ ffi::Error probe(ffi::ResultBufferR0<ffi::S32> bits) {
   return ffi::Error::Success();
 }
 
-auto binding() {
-  return ffi::Ffi::Bind()
-      .Ctx<ffi::ThreadPool>()
-      .RemainingArgs()
-      .RemainingRets()
-      .Attr<bool>("lower")
-      .Attr<bool>("upper")
-      .Attr<double>("rounding")
-      .Attr<Index>("slacks")
-      .Attr<bool>("floored")
-      .Attr<Description>("pattern");
-}
+auto binding() { return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().RemainingArgs().RemainingRets().Attrs(); }
 
 }  // namespace
 }  // namespace jaxipm
 
 #pragma GCC visibility push(default)
-XLA_FFI_DEFINE_HANDLER_SYMBOL(
-    JaxipmSolve, jaxipm::solve,
-    jaxipm::binding().Attr<double>("tol").Attr<double>("step_fraction").Attr<std::int64_t>("max_iter"));
+XLA_FFI_DEFINE_HANDLER_SYMBOL(JaxipmSolve, jaxipm::solve, jaxipm::binding());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(JaxipmKkt, jaxipm::solve_newton, jaxipm::binding());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(JaxipmProbe, jaxipm::probe,
                               xla::ffi::Ffi::Bind().Ret<xla::ffi::BufferR0<xla::ffi::S32>>());
@@ -319,10 +342,11 @@ extern "C" int JaxipmApiVersion() { return 1000 * XLA_FFI_API_MAJOR + XLA_FFI_AP
 // Orders and analyses a pattern ahead of its solves. Returns the work of a factorisation, or infinity if it would have
 // more than `most` entries, or NaN if it cannot be analysed.
 extern "C" double JaxipmAnalyse(std::int32_t* description, std::int64_t length, std::int64_t n, std::int64_t p,
-                                std::int64_t m, std::int64_t most) {
+                                std::int64_t m, const double* table, std::int64_t table_length, std::int64_t most) {
   try {
-    jaxipm::choose_order(description, length, n, p, m, most);
-    return jaxipm::analyse(description, length, n, p, m, most)->work;
+    const auto cones = jaxipm::read_cones(table, table_length, m, true);
+    jaxipm::choose_order(description, length, n, p, m, cones, most);
+    return jaxipm::analyse(description, length, n, p, m, cones, most)->work;
   } catch (const std::length_error&) {
     return std::numeric_limits<double>::infinity();
   } catch (const std::exception&) {

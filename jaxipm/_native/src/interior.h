@@ -16,12 +16,14 @@ class Interior {
         indicator(problem.shape.rows),
         problem_(problem),
         shape_(problem.shape),
+        cones_(problem.cones),
         system_(system),
         judge_(judge),
         step_(shape_),
         per_tau_(shape_),
         target_(shape_.rows),
-        inverse_products_(shape_.rows) {}
+        inverse_products_(shape_.rows),
+        pairs_(cones_ ? shape_.rows : 0) {}
 
   void start_cold(Mask wanted) {
     balance.reset();
@@ -32,7 +34,7 @@ class Interior {
     for (Index j = job.n - job.slacks; j < job.n; ++j)
       elements<L>(cost)[j] = min(elements<L>(cost)[j], L::element(size));
     for (Index i = 0; i < shape_.rows; ++i) {
-      per_tau_.s[i] = max(problem_.h[i] * near, one);
+      per_tau_.s[i] = max(problem_.sides()[i] * near, one);
       per_tau_.z[i] = size * problem_.present[i] / per_tau_.s[i];
       step_.z[i] = problem_.h[i];
       target_[i] = Pack{};
@@ -40,12 +42,11 @@ class Interior {
     for (Index j = 0; j < shape_.n; ++j) step_.x[j] = -cost[j];
     for (Index i = 0; i < shape_.p; ++i) step_.y[i] = problem_.b[i];
     const auto extra = [&](Index i) { return splat<Pack>(i < shape_.p ? job.rounding : 0) / size; };
+    system_.reset();
     system_.factor(per_tau_.s, per_tau_.z, Factors<L>::kInterior, size, extra, wanted, 100);
     system_.factors.solve(step_, one, target_, point);
 
-    Pack clearance = splat<Pack>(kClearance);
-    for (Index i = 0; i < shape_.rows; ++i) clearance = max(clearance, -point.s[i]);
-    clearance = L::greatest(clearance);
+    Pack clearance = max(splat<Pack>(kClearance), cones_.outside(point.s));
     Pack typical = {};
     for (Index i = 0; i < shape_.rows; ++i)
       typical += problem_.present[i] * abs(point.s[i]) * per_tau_.z[i] * per_tau_.z[i];
@@ -54,10 +55,11 @@ class Interior {
     for (Index j = 0; j < shape_.n; ++j) step_.x[j] += cost[j];
     kappa_ = T(0.5) * clearance * max(kClearance * size, largest<L>(step_.x, shape_.n));
     for (Index i = 0; i < shape_.rows; ++i) {
-      point.s[i] = problem_.present[i] > 0 ? max(clearance, point.s[i]) : one;
+      point.s[i] = cones_.linear[i] > 0 ? (problem_.present[i] > 0 ? max(clearance, point.s[i]) : one) : point.s[i];
       point.z[i] = problem_.present[i] * kappa_ / point.s[i];
       indicator[i] = point.z[i] - point.s[i];
     }
+    cones_.make_central(point, clearance, kappa_);
     // With no inequality, a large fit is on its way to a certificate, and goes on only once kappa is as large.
     kappa_ = problem_.degree > 0 ? kappa_ : max(kappa_, largest<L>(point.x, shape_.n + shape_.p));
     for (Index j = job.n - job.slacks; j < job.n; ++j) {
@@ -87,15 +89,15 @@ class Interior {
     const auto work = [&](const Point<L>& step) {
       return inner<L>(residual.x, step.x, shape_.n) - inner<L>(residual.y, step.y, shape_.p + rows);
     };
-    for (Index i = 0; i < rows; ++i) target_[i] = -2 * point.s[i] * point.z[i];
-    system_.factors.solve(residual, -one, target_, per_tau_);
+    for (Index i = 0; i < rows; ++i) target_[i] = -2 * (cones_ ? cones_.products[i] : point.s[i] * point.z[i]);
+    system_.solve(residual, -one, target_, per_tau_);
     const Pack inverse_slope = 1 / (total - work(per_tau_));
     for (Index i = 0; i < all; ++i) per_tau_.x[i] += point.x[i];
 
     Pack dtau, dkappa;
     // Leaves the direction in `step_`, and returns the reciprocal of the longest step along it.
     const auto direction = [&](Pack reduction, Pack kappa_target, Pack excess) {
-      system_.factors.solve(residual, -reduction, target_, step_);
+      system_.solve(residual, -reduction, target_, step_);
       dtau = (excess + work(step_)) * inverse_slope;
       dkappa = kappa_target - kappa * dtau;
       const Pack weight = dtau;
@@ -107,8 +109,13 @@ class Interior {
     const Pack fit = 1 / max(one, direction(one, -kappa, Pack{})), centring = (1 - fit) * (1 - fit) * (1 - fit);
     const Pack mu = centring * total / (problem_.degree + 1), trust = min(one, kTrust * fit);
     const Pack second_order = trust * dtau * dkappa, excess = -trust * inner<L>(step_.s, step_.z, rows) - second_order;
-    for (Index i = 0; i < rows; ++i) target_[i] += mu * problem_.present[i] - trust * step_.s[i] * step_.z[i];
-    const Pack fraction = T(problem_.job.step_fraction) * (1 - kCaution * (1 - fit));
+    if (cones_) {
+      cones_.pair(point, step_, pairs_);
+      for (Index i = 0; i < rows; ++i) target_[i] += mu * cones_.centre[i] - trust * pairs_[i];
+    } else {
+      for (Index i = 0; i < rows; ++i) target_[i] += mu * problem_.present[i] - trust * step_.s[i] * step_.z[i];
+    }
+    const Pack fraction = pace * T(problem_.job.step_fraction) * (1 - kCaution * (1 - fit));
     const Pack length = fraction / max(fraction, direction(1 - centring, mu - kappa - second_order, excess));
 
     const Pack inverse_tau = 1 / (1 + length * dtau);
@@ -124,12 +131,13 @@ class Interior {
   // A Newton step from the point last assessed that changes each s * z by `change`, cut short of the boundary.
   void damped_step(const Pack* change, Pack dual_scale, Mask moving) {
     prepare(dual_scale, moving);
-    system_.factors.solve(judge_.residual, splat<Pack>(-1), change, step_);
+    system_.solve(judge_.residual, splat<Pack>(-1), change, step_);
     const Pack length = kCentringFraction / max(splat<Pack>(kCentringFraction), inverse_step());
     for (Index i = 0; i < point.all.size; ++i) point.x[i] = moving ? point.x[i] + length * step_.x[i] : point.x[i];
     balance.expect(1 - length, moving);
   }
 
+  Pack pace = splat<Pack>(1);  // Multiplies the step fraction.
   Balance<L> balance;
   Point<L> point;
   Vector<L> indicator;  // Tapia's: positive where the last step shrank s faster than z, as it does in an active row.
@@ -153,7 +161,7 @@ class Interior {
   Pack prepare(Pack dual_scale, Mask wanted) {
     if constexpr (L::kSparse) balance.observe(shape_, point, judge_.residual, dual_scale, wanted);
     system_.factor_interior(point, judge_.residual, judge_.allowance, balance.factor, wanted);
-    for (Index i = 0; i < shape_.rows; ++i) inverse_products_[i] = -1 / (point.s[i] * point.z[i]);
+    for (Index i = 0; i < shape_.rows; ++i) inverse_products_[i] = -cones_.linear[i] / (point.s[i] * point.z[i]);
     return inner<L>(point.s, point.z, shape_.rows);
   }
 
@@ -163,15 +171,16 @@ class Interior {
     for (Index i = 0; i < shape_.rows; ++i) {
       most = max(most, min(step_.s[i] * point.z[i], step_.z[i] * point.s[i]) * inverse_products_[i]);
     }
-    return L::greatest(most);
+    return cones_.inverse_step(point, step_, L::greatest(most));
   }
 
   const Problem<L>& problem_;
   const Shape<L> shape_;
+  const Cones<L>& cones_;
   NewtonSystem<L>& system_;
   Judge<L>& judge_;
   Point<L> step_, per_tau_;
-  Vector<L> target_, inverse_products_;
+  Vector<L> target_, inverse_products_, pairs_;
   Pack kappa_;
 };
 

@@ -1,4 +1,5 @@
 // The solver, compiled once for each instruction set, in the namespace JAXIPM_ISA.
+#include "derivative.h"
 #include "solver.h"
 
 namespace jaxipm::JAXIPM_ISA {

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstdint>
+#include <vector>
 
 namespace jaxipm {
 
@@ -24,6 +25,13 @@ struct PointArrays {
 
 struct Pattern;
 
+// A curved cone, among the rows of G. `jaxipm/_native/cones.py` explains padding.
+struct Cone {
+  enum Kind { kSecondOrder, kPadded, kExponential, kPower } kind;
+  Index first, size;
+  double alpha;
+};
+
 struct Job {
   enum Kind { kSolve, kNewton } kind;
   int rank;
@@ -34,6 +42,7 @@ struct Job {
   bool lower, upper;
   double rounding;         // The relative error that storing the data may have caused.
   const Pattern* pattern;  // Null unless Q, A and G are the values of sparse matrices.
+  std::vector<Cone> cones;
   Array Q, c, A, b, G, h;
   // An elastic problem's last variables are slacks, each with a `coupling` to its row of G and a `holding` curvature.
   // Sparse matrices hold those, and dense ones have `columns` for only the other variables.
@@ -52,6 +61,7 @@ struct Job {
   // For kNewton.
   Array z, s;
   PointArrays rhs;
+  bool transposed;  // Only with curved cones.
 };
 
 struct Members {

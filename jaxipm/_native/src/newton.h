@@ -1,6 +1,8 @@
 // The regularised Newton system, over factors that are dense or sparse.
 #pragma once
 
+#include <memory>
+
 #include "dense_factors.h"
 #include "sparse_factors.h"
 
@@ -13,8 +15,47 @@ template <class L>
 class NewtonSystem {
  public:
   JAXIPM_LAYOUT_TYPES(L);
-  explicit NewtonSystem(const Problem<L>& problem)
-      : shape_(problem.shape), shifts_(shape_), factors(problem, shifts_) {}
+  explicit NewtonSystem(Problem<L>& problem)
+      : problem_(problem),
+        shape_(problem.shape),
+        shifts_(shape_),
+        rotated_(problem.cones ? std::make_unique<Problem<L>>(problem.job) : nullptr),
+        rotated_rhs_(problem.cones ? std::make_unique<Point<L>>(shape_) : nullptr),
+        factors(in_frame(), shifts_) {}
+
+  // The problem that the factors are of. In its rows every cone is like so many plain inequalities.
+  const Problem<L>& in_frame() const { return rotated_ ? *rotated_ : problem_; }
+
+  // Takes the problem as it now is, with no rotation.
+  void reset() {
+    if (!rotated_) return;
+    rotated_->matrices.copy(problem_.matrices);
+    rotated_->present.copy(problem_.present), rotated_->diagonal.copy(problem_.diagonal);
+  }
+
+  // These return the slacks and the duals in the frame.
+  std::pair<const Pack*, const Pack*> frame_inside(const Point<L>& point) {
+    if (rotated_) problem_.cones.frame_inside(point, problem_.present);
+    return enter_frame(point);
+  }
+
+  std::pair<const Pack*, const Pack*> frame_at_solution(const Point<L>& point) {
+    if (rotated_) problem_.cones.frame_at_solution(point);
+    return enter_frame(point);
+  }
+
+  // Solves for the right side `weight * rhs`, with `target`, which is in the frame, for its last part.
+  void solve(const Point<L>& rhs, Pack weight, const Pack* target, Point<L>& out) {
+    if (!rotated_) return factors.solve(rhs, weight, target, out);
+    rotated_rhs_->all.copy(rhs.all);
+    problem_.cones.rotate(rotated_rhs_->z);
+    factors.solve(*rotated_rhs_, weight, target, out);
+    problem_.cones.rotate_back(out.z), problem_.cones.rotate_back(out.s);
+    Index variable = problem_.job.n;
+    for (const Cone& cone : problem_.job.cones) {
+      if (cone.kind == Cone::kPadded) elements<L>(out.x)[--variable] = Element{};
+    }
+  }
 
   // `s` and `z` must stay as they are while the factors are in use. The regularisation grows until the factors exist.
   // `extra(i)` adds to that of the equalities, and then the inequalities.
@@ -49,16 +90,26 @@ class NewtonSystem {
     const Pack needed = Factors<L>::kInterior.inequality * duals / largest<L>(residual.y, shape_.p + shape_.rows);
     const Pack primal_weight = max(sqrt(ratio), min(ratio, needed));
     const Pack share = 1 / duals;
+    const auto [s, z] = frame_inside(point);
     factor(
-        point.s, point.z, Factors<L>::kInterior, primal_weight, [=](Index i) { return share * allowance[i]; }, wanted,
+        s, z, Factors<L>::kInterior, primal_weight, [=](Index i) { return share * allowance[i]; }, wanted,
         1, balance);
   }
 
  private:
   static constexpr int kAttempts = 6;
 
+  std::pair<const Pack*, const Pack*> enter_frame(const Point<L>& point) {
+    if (!rotated_) return {point.s, point.z};
+    rotated_->matrices.rotate(problem_.matrices, problem_.cones);
+    return {problem_.cones.s, problem_.cones.z};
+  }
+
+  Problem<L>& problem_;
   const Shape<L> shape_;
   Shifts<L> shifts_;
+  const std::unique_ptr<Problem<L>> rotated_;  // Only with curved cones.
+  const std::unique_ptr<Point<L>> rotated_rhs_;
 
  public:
   Factors<L> factors;

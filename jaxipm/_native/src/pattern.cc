@@ -7,6 +7,7 @@
 #include <numeric>
 #include <stdexcept>
 #include <string>
+#include <utility>
 
 #include "ordering.h"
 
@@ -54,7 +55,29 @@ Compressed merge(const Entries& entries, Index count, Index width, Indices& plac
   return result;
 }
 
-void read(Pattern& pattern, const std::int32_t* next, Index length) {
+// The entries that rotating the cones' rows may fill.
+Entries rotation_fill(const Pattern& pattern, const Entries& given, const std::vector<Cone>& cones, Index most) {
+  Entries fill;
+  if (cones.empty()) return fill;
+  const Index top = pattern.n + pattern.p;
+  Indices place, seen(pattern.n, -1);
+  const Compressed rows = group(given, top + pattern.m, place);
+  Index variable = pattern.n - std::count_if(cones.begin(), cones.end(), [](Cone c) { return c.kind == Cone::kPadded; });
+  require(variable > 0, "the padding");
+  for (const Cone& cone : cones) {
+    const Index first = top + cone.first, last = first + cone.size, mixed = cone.kind == Cone::kPadded ? first + 2 : last;
+    for (Index i = mixed; i < last; ++i) fill.add(i, variable);
+    variable += cone.kind == Cone::kPadded;
+    for (Index k = rows.start[first]; k < rows.start[last]; ++k) {
+      if (std::exchange(seen[rows.index[k]], first) == first) continue;
+      if (Index(fill.major.size()) + mixed - first > most) throw std::length_error("jaxipm: the sparse factor is too large");
+      for (Index i = first; i < mixed; ++i) fill.add(i, rows.index[k]);
+    }
+  }
+  return fill;
+}
+
+void read(Pattern& pattern, const std::int32_t* next, Index length, const std::vector<Cone>& cones, Index most) {
   const Index n = pattern.n, size = n + pattern.p + pattern.m;
   require(length >= 3, "its length");
   Index total = 0;
@@ -73,8 +96,13 @@ void read(Pattern& pattern, const std::int32_t* next, Index length) {
   }
   for (Index k = 0; k < pattern.given[0]; ++k) entries.add(entries.minor[k], entries.major[k]);
   for (Index j = 0; j < n; ++j) entries.add(j, j);
+  const Entries fill = rotation_fill(pattern, entries, cones, most);  // It goes first, to set the order in its rows.
+  require(entries.major.size() + fill.major.size() < INT32_MAX, "its length");
+  entries.major.insert(entries.major.begin(), fill.major.begin(), fill.major.end());
+  entries.minor.insert(entries.minor.begin(), fill.minor.begin(), fill.minor.end());
   Indices place;
   pattern.matrix = merge(entries, size, n, place);
+  place.erase(place.begin(), place.begin() + fill.major.size());
   pattern.slot.assign(place.begin(), place.begin() + total);
   pattern.mirror.assign(place.begin() + total, place.end() - n);
   pattern.diagonal.assign(place.end() - n, place.end());
@@ -171,17 +199,20 @@ void factor_symbolically(Pattern& pattern, Index most) {
   for (size_t k = 0; k < positions.size(); ++k) pattern.position[place[k]] = positions[k];
 }
 
+bool alike(const Cone& a, const Cone& b) { return a.kind == b.kind && a.first == b.first && a.size == b.size; }
+
 struct Remembered {
   Indices description;
+  std::vector<Cone> cones;
   std::shared_ptr<const Pattern> pattern;
 };
 
 }  // namespace
 
-void choose_order(std::int32_t* description, Index length, Index n, Index p, Index m, Index most) {
+void choose_order(std::int32_t* description, Index length, Index n, Index p, Index m, const std::vector<Cone>& cones, Index most) {
   Pattern pattern;
   pattern.n = n, pattern.p = p, pattern.m = m;
-  read(pattern, description, length);
+  read(pattern, description, length, cones, most);
   std::vector<Indices> neighbours(pattern.order.size());
   for (Index i = 0; i < Index(neighbours.size()); ++i) {
     for (Index k = pattern.matrix.start[i]; k < pattern.matrix.start[i + 1]; ++k) {
@@ -192,15 +223,14 @@ void choose_order(std::int32_t* description, Index length, Index n, Index p, Ind
   std::copy(order.begin(), order.end(), description + length - order.size());
 }
 
-std::shared_ptr<const Pattern> analyse(const std::int32_t* description, Index length, Index n, Index p, Index m,
-                                       Index most) {
+std::shared_ptr<const Pattern> analyse(const std::int32_t* description, Index length, Index n, Index p, Index m, const std::vector<Cone>& cones, Index most) {
   // They are never destroyed, since a solve may outlive the main thread.
   static std::mutex& mutex = *new std::mutex;
   static std::deque<Remembered>& latest = *new std::deque<Remembered>;
   {
     const std::lock_guard lock(mutex);
-    for (const auto& [known, pattern] : latest) {
-      if (pattern->n == n && pattern->p == p && pattern->m == m &&
+    for (const auto& [known, its_cones, pattern] : latest) {
+      if (pattern->n == n && pattern->p == p && pattern->m == m && std::equal(cones.begin(), cones.end(), its_cones.begin(), its_cones.end(), alike) &&
           std::equal(known.begin(), known.end(), description, description + length)) {
         return pattern;
       }
@@ -208,7 +238,7 @@ std::shared_ptr<const Pattern> analyse(const std::int32_t* description, Index le
   }
   const auto pattern = std::make_shared<Pattern>();
   pattern->n = n, pattern->p = p, pattern->m = m;
-  read(*pattern, description, length);
+  read(*pattern, description, length, cones, most);
   factor_symbolically(*pattern, std::min<Index>(most, INT32_MAX));
 
   const std::lock_guard lock(mutex);
@@ -218,7 +248,7 @@ std::shared_ptr<const Pattern> analyse(const std::int32_t* description, Index le
       break;
   }
   latest.resize(kept);
-  latest.push_front({Indices(description, description + length), pattern});
+  latest.push_front({Indices(description, description + length), cones, pattern});
   return pattern;
 }
 

@@ -6,16 +6,6 @@
 
 namespace jaxipm::JAXIPM_ISA {
 
-// Moves to the nearest point with s, z >= 0 and s * z = 0. Duals up to `negligible` become zero.
-template <class L>
-void make_complementary(const Shape<L>& shape, Point<L>& point, typename L::Pack negligible) {
-  for (Index i = 0; i < shape.rows; ++i) {
-    const typename L::Pack difference = point.z[i] - point.s[i], zero = {};
-    point.z[i] = difference > negligible ? difference : zero;
-    point.s[i] = max(zero, -difference);
-  }
-}
-
 template <class L>
 class Polisher {
  public:
@@ -32,21 +22,24 @@ class Polisher {
     const T tol = problem_.job.tol, exact = kPrecision.exact, eps = kEps;
     const Point<L>& step = refiner_.solution;
     point_.copy(start);
+    const Cones<L>& cones = problem_.cones;
     for (Index i = 0; i < shape.rows; ++i) {
-      point_.z[i] = indicator[i] > 0 ? point_.z[i] : Pack{};
-      point_.s[i] = indicator[i] > 0 ? Pack{} : point_.s[i];
+      point_.z[i] = (indicator[i] > 0) | (cones.linear[i] == 0) ? point_.z[i] : Pack{};
+      point_.s[i] = (indicator[i] > 0) & (cones.linear[i] > 0) ? Pack{} : point_.s[i];
     }
+    if (cones) cones.make_complementary(point_, Pack{});
     Pack dual_scale = judge_.assess(point_).dual_scale, last_error = splat<Pack>(INFINITY);
-    for (int round = 0; round < kRounds && any(wanted); ++round) {
+    for (int round = 0; round < (cones ? kCurvedRounds : kRounds) && any(wanted); ++round) {
       judge_.unforgive();
       for (Index i = 0; i < shape.rows; ++i) judge_.residual.s[i] = Pack{};
       // A step that plainly changes the active set is not worth refining.
       const auto promising = [&] { return violation(step, dual_scale) < kPlainViolation; };
+      refiner_.frame(point_);
       refiner_.solve(point_, judge_.residual, judge_.allowance, wanted, eps * min(dual_scale, splat<Pack>(1)),
                      promising);
       const Mask settled = violation(step, dual_scale) <= exact;
       for (Index i = 0; i < point_.all.size; ++i) point_.x[i] -= step.x[i];
-      make_complementary(shape, point_, exact / 4 * dual_scale);
+      cones.make_complementary(point_, exact / 4 * dual_scale);
       const Assessment<L> assessment = judge_.assess(point_);
       const Pack error = assessment.error, strict = assessment.strict_error;
       const Mask done = wanted & settled & ((strict <= min(tol, exact)) | (strict > T(0.5) * last_error));
@@ -60,15 +53,16 @@ class Polisher {
   }
 
  private:
-  static constexpr int kRounds = 6;
+  static constexpr int kRounds = 6, kCurvedRounds = 10;
   static constexpr T kPlainViolation = 1e-6;
 
-  // How far `step`, taken backwards, leaves the cone, relative to the sizes of x and of the duals.
+  // How far `step`, taken backwards, leaves the plain inequalities, relative to the sizes of x and of the duals.
   Pack violation(const Point<L>& step, Pack dual_scale) const {
     Pack primal = {}, dual = {};
+    const Pack* const linear = problem_.cones.linear;
     for (Index i = 0; i < problem_.shape.rows; ++i) {
-      primal = max(primal, step.s[i] - point_.s[i] - judge_.allowance[problem_.shape.p + i]);
-      dual = max(dual, step.z[i] - point_.z[i]);
+      primal = max(primal, linear[i] * (step.s[i] - point_.s[i] - judge_.allowance[problem_.shape.p + i]));
+      dual = max(dual, linear[i] * (step.z[i] - point_.z[i]));
     }
     return L::greatest(max(primal / max(splat<Pack>(1), largest<L>(point_.x, problem_.shape.n)), dual / dual_scale));
   }

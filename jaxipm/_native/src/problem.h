@@ -1,6 +1,7 @@
 // A group's problems, as in `jaxipm/_problem/program.py`.
 #pragma once
 
+#include "cones.h"
 #include "dense_matrices.h"
 #include "sparse_matrices.h"
 
@@ -20,7 +21,9 @@ struct Problem {
         b(shape.p),
         h(shape.rows),
         present(shape.rows),
-        diagonal(shape.n) {}
+        diagonal(shape.n),
+        cones(job),
+        pooled_h(cones ? shape.rows : 0) {}
 
   // Reads the data as given, with Q made symmetric.
   void load(const Group<L>& group) {
@@ -60,6 +63,13 @@ struct Problem {
     group.store(arrays.y, 0, job.p, point.y);
     store_rows(arrays.z, point.z);
     store_rows(arrays.s, point.s);
+  }
+
+  // What each row's residual is measured against.
+  const Pack* sides() const { return cones ? pooled_h : h; }
+  void measure_sides() {
+    for (Index i = 0; i < pooled_h.size; ++i) pooled_h[i] = h[i];
+    cones.pool(pooled_h);
   }
 
   std::pair<Index, Index> variables(const Bound& bound) const {
@@ -109,8 +119,10 @@ struct Problem {
   Vector<L> c, b, h;
   Vector<L> present;   // One or zero.
   Vector<L> diagonal;  // Of Q.
+  Cones<L> cones;
+  Vector<L> pooled_h;  // If there are cones.
   Pack ridge;          // The share by which that was enlarged to undo rounding.
-  Pack degree;         // The number of rows present.
+  Pack degree;         // Of the cones, with one for each plain row that is present.
   Pack forced_size;    // The most by which the origin violates a row, and at least one.
 };
 

@@ -19,15 +19,25 @@ class Refiner {
         directions_{Point<L>(shape_), Point<L>(shape_)},
         images_{Point<L>(shape_), Point<L>(shape_)} {}
 
+  // Takes the frame at `point`, for the solves that follow. At a kink, where s and z are both zero, a row is inactive.
+  void frame(const Point<L>& point) {
+    const auto [s, z] = system_.frame_at_solution(point);
+    for (Index i = 0; i < shape_.rows; ++i) s_[i] = s[i] + z[i] > 0 ? s[i] : splat<Pack>(1);
+    z_ = z;
+  }
+
+  const Pack* slacks() const { return s_; }
+  const Pack* duals() const { return z_; }
+
   // Solves at `point` into `solution`, and overwrites `rhs`. It refines where the first solution is `promising()`,
   // until the residual is `enough` or, if that is zero, negligible beside the right side. Rounded data are forgiven by
   // `allowance`, or without one by the solution's own size. In that case it returns where the system may be singular.
   template <class Promising>
   Mask solve(const Point<L>& point, Point<L>& rhs, const Pack* allowance, Mask wanted, Pack enough,
              Promising promising) {
-    const Pack primal_weight = measure_primal_weight(point), inverse_weight = 1 / primal_weight, one = splat<Pack>(1);
+    const Pack primal_weight = measure_primal_weight(), inverse_weight = 1 / primal_weight, one = splat<Pack>(1);
     Pack size = {};
-    for (Index i = 0; i < shape_.rows; ++i) size = max(size, abs(rhs.s[i]) / (s_[i] * primal_weight + point.z[i]));
+    for (Index i = 0; i < shape_.rows; ++i) size = max(size, abs(rhs.s[i]) / (s_[i] * primal_weight + z_[i]));
     size = max(max(L::greatest(size), largest<L>(rhs.x, shape_.n) * inverse_weight),
                largest<L>(rhs.y, shape_.p + shape_.rows));
     size = size > 0 ? size : one;
@@ -40,7 +50,7 @@ class Refiner {
     Pack give = kGive * inverse_weight;
     if (allowance) give /= max(one, max(largest<L>(point.x, shape_.n), largest<L>(problem_.b, shape_.p)));
     const auto extra = [&](Index i) { return allowance ? give * allowance[i] : give * problem_.job.rounding; };
-    system_.factor(s_, point.z, Factors<L>::kBoundary, primal_weight, extra, wanted);
+    system_.factor(s_, z_, Factors<L>::kBoundary, primal_weight, extra, wanted);
     Mask doubtful = allowance ? Mask{} : system_.factors.may_be_singular();
     wanted &= correct(rhs, inverse_weight, size, wanted) > goal * goal;
     if (any(wanted)) wanted &= promising();
@@ -51,7 +61,7 @@ class Refiner {
     wanted &= 2 * inner<L>(rhs.y, rhs.y, shape_.p + shape_.rows) < left;
     if (!any(wanted)) return doubtful;
     before_mild_.copy(solution);
-    system_.factor(s_, point.z, Factors<L>::kMild, primal_weight, extra, wanted);
+    system_.factor(s_, z_, Factors<L>::kMild, primal_weight, extra, wanted);
     refine(rhs, inverse_weight, size, goal, wanted & (correct(rhs, inverse_weight, size, wanted) > goal * goal));
     // If mild shifts do not help, the system is singular, and they would only inflate the solution.
     solution.copy(before_mild_, wanted & ~(dot(rhs, rhs, inverse_weight) < kGain * left));
@@ -64,13 +74,9 @@ class Refiner {
   static constexpr int kRefinements = 10;
   static constexpr T kGain = 1e-2, kGive = 32;
 
-  // At a kink, where s and z are both zero, the row counts as inactive.
-  Pack measure_primal_weight(const Point<L>& point) {
+  Pack measure_primal_weight() const {
     Pack barrier = {};
-    for (Index i = 0; i < shape_.rows; ++i) {
-      s_[i] = point.s[i] + point.z[i] > 0 ? point.s[i] : splat<Pack>(1);
-      barrier = max(barrier, min(s_[i], point.z[i]) / max(s_[i], point.z[i]));
-    }
+    for (Index i = 0; i < shape_.rows; ++i) barrier = max(barrier, min(s_[i], z_[i]) / max(s_[i], z_[i]));
     const Pack primal_weight = max(L::greatest(barrier), largest<L>(problem_.diagonal, shape_.n));
     return primal_weight > 0 ? max(primal_weight, splat<Pack>(kEps)) : splat<Pack>(1);
   }
@@ -83,7 +89,7 @@ class Refiner {
 
   // One plain solve, added to `solution`. Returns the squared norm of what is left.
   Pack correct(Point<L>& residual, Pack inverse_weight, Pack size, Mask wanted) {
-    system_.factors.solve(residual, splat<Pack>(1), residual.s, directions_[0]);
+    system_.solve(residual, splat<Pack>(1), residual.s, directions_[0]);
     apply(directions_[0], images_[0]);
     for (Index i = 0; i < shape_.rows; ++i) images_[0].s[i] = residual.s[i];  // A solve meets these rows exactly.
     advance(residual, 0, splat<Pack>(1), size, wanted & is_finite(dot(images_[0], images_[0], inverse_weight)));
@@ -106,7 +112,7 @@ class Refiner {
     wanted &= norm > goal * goal;
     for (int k = 0; k < kRefinements && any(wanted); ++k) {
       Point<L>&direction = directions_[k % 2], &image = images_[k % 2];
-      system_.factors.solve(residual, splat<Pack>(1), residual.s, direction);
+      system_.solve(residual, splat<Pack>(1), residual.s, direction);
       apply(direction, image);
       for (Index i = 0; i < shape_.rows; ++i) image.s[i] = Pack{};
       if (k > 0) {
@@ -155,6 +161,7 @@ class Refiner {
   NewtonSystem<L>& system_;
   const Pack* allowance_ = nullptr;
   Vector<L> s_;
+  const Pack* z_ = nullptr;
   Point<L> before_mild_, directions_[2], images_[2];
 };
 

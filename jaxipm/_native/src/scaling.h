@@ -23,10 +23,13 @@ class Scaling {
   Mask equilibrate(Problem<L>& problem) {
     const Index n = shape_.n, p = shape_.p, general = p + shape_.m;
     column.fill(1);
-    problem.matrices.measure_rows(column, row);
+    Pack unbounded = {};  // Rows of curved cones, which cannot be absent.
+    const Cones<L>& cones = problem.cones;
+    measure_rows(problem);
     for (Index i = 0; i < shape_.rows; ++i) {
       const Mask padding = i < shape_.m ? (row[p + i] == 0) & (problem.h[i] == 0) : Mask{};
-      problem.present[i] = (problem.h[i] == splat<Pack>(INFINITY)) | padding ? Pack{} : splat<Pack>(1);
+      problem.present[i] = (problem.h[i] == splat<Pack>(INFINITY)) | padding ? 1 - cones.linear[i] : splat<Pack>(1);
+      unbounded += problem.h[i] == splat<Pack>(INFINITY) ? problem.present[i] : Pack{};
     }
     for (Index i = 0; i < general; ++i) row_norm[i] = row[i] = normaliser(row[i]);
     const Pack Q_norm = balance_columns(problem);
@@ -41,31 +44,27 @@ class Scaling {
     const Pack c_norm = largest<L>(problem.c, n);
     const Pack extent = max(largest<L>(problem.b, p), largest<L>(problem.h, shape_.rows));
     Pack zoom = max(splat<Pack>(1), normaliser(max(extent, Q_norm > 0 ? c_norm / Q_norm : Pack{})));
-    Pack least = largest<L>(problem.b, p);
-    for (Index i = 0; i < shape_.rows; ++i) least = max(least, -problem.h[i]);
-    zoom *= min(splat<Pack>(1), normaliser(L::greatest(least) / kRoom));
+    const Pack least = max(largest<L>(problem.b, p), cones.outside(problem.h));
+    zoom *= min(splat<Pack>(1), normaliser(least / kRoom));
     const Pack gain = normaliser(max(Q_norm, c_norm * zoom));
     unit = 1 / zoom;
     cost = gain * zoom * zoom;
 
-    Pack poison = problem.matrices.scale(column, row, problem.present, gain), degree = {}, forced = splat<Pack>(1);
+    Pack poison = problem.matrices.scale(column, row, problem.present, gain), degree = {};
     for (Index j = 0; problem.quadratic && j < problem.job.n; ++j)
       elements<L>(problem.diagonal)[j] = problem.matrices.diagonal(j);
     for (Index j = 0; j < n; ++j) curvature_norm[j] *= gain;
     for (Index j = 0; j < n; ++j) poison += 0 * (problem.c[j] *= gain * zoom);
-    for (Index i = 0; i < p; ++i) {
-      poison += 0 * (problem.b[i] *= zoom);
-      forced = max(forced, abs(problem.b[i]));
-    }
+    for (Index i = 0; i < p; ++i) poison += 0 * (problem.b[i] *= zoom);
     for (Index i = 0; i < shape_.rows; ++i) {
       poison += 0 * (problem.h[i] = problem.h[i] * zoom + (1 - problem.present[i]));
-      forced = max(forced, -problem.h[i]);
-      degree += problem.present[i];
+      degree += problem.present[i] * cones.linear[i];
     }
     for (Index i = 0; i < row.size; ++i) inverse_row[i] = 1 / (row[i] *= zoom);
-    problem.degree = L::sum(degree);
-    problem.forced_size = L::greatest(forced);
-    return L::sum(poison) == 0;
+    problem.degree = L::sum(degree) + cones.degree;
+    problem.forced_size = max(splat<Pack>(1), least * zoom);
+    problem.measure_sides();
+    return L::sum(poison + unbounded) == 0;
   }
 
   void scale(const Problem<L>& problem, Point<L>& point) const {
@@ -88,10 +87,10 @@ class Scaling {
     }
   }
 
+  // All but its last part.
   void scale_residual(Point<L>& residual) const {
     for (Index j = 0; j < shape_.n; ++j) residual.x[j] *= cost * unit * column[j];
     for (Index i = 0; i < row.size; ++i) residual.y[i] *= row[i];
-    for (Index i = 0; i < shape_.rows; ++i) residual.s[i] *= cost;
   }
 
   Vector<L> column, inverse_column;
@@ -102,6 +101,11 @@ class Scaling {
  private:
   static constexpr int kRuizPasses = 4;
   static constexpr T kRoom = 100;
+
+  void measure_rows(const Problem<L>& problem) {
+    problem.matrices.measure_rows(column, row);
+    problem.cones.pool(row + shape_.p);
+  }
 
   // Ruiz's iteration. Returns the norm of Q with its rows and columns scaled.
   Pack balance_columns(const Problem<L>& problem) {
@@ -124,7 +128,7 @@ class Scaling {
       if (!any(changed)) return Q_norm;
       for (Index j = 0; j < shape_.n; ++j)
         column[j] *= norms_[j] < T(0.25) ? normaliser(sqrt(norms_[j])) : splat<Pack>(1);
-      problem.matrices.measure_rows(column, row);
+      measure_rows(problem);
       for (Index i = 0; i < shape_.p + shape_.m; ++i) row[i] = normaliser(row[i]);
     }
   }

@@ -1,16 +1,12 @@
-// The kernel's two tasks, as in `jaxipm/_solver/pipeline.py` and `loop.py`, with one difference: the polish is tried
+// The solve, as in `jaxipm/_solver/pipeline.py` and `loop.py`, with one difference: the polish is tried
 // early.
 //
 // Every decision is made lane by lane, and a lane that waits for the others is left exactly as it is. So a member's
 // result does not depend on its neighbours.
 #pragma once
 
-#include <optional>
-
 #include "polish.h"
 #include "smoothing.h"
-#include "sparse_ties.h"
-#include "ties.h"
 
 namespace jaxipm::JAXIPM_ISA {
 
@@ -33,30 +29,31 @@ class Solver {
 
   void run(const Group<L>& group) {
     problem_.load(group);
+    system_.reset();
     const Mask convex = convexify(), valid = scaling_.equilibrate(problem_);
     status_ = valid ? (convex ? constant(kMaxIter) : constant(kNonconvex)) : constant(kInvalidData);
     iterations_ = idle_ = Mask{};
     best_.clear();
+    system_.reset();
 
     const bool warm = job_.warm.x.size > 0;
     if (warm) {
       problem_.load_point(group, job_.warm, warm_);
       scaling_.scale(problem_, warm_);
-      make_complementary(problem_.shape, warm_, Pack{});
+      problem_.cones.make_complementary(warm_, Pack{});
       conclude(polisher_.polish(warm_, warm_.z, best_, has(kMaxIter)), kSolved);
     }
     if (any(has(kMaxIter))) {
-      interior_.start_cold(has(kMaxIter));
-      if (warm) interior_.blend(warm_);
-      iterate_and_polish();
-      take_certificates();
+      attempt(has(kMaxIter), 1);
+      for (int k = 1; k < kAttempts && problem_.cones; ++k) retry(std::pow(kShorter, k));
     }
     if (job_.target.size > 0) smooth(group);
     store(group);
   }
 
  private:
-  static constexpr int kPatience = 5, kRidges = 4;
+  static constexpr int kPatience = 5, kRidges = 4, kAttempts = 3, kLongRun = 50;
+  static constexpr T kShorter = 0.8;
   static constexpr T kFirstRidge = 0x1p-24, kRidgeGrowth = 8;
   static constexpr T kShortStep = 1e-6, kOvershoot = 1e-4;
   // The error that prompts a polish, and its fall before another.
@@ -80,11 +77,34 @@ class Solver {
     return convex;
   }
 
+  void attempt(Mask running, T pace) {
+    interior_.pace = splat<Pack>(pace);
+    interior_.start_cold(running);
+    if (job_.warm.x.size > 0) interior_.blend(warm_);
+    iterate_and_polish(running);
+    take_certificates(running);
+  }
+
+  // A cone program that got stuck starts again with shorter steps, and with its cones widened by the data's rounding.
+  void retry(T pace) {
+    const Mask long_run = job_.rounding > 0 ? has(kMaxIter) & (iterations_ >= kLongRun) : Mask{};
+    const Mask stuck = has(kStalled) | long_run;
+    if (!any(stuck)) return;
+    if (job_.rounding > 0) {
+      const Pack* const widening = judge_.widening(best_.point.x);
+      for (Index i = 0; i < problem_.shape.rows; ++i) problem_.h[i] += stuck ? widening[i] : Pack{};
+    }
+    conclude(stuck, kMaxIter);
+    iterations_ = stuck ? Mask{} : iterations_, idle_ = Mask{};
+    best_.assessment.error = stuck ? splat<Pack>(INFINITY) : best_.assessment.error;
+    attempt(stuck, pace);
+  }
+
   // A polish that fails is tried again from closer, and once more from beyond the tolerance.
-  void iterate_and_polish() {
+  void iterate_and_polish(Mask running) {
     const Pack tol = splat<Pack>(job_.tol), last_goal = kOvershoot * tol;
     Pack goal = max(splat<Pack>(kFirstPolish), tol);
-    for (Mask running = has(kMaxIter); any(running);) {
+    while (any(running)) {
       iterate(running, goal);
       const Pack error = best_.assessment.error;
       const Mask wanted = running & ((error <= tol) | has(kStalled) | may_step());
@@ -119,8 +139,8 @@ class Solver {
   }
 
   // Normalises each certificate so that, in the user's units, b'y + h'z = -1 or the ray's largest entry is one.
-  void take_certificates() {
-    const Mask infeasible = has(kPrimalInfeasible), unbounded = has(kDualInfeasible);
+  void take_certificates(Mask where) {
+    const Mask infeasible = where & has(kPrimalInfeasible), unbounded = where & has(kDualInfeasible);
     if (!any(infeasible | unbounded)) return;
     const Shape<L> shape = problem_.shape;
     const Point<L>&last = interior_.point, &out = best_.point;
@@ -175,54 +195,6 @@ class Solver {
   Point<L> warm_;
   Mask status_, iterations_, idle_;
   Pack margin_;
-};
-
-// Solves the Newton system at a solution, in the user's units, for the derivative.
-template <class L>
-class NewtonSolver {
- public:
-  explicit NewtonSolver(const Job& job)
-      : job_(job),
-        problem_(job),
-        scaling_(problem_.shape),
-        system_(problem_),
-        refiner_(problem_, system_),
-        point_(problem_.shape),
-        rhs_(problem_.shape),
-        given_(problem_.shape) {}
-
-  void run(const Group<L>& group) {
-    problem_.load(group);
-    const auto valid = scaling_.equilibrate(problem_);
-    problem_.load_rows(group, job_.z, point_.z);
-    problem_.load_rows(group, job_.s, point_.s);
-    problem_.load_point(group, job_.rhs, given_);
-    scaling_.scale(problem_, point_);
-    scaling_.scale_residual(given_);
-    const auto solve = [&] {
-      rhs_.copy(given_);
-      return refiner_.solve(point_, rhs_, nullptr, valid, typename L::Pack{}, [&] { return valid; });
-    };
-    if (const auto doubtful = valid & solve(); any(doubtful)) {
-      if (!ties_) ties_.emplace(problem_, scaling_);
-      if (const auto tied = ties_->find(point_.z, doubtful); any(tied)) {
-        ties_->project(given_.x, true, tied);
-        solve();
-        ties_->project(refiner_.solution.x, false, tied);
-      }
-    }
-    scaling_.unscale(problem_, refiner_.solution);
-    problem_.store_point(group, job_.out, refiner_.solution);
-  }
-
- private:
-  const Job& job_;
-  Problem<L> problem_;
-  Scaling<L> scaling_;
-  NewtonSystem<L> system_;
-  Refiner<L> refiner_;
-  Point<L> point_, rhs_, given_;
-  std::optional<std::conditional_t<L::kSparse, SparseTies<L>, DenseTies<L>>> ties_;  // Few problems need it.
 };
 
 }  // namespace jaxipm::JAXIPM_ISA

@@ -1,6 +1,7 @@
 // Q, A and G, as values on a pattern that the lanes share. `dense_matrices.h` describes the interface.
 #pragma once
 
+#include "cones.h"
 #include "dense.h"
 #include "pattern.h"
 #include "shape.h"
@@ -19,6 +20,7 @@ class SparseMatrices {
         index_(pattern_.matrix.index.data()),
         given_(packs<L>(max(job.Q.size, max(job.A.size, job.G.size)))),
         slots_(packs<L>(pattern_.matrix.index.size())),
+        along_axis_(job.cones.empty() ? 0 : shape_.n),
         values(elements<L>(slots_)) {}
 
   void load(const Group<L>& group) {
@@ -31,6 +33,20 @@ class SparseMatrices {
       for (Index k = 0; k < array->size; ++k) values[*slot++] += share * given[k];
       for (Index k = 0; array == &job_.Q && k < array->size; ++k) values[pattern_.mirror[k]] += share * given[k];
     }
+  }
+
+  void copy(const SparseMatrices& other) { slots_.copy(other.slots_); }
+
+  void rotate(const SparseMatrices& other, const Cones<L>& cones) {
+    const std::int32_t* const start = start_ + job_.n + job_.p;
+    std::memcpy(values + start[0], other.values + start[0], (start[job_.m] - start[0]) * sizeof(Element));
+    cones.for_each([&](auto cone, Index first, const Cone& given) {
+      if constexpr (std::is_same_v<decltype(cone), SecondOrder<Element>>) {
+        if (given.kind == Cone::kPadded) return rotate_padded(cone, start + first, given.size);
+      }
+      const Index width = start[first + 1] - start[first];
+      for (Index j = 0; j < width; ++j) cone.rotate(values + start[first] + j, width);
+    });
   }
 
   Element& diagonal(Index j) const { return values[pattern_.diagonal[j]]; }
@@ -99,6 +115,20 @@ class SparseMatrices {
     norm = max(norm, size_if<true>(value) * factor);
   }
 
+  // The second row takes the tail's part along the cone's axis. The tail's rows should lose that part, and instead gain
+  // a free variable along it: they all have one weight, so minimising over that variable removes the same part.
+  void rotate_padded(const SecondOrder<Element>& cone, const std::int32_t* start, Index size) {
+    Element* const along = elements<L>(along_axis_);
+    for (Index i = 2; i < size; ++i) {
+      for (Index k = start[i] + 1; k < start[i + 1]; ++k) along[index_[k]] += cone.axis(i) * values[k];
+      values[start[i]] = cone.axis(i);
+    }
+    for (Index k = start[0], width = start[1] - start[0]; k < start[1]; ++k) {
+      values[k + width] = -std::exchange(along[index_[k]], Element{});
+      cone.mix(values + k, width);
+    }
+  }
+
   // Reduces each of `count` rows, with the entries of `v` that it meets.
   template <class Reduce>
   JAXIPM_INLINE void gather(Index top, Index count, const Pack* v, Pack* out, Reduce reduce) const {
@@ -134,6 +164,7 @@ class SparseMatrices {
   const Pattern& pattern_;
   const std::int32_t *const start_, *const index_;
   Vector<L> given_, slots_;
+  Vector<L> along_axis_;  // Zero between uses.
 
  public:
   Element* const values;  // One for each slot of the pattern.

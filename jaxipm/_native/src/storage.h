@@ -22,6 +22,7 @@ class Vector {
 
   JAXIPM_INLINE operator Pack*() const { return data_; }
   void clear() { std::memset(data_, 0, size * sizeof(Pack)); }
+  void copy(const Vector& other) { std::memcpy(data_, other.data_, size * sizeof(Pack)); }
   void fill(double value) {
     for (Index i = 0; i < size; ++i) data_[i] = splat<Pack>(value);
   }

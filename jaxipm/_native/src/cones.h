@@ -1,0 +1,135 @@
+// A problem's curved cones, as in `jaxipm/_cones/product.py`. Its other rows are plain inequalities.
+#pragma once
+
+#include "exponential.h"
+#include "hypograph.h"
+#include "power.h"
+#include "shape.h"
+
+namespace jaxipm::JAXIPM_ISA {
+
+template <class L>
+class Cones {
+ public:
+  JAXIPM_LAYOUT_TYPES(L);
+  explicit Cones(const Job& job)
+      : job_(job),
+        rows_(job.cones.empty() ? 0 : Shape<L>(job).rows),
+        memory_(6 * rows_),
+        spare_(rows_),
+        linear(Shape<L>(job).rows),
+        identity(linear.size),
+        s(rows_),
+        z(rows_),
+        products(rows_),
+        centre(rows_) {
+    linear.fill(1), identity.fill(1);
+    for_each([&](auto cone, Index first, const Cone& given) {
+      cone.identity(elements<L>(identity) + first);
+      for (Index i = first; i < first + given.size; ++i) elements<L>(linear)[i] = Element{};
+      degree += cone.kDegree;
+    });
+  }
+
+  explicit operator bool() const { return rows_ > 0; }
+
+  // Calls `visit(cone, its first row, its description)`.
+  template <class Visit>
+  void for_each(Visit visit) const {
+    for (const Cone& cone : job_.cones) {
+      Element* const memory = elements<L>(memory_) + 6 * cone.first;
+      if (cone.kind == Cone::kExponential) {
+        visit(Hypograph<Element, Exponential<Element>>(cone, memory), cone.first, cone);
+      } else if (cone.kind == Cone::kPower) {
+        visit(Hypograph<Element, Power<Element>>(cone, memory), cone.first, cone);
+      } else {
+        visit(SecondOrder<Element>(cone, memory), cone.first, cone);
+      }
+    }
+  }
+
+  // Gives each row of a cone the largest magnitude among them.
+  void pool(Pack* v) const {
+    for (const Cone& cone : job_.cones) {
+      Element most = {}, *const rows = at(v, cone.first);
+      for (Index i = 0; i < cone.size; ++i) most = max(most, abs(rows[i]));
+      for (Index i = 0; i < cone.size; ++i) rows[i] = most;
+    }
+  }
+
+  // About how far `v` is from the cones, the plain rows' included.
+  Pack outside(const Pack* v) const {
+    Pack plain = {};
+    for (Index i = 0; i < linear.size; ++i) plain = max(plain, -v[i] * linear[i]);
+    Element most = L::element(L::greatest(plain));
+    for_each([&](auto cone, Index i, const Cone&) { most = max(most, cone.outside(at(v, i))); });
+    return most - Pack{};
+  }
+
+  void make_central(Point<L>& point, Pack clearance, Pack target) const {
+    for_each([&](auto cone, Index i, const Cone&) {
+      cone.centre(at(point.s, i), at(point.z, i), L::element(clearance), L::element(target));
+    });
+  }
+
+  // Moves to the nearest complementary pair, in every row. Duals up to `negligible` become zero.
+  void make_complementary(Point<L>& point, Pack negligible) const {
+    for (Index i = 0; i < linear.size; ++i) {
+      const Pack difference = point.z[i] - point.s[i], zero = {};
+      point.z[i] = linear[i] > 0 ? (difference > negligible ? difference : zero) : point.z[i];
+      point.s[i] = linear[i] > 0 ? max(zero, -difference) : point.s[i];
+    }
+    for_each([&](auto cone, Index i, const Cone&) { cone.split(at(point.s, i), at(point.z, i), L::element(negligible)); });
+  }
+
+  void frame_inside(const Point<L>& point, const Pack* present) {
+    for (Index i = 0; i < rows_; ++i) products[i] = (s[i] = point.s[i]) * (z[i] = point.z[i]), centre[i] = present[i];
+    for_each([&](auto cone, Index i, const Cone&) { cone.frame_inside(at(point.s, i), at(point.z, i), frame(i)); });
+  }
+
+  void frame_at_solution(const Point<L>& point) {
+    for (Index i = 0; i < rows_; ++i) s[i] = point.s[i], z[i] = point.z[i];
+    for_each([&](auto cone, Index i, const Cone&) { cone.frame_at_solution(at(point.s, i), at(point.z, i), frame(i)); });
+  }
+
+  void rotate(Pack* v) const {
+    for_each([&](auto cone, Index i, const Cone&) { cone.rotate(at(v, i)); });
+  }
+
+  void rotate_back(Pack* v) const {
+    for_each([&](auto cone, Index i, const Cone&) { cone.rotate_back(at(v, i)); });
+  }
+
+  // Each row's second-order term in a step from the point of the last frame.
+  void pair(const Point<L>& point, const Point<L>& step, Pack* out) const {
+    for (Index i = 0; i < rows_; ++i) out[i] = linear[i] > 0 ? step.s[i] * step.z[i] : step.s[i], spare_[i] = step.z[i];
+    for_each([&](auto cone, Index i, const Cone&) { cone.pair(at(point.s, i), at(out, i), at(+spare_, i), frame(i)); });
+  }
+
+  Pack inverse_step(const Point<L>& point, const Point<L>& step, Pack least) const {
+    Element most = L::element(least);
+    for_each([&](auto cone, Index i, const Cone&) {
+      most = cone.inverse_step(at(point.s, i), at(point.z, i), at(step.s, i), at(step.z, i), most);
+    });
+    return most - Pack{};
+  }
+
+ private:
+  static Element* at(Pack* v, Index row) { return elements<L>(v) + row; }
+  static const Element* at(const Pack* v, Index row) { return elements<L>(v) + row; }
+  Frame<Element> frame(Index row) const {
+    return {elements<L>(s) + row, elements<L>(z) + row, elements<L>(products) + row, elements<L>(centre) + row};
+  }
+
+  const Job& job_;
+  const Index rows_;  // In packs, or zero if no cone is curved.
+  Vector<L> memory_, spare_;
+
+ public:
+  Vector<L> linear;  // One or zero.
+  Vector<L> identity;
+  Vector<L> s, z, products, centre;  // The last `Frame`, with the plain rows'.
+  double degree = 0;                 // Of the curved cones.
+};
+
+}  // namespace jaxipm::JAXIPM_ISA
