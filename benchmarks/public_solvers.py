@@ -88,7 +88,11 @@ def clarabel(problem: Problem, sparse: bool) -> Outcome:
     rows = sp.csc_matrix(sp.vstack([data["A"], data["G"], -identity[floored], identity[capped]]))
     sides = np.concatenate([data["b"], data["h"], -data["lb"][floored], data["ub"][capped]])
     kinds = {jaxipm.NonNegative: peer.NonnegativeConeT, jaxipm.SecondOrder: peer.SecondOrderConeT}
-    kinds |= {jaxipm.PSD: peer.PSDTriangleConeT, jaxipm.Exponential: peer.ExponentialConeT, jaxipm.Power: peer.PowerConeT}
+    kinds |= {
+        jaxipm.PSD: peer.PSDTriangleConeT,
+        jaxipm.Exponential: peer.ExponentialConeT,
+        jaxipm.Power: peer.PowerConeT,
+    }
     cones = [kinds[type(cone)](*vars(cone).values()) for cone in problem.cones]
     cones = [peer.ZeroConeT(len(data["b"])), *(cones or [peer.NonnegativeConeT(len(sides) - len(data["b"]))])]
     settings, Q = peer.DefaultSettings(), sp.csc_matrix(sp.triu(data["Q"]))

@@ -49,7 +49,9 @@ def solve_conic(
 
 
 def _checked(cones: Sequence[Cone]) -> Sequence[Cone]:
-    expected = "`cones` must be a sequence of `NonNegative(k)`, `SecondOrder(k)`, `Exponential()`, `Power(alpha)` and `PSD(k)`"
+    expected = (
+        "`cones` must be a sequence of `NonNegative(k)`, `SecondOrder(k)`, `Exponential()`, `Power(alpha)` and `PSD(k)`"
+    )
     if not isinstance(cones, Sequence):
         raise TypeError(f"{expected}, got {cones!r}.")
     for index, cone in enumerate(cones):

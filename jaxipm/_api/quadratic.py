@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 
 from .._cones.base import Cone
-from .._cones.nonnegative import NonNegative
 from .._jax.control import vary
 from .._native import kernel
 from .._native.cones import kernel_takes

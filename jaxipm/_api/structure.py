@@ -32,7 +32,9 @@ _seen: collections.OrderedDict[Any, set[Any]] = collections.OrderedDict()
 _lock = threading.Lock()
 
 
-def find_sparsity(values: Mapping[str, Any], sizes: Mapping[str, int], cone: Cone | None, on_kernel: bool) -> dict[str, Any]:
+def find_sparsity(
+    values: Mapping[str, Any], sizes: Mapping[str, int], cone: Cone | None, on_kernel: bool
+) -> dict[str, Any]:
     """`values`, with a `Sparse` for each matrix whose zeros are known, if the problem is better solved so."""
     matrices = {name: values[name] for name in MATRICES if name in values}
     n, p, m = (sizes[axis] for axis in "npm")

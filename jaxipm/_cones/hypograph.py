@@ -188,7 +188,10 @@ class Hypograph(Cone):
         far_dual, far = (mu / (height + side * t), height + side * t) if self.two_sided else (0, 1)
         near_dual = 1 / near if z is None else jnp.maximum(far_dual - side * self.named(z)[0], mu / near / 1e3)
         total = near_dual / near + far_dual / far
-        lean, left = side * (near_dual / near - far_dual / far) / total, 4 * (near_dual / near) * (far_dual / far) / total
+        lean, left = (
+            side * (near_dual / near - far_dual / far) / total,
+            4 * (near_dual / near) * (far_dual / far) / total,
+        )
         # What is left after t, in the coordinates `du / u - dv / v` and `dv / v`.
         first = left * by_u**2 + (near_dual + far_dual) * bend + mu * of_u
         mixed = (left * by_u * height + mu * of_u) / first
@@ -196,10 +199,14 @@ class Hypograph(Cone):
 
         dt, du, dv = self.named(jnp.eye(3, dtype=s.dtype))
         ratio, common = du / u - dv / v, dv / v
-        root = sizes[:, None] * jnp.stack([dt - lean * (by_u * ratio + height * common), ratio + mixed * common, common])
+        root = sizes[:, None] * jnp.stack(
+            [dt - lean * (by_u * ratio + height * common), ratio + mixed * common, common]
+        )
         ceiling, ratio, common = jnp.diag(1 / sizes)
         ratio -= mixed * common
-        return root, self.from_named(ceiling + lean * (by_u * ratio + height * common), u * (ratio + common), v * common)
+        return root, self.from_named(
+            ceiling + lean * (by_u * ratio + height * common), u * (ratio + common), v * common
+        )
 
 
 @eqx.filter_custom_jvp

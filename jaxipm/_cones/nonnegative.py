@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .symmetric import Symmetric
 from .base import InteriorFrame, Vector, checked_size
+from .symmetric import Symmetric
 
 
 @final

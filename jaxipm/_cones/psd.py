@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._jax.linalg import add_diagonal, cholesky, lapack, matmul, solve_lower
-from .symmetric import Symmetric
 from .base import Frame, InteriorFrame, Vector, checked_size, unit, without_rounding
 from .svec import smat, svec, triangle
+from .symmetric import Symmetric
 
 Matrix = Float[Array, "k k"]
 

@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._jax.linalg import inner
-from .symmetric import Symmetric
 from .base import Frame, InteriorFrame, Vector, checked_size, unit, without_rounding
+from .symmetric import Symmetric
 
 _ROOT_HALF = 0.5**0.5
 

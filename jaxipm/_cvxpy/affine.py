@@ -79,3 +79,7 @@ def _apply(terms: Terms, shape: tuple[int, ...], value: Float[Array, "*batch _"]
         return jax.lax.pad(update.reshape(batch + block), np.zeros((), value.dtype), [(0, 0, 0)] * len(batch) + margins)
     zeros = jnp.zeros((*batch, math.prod(shape)), value.dtype)
     return zeros.at[..., targets].add(update, indices_are_sorted=True, mode="promise_in_bounds").reshape(batch + shape)
+
+
+def picker(rows: Int[np.ndarray, " k"], columns: Int[np.ndarray, " k"], shape: tuple[int, int]) -> sp.csr_array:
+    return sp.csr_array((np.ones(len(rows)), (rows, columns)), shape=shape)

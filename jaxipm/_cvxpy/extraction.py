@@ -12,13 +12,13 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.error import ParameterError
 from cvxpy.lin_ops.lin_op import CONSTANT_ID
-from cvxpy.reductions.cvx_attr2constr import lower_value, recover_value_for_leaf
+from cvxpy.reductions.cvx_attr2constr import lower_value
 from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ParamConeProg
-from jaxtyping import Int
 
 from .._api.shapes import check_size
-from .affine import AffineMap
+from .affine import AffineMap, picker
 from .parameters import thawed, values_hidden
+from .recovery import dual_recovery, primal_recovery
 from .refusals import READS_A_VALUE, require_canonical
 from .solver import JAXIPM
 from .standard_form import Cones, Layout, find_layout
@@ -36,6 +36,8 @@ class Model:
     cones: Cones | None
     maximise: bool
     digest: bytes = dataclasses.field(repr=False)  # Stands for the maps in comparisons.
+    geometric: bool = False  # Whether the maps give the logarithms of the objective and of the primal variables.
+    logged: tuple[int, ...] = ()  # The parameters whose logarithms are further inputs of the maps to the data.
 
 
 class _Extractor(JAXIPM):
@@ -46,16 +48,24 @@ class _Extractor(JAXIPM):
         return {keys.PARAM_PROB: self.format_constraints(problem, self.EXP_CONE_ORDER)}, {}
 
 
-def extract(problem: cp.Problem, parameters: Sequence[cp.Parameter], variables: Sequence[cp.Variable]) -> Model:
-    program, chain = _canonicalise(problem, parameters)
-    lift = _lift(program, parameters, chain.compose_param_id_map())
-    sizes, n = [parameter.size for parameter in parameters], program.x.size
+def extract(
+    problem: cp.Problem, parameters: Sequence[cp.Parameter], variables: Sequence[cp.Variable], gp: bool
+) -> Model:
+    program, chain, inverse_data = _canonicalise(problem, parameters, gp)
+    renamed = chain.compose_param_id_map()
+    # A geometric program holds a parameter's logarithm, and where it is an exponent the parameter itself.
+    logged = tuple(index for index, parameter in enumerate(parameters) if gp and parameter.id in renamed)
+    inputs = [
+        (parameter, parameter.id if gp else renamed.get(parameter.id, [parameter.id])[0]) for parameter in parameters
+    ]
+    inputs += [(parameters[index], renamed[parameters[index].id][0]) for index in logged]
+    lift, sizes, n = _lift(program, inputs), [parameter.size for parameter, _ in inputs], program.x.size
 
     # Entry (i, j) of CVXPY's m by n + 1 matrix is row i + j * m of its tensor. The last column is the right side.
     m = program.constr_size
     tensor = sp.coo_array(_times(program.A, lift) if m else (0, np.shape(lift)[1]))
     layout = find_layout(_known_entries(tensor, m, n), program.cone_dims)
-    if layout.cones is not None:
+    if program.cone_dims.psd:
         check_size(n, len(layout.equalities), len(layout.inequalities))
     data = _constraint_maps(tensor, layout, m, n, sizes)
     objective = sp.csr_array(program.q @ lift)
@@ -65,8 +75,14 @@ def extract(problem: cp.Problem, parameters: Sequence[cp.Parameter], variables: 
     )
     if program.P is not None:  # Its order does not matter: only the symmetric part is used.
         data["Q"] = AffineMap.from_matrix(_times(program.P, lift), (n, n), sizes)
-    renamed = chain.compose_var_id_map()
-    recoveries = tuple(_recovery(program, variable, renamed) for variable in variables)
+    duals = {dual.id: (rule, k) for rule in problem.constraints for k, dual in enumerate(rule.dual_variables)}
+    inverses = list(zip(chain.reductions, inverse_data, strict=True))[:-1]
+    recoveries = tuple(
+        dual_recovery(program, inverses, layout, *duals[variable.id])
+        if variable.id in duals
+        else primal_recovery(program, variable, chain.compose_var_id_map())
+        for variable in variables
+    )
     return Model(
         names=tuple(parameter.name() for parameter in parameters),
         shapes=tuple(parameter.shape for parameter in parameters),
@@ -76,14 +92,17 @@ def extract(problem: cp.Problem, parameters: Sequence[cp.Parameter], variables: 
         cones=layout.cones,
         maximise=isinstance(problem.objective, cp.Maximize),
         digest=_digest((data, offset, recoveries)),
+        geometric=gp,
+        logged=logged,
     )
 
 
-def _canonicalise(problem: cp.Problem, parameters: Sequence[cp.Parameter]) -> tuple[ParamConeProg, Any]:
+def _canonicalise(problem: cp.Problem, parameters: Sequence[cp.Parameter], gp: bool) -> tuple[ParamConeProg, Any, Any]:
     try:
         with values_hidden(parameters):
             # It is a new problem, so the user's keeps what it has cached for its own solver.
-            canonical, chain, _ = thawed(problem).get_problem_data(_Extractor())
+            copy = cp.Problem(problem.objective, problem.constraints) if gp else thawed(problem)
+            canonical, chain, inverse_data = copy.get_problem_data(_Extractor(), gp=gp)
     except cp.SolverError as error:
         raise ValueError(str(error)) from None
     except (TypeError, AttributeError, ParameterError) as error:  # What comes of computing with `None`.
@@ -93,17 +112,16 @@ def _canonicalise(problem: cp.Problem, parameters: Sequence[cp.Parameter]) -> tu
     tensors: list[Any] = [program.q, program.A, program.P]
     if any(np.isnan(tensor.data).any() for tensor in tensors if sp.issparse(tensor)):
         raise ValueError(f"The model's data hold NaN: check its constants. Otherwise {READS_A_VALUE}")
-    return program, chain
+    return program, chain, inverse_data
 
 
-def _lift(program: ParamConeProg, parameters: Sequence[cp.Parameter], renamed: dict[int, list[int]]) -> sp.csc_array:
-    """The matrix that picks CVXPY's parameter vector out of the row-major values, each with a 1 appended.
+def _lift(program: ParamConeProg, inputs: Sequence[tuple[cp.Parameter, int]]) -> sp.csc_array:
+    """The matrix that picks CVXPY's parameter vector out of the row-major values, and a 1. `inputs` gives their IDs in it.
 
     CVXPY's is column-major, and holds only the free entries of symmetric, diagonal and sparse parameters.
     """
     rows, columns, start = [], [], 0
-    for parameter in parameters:
-        (identifier,) = renamed.get(parameter.id, [parameter.id])
+    for parameter, identifier in inputs:
         if identifier in program.param_id_to_col:
             positions = np.arange(parameter.size).reshape(parameter.shape)
             kept = np.ravel(lower_value(parameter, positions), order="F")
@@ -113,7 +131,7 @@ def _lift(program: ParamConeProg, parameters: Sequence[cp.Parameter], renamed: d
     rows, columns = np.hstack([*rows, program.param_id_to_col[CONSTANT_ID]]), np.hstack([*columns, start])
     if len(rows) != program.total_param_size + 1:
         raise ValueError("CVXPY's canonical form of this model has parameters of its own, so it cannot be a layer.")
-    return sp.csc_array(_picker(rows, columns, (len(rows), start + 1)))
+    return sp.csc_array(picker(rows, columns, (len(rows), start + 1)))
 
 
 def _times(tensor: Any, lift: sp.csc_array) -> sp.coo_array:
@@ -145,26 +163,9 @@ def _constraint_maps(tensor: Any, layout: Layout, m: int, n: int, sizes: Sequenc
             maps[vector] = AffineMap.from_matrix(rhs[rows], rows.shape, sizes)
     for name, (sign, rows, columns) in layout.bounds.items():
         free = np.setdiff1d(np.arange(n), columns)
-        absent = np.inf * _picker(free, np.full_like(free, constant), (n, constant + 1))
-        maps[name] = AffineMap.from_matrix(sign * (_picker(columns, rows, (n, m)) @ rhs + absent), (n,), sizes)
+        absent = np.inf * picker(free, np.full_like(free, constant), (n, constant + 1))
+        maps[name] = AffineMap.from_matrix(sign * (picker(columns, rows, (n, m)) @ rhs + absent), (n,), sizes)
     return maps
-
-
-def _recovery(program: ParamConeProg, variable: cp.Variable, renamed: dict[int, list[int]]) -> AffineMap:
-    """Find where each entry lies in `x` by having CVXPY recover a vector of positions. Zero marks a fixed zero."""
-    (identifier,) = renamed.get(variable.id, [variable.id])
-    positions = np.zeros(variable.size, int)
-    if identifier in program.var_id_to_col:
-        stored = program.id_to_var[identifier]
-        numbered = program.var_id_to_col[identifier] + 1 + np.arange(stored.size, dtype=float)
-        full: Any = recover_value_for_leaf(variable, numbered.reshape(stored.shape, order="F"), project=False)
-        positions = np.ravel(full.toarray() if sp.issparse(full) else full).astype(int)
-    entries, n = np.flatnonzero(positions), program.x.size
-    return AffineMap.from_matrix(_picker(entries, positions[entries] - 1, (variable.size, n + 1)), variable.shape, [n])
-
-
-def _picker(rows: Int[np.ndarray, " k"], columns: Int[np.ndarray, " k"], shape: tuple[int, int]) -> sp.csr_array:
-    return sp.csr_array((np.ones(len(rows)), (rows, columns)), shape=shape)
 
 
 def _digest(maps: Any) -> bytes:

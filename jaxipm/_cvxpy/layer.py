@@ -27,6 +27,7 @@ from .._problem.solution import Solution
 from .._problem.sparse import Sparse, on_pattern
 from .affine import AffineMap
 from .extraction import Model, extract
+from .recovery import FIELDS
 from .refusals import why_no_layer
 
 
@@ -36,13 +37,14 @@ class CvxpyLayer(eqx.Module):
     CVXPY is used only to build the layer. The layer has no leaves, so an optimiser leaves it alone.
 
     Args:
-        problem: A DPP problem that CVXPY can reduce to an LP, QP, SOCP or SDP.
+        problem: A continuous DPP problem.
         parameters: All of its parameters, in the order in which calls give their values.
-        variables: The variables to return, in order.
+        variables: The variables to return, in order. They may include a constraint's `dual_variables`.
+        gp: Whether the problem is a geometric program.
         **options: See `Options`. Here `throw` defaults to `True`.
 
     Raises:
-        ValueError: If the problem is not DPP, has integer variables or needs another cone, or the lists do not fit it.
+        ValueError: If the problem is not DPP, has integer variables or complex parameters, or the lists do not fit it.
     """
 
     _model: Model = eqx.field(static=True)
@@ -53,21 +55,26 @@ class CvxpyLayer(eqx.Module):
         problem: cp.Problem,
         parameters: Iterable[cp.Parameter],
         variables: Iterable[cp.Variable],
+        *,
+        gp: bool = False,
         **options: Unpack[Options],
     ) -> None:
         if not isinstance(problem, cp.Problem):
             raise TypeError(f"`problem` must be a `cvxpy.Problem`, got {type(problem).__name__}.")
         parameters = _read_leaves("parameters", parameters, cp.Parameter, problem.parameters())
-        variables = _read_leaves("variables", variables, cp.Variable, problem.variables())
+        if not isinstance(gp, bool | np.bool_):
+            raise TypeError(f"`gp` must be True or False, got {gp!r}.")
+        duals = [dual for constraint in problem.constraints for dual in constraint.dual_variables]
+        variables = _read_leaves("variables", variables, cp.Variable, problem.variables() + duals)
         listed = {parameter.id for parameter in parameters}
         if missing := [parameter.name() for parameter in problem.parameters() if parameter.id not in listed]:
             raise ValueError(f"`parameters` must list every parameter of the problem, but lacks {', '.join(missing)}.")
         if not variables:
             raise ValueError("`variables` must list at least one variable.")
-        if reason := why_no_layer(problem):
+        if reason := why_no_layer(problem, gp):
             raise ValueError(reason)
         self._options = LayerOptions.read(options)
-        self._model = extract(problem, parameters, variables)
+        self._model = extract(problem, parameters, variables, bool(gp))
 
     def __call__(self, *values: Any, **options: Unpack[Options]) -> tuple[Float[Array, "..."], ...]:
         """Solve the problem, and raise if a member is not solved.
@@ -94,7 +101,7 @@ class CvxpyLayer(eqx.Module):
         """The layer's variables, from a `Solution` that `solve` returned."""
         if not isinstance(solution, Solution) or solution.x.shape[-1:] != self._model.data["c"].shape:
             raise ValueError("`solution` must be a `Solution` from this layer's `solve`.")
-        return _variables(self._model, solution.x)
+        return _variables(self._model, [getattr(solution, name) for name in FIELDS])
 
     def _solve(self, values: Sequence[Any], options: Options) -> Solution:
         model, given = self._model, _read_values(self._model, values)
@@ -125,10 +132,12 @@ class _Parametrised(Quadratic):
 
     def present(self, data: Data, solution: Solution) -> Solution:
         objective = solution.objective + self._apply(self.model.offset, data)
-        return dataclasses.replace(solution, objective=-objective if self.model.maximise else objective)
+        objective = -objective if self.model.maximise else objective
+        return dataclasses.replace(solution, objective=jnp.exp(objective) if self.model.geometric else objective)
 
     def _apply(self, affine: AffineMap, data: Data) -> Array:
-        return affine([data[f"value {index}"] for index in range(len(self.model.shapes))], data["value 0"].dtype)
+        values = [data[f"value {index}"] for index in range(len(self.model.shapes))]
+        return affine(values + [jnp.log(values[index]) for index in self.model.logged], data["value 0"].dtype)
 
 
 @functools.lru_cache(maxsize=64)
@@ -150,11 +159,16 @@ def _is_better_sparse(model: Model, on_kernel: bool) -> bool:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _variables(model: Model, x: Float[Array, "*batch n"]) -> tuple[Array, ...]:
+def _variables(model: Model, fields: list[Float[Array, "*batch _"]]) -> tuple[Array, ...]:
     # Adding zeros gives a constant variable its batch axes, and unlike `broadcast_to` follows the sharding.
-    zeros = jnp.zeros_like(x[..., 0])
+    zeros = jnp.zeros_like(fields[0][..., 0])
+
+    def recover(affine: AffineMap) -> Array:
+        value = affine(fields[: len(affine.linear)], zeros.dtype) + zeros[..., *[None] * len(affine.shape)]
+        return jnp.exp(value) if model.geometric and len(affine.linear) == 1 else value
+
     with jax.numpy_rank_promotion("allow"):
-        return tuple(affine([x], x.dtype) + zeros[..., *[None] * len(affine.shape)] for affine in model.variables)
+        return tuple(map(recover, model.variables))
 
 
 def _read_leaves(name: str, given: Any, kind: type, present: Sequence[Any]) -> list[Any]:

@@ -9,6 +9,7 @@ import cvxpy.settings as keys
 import jax
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.constraints.power import PowConeND
 from cvxpy.constraints.psd import PSD
 from cvxpy.error import SolverError
 from cvxpy.problems.problem_form import ProblemForm
@@ -47,7 +48,7 @@ class _Result(NamedTuple):
 
 
 class JAXIPM(ConicSolver):
-    """A CVXPY solver for LPs, QPs, SOCPs and SDPs: `problem.solve(solver=JAXIPM(), tol=1e-9)`.
+    """A CVXPY solver for continuous convex models: `problem.solve(solver=JAXIPM(), tol=1e-9)`.
 
     It works in float64, whatever mode JAX is in. `problem.solver_stats.extra_stats` is the `Solution`.
 
@@ -57,6 +58,7 @@ class JAXIPM(ConicSolver):
     """
 
     SUPPORTED_CONSTRAINTS = list(CONES)
+    EXP_CONE_ORDER = [0, 1, 2]
     PSD_TRIANGLE_KIND = TriangleKind.UPPER
     PSD_SQRT2_SCALING = True
     _may_cache = True  # Until it meets a model whose canonical form holds a parameter's value.
@@ -91,7 +93,7 @@ class JAXIPM(ConicSolver):
         self._may_cache &= not reads_values(problem)
         # CVXPY converts only the cones that it foresees, and misses one inside `indicator` or `partial_optimize`.
         for quadratic in (False, True):
-            problem_form.cones(quad_obj=quadratic).add(PSD)
+            problem_form.cones(quad_obj=quadratic).update((PSD, PowConeND))
         return super().can_solve(problem_form)
 
     def apply(self, problem: ParamConeProg) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -115,7 +117,7 @@ class JAXIPM(ConicSolver):
         arguments = _arguments(data, matrix, layout)
         cache = {} if solver_cache is None else solver_cache
         overrides: Any = {name: value for name, value in (solver_opts or {}).items() if name != "use_quad_obj"}
-        if layout.cones is None:  # For a cone program, a warm start costs more to compile than it saves.
+        if layout.cones is None:  # For a cone program, a warm start seldom saves what it costs.
             overrides["warm_start"] = _start(cache.get(self.name()) if warm_start else None, arguments)
         began = time.perf_counter()
         with jax.enable_x64(True), warnings.catch_warnings():

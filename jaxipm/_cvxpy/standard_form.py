@@ -7,11 +7,14 @@ import scipy.sparse as sp
 from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ConeDims
 from jaxtyping import Int
 
+from .._cones.base import Cone
+from .._cones.exponential import Exponential
 from .._cones.nonnegative import NonNegative
+from .._cones.power import Power
 from .._cones.psd import PSD
 from .._cones.second_order import SecondOrder
 
-Cones = tuple[NonNegative | SecondOrder | PSD, ...]
+Cones = tuple[Cone, ...]
 
 
 class Bound(NamedTuple):
@@ -35,9 +38,10 @@ def find_layout(matrix: sp.csr_array, dims: ConeDims) -> Layout:
     """Sort the rows of `matrix`, which holds NaN wherever an entry is not known yet."""
     height, _ = np.shape(matrix)
     equalities, rows = np.arange(dims.zero), np.arange(dims.zero, height)
-    if dims.soc or dims.psd:
+    if dims.soc or dims.psd or dims.exp or dims.p3d:
         linear = [NonNegative(dims.nonneg)] if dims.nonneg else []
-        return Layout(equalities, rows, {}, (*linear, *map(SecondOrder, dims.soc), *map(PSD, dims.psd)))
+        symmetric = *linear, *map(SecondOrder, dims.soc), *map(PSD, dims.psd)
+        return Layout(equalities, rows, {}, (*symmetric, *[Exponential()] * dims.exp, *map(Power, dims.p3d)))
     singletons, bounds = rows[np.diff(matrix.indptr)[rows] == 1], {}
     for name, sign in (("lb", -1), ("ub", 1)):
         candidates = singletons[matrix.data[matrix.indptr[singletons]] == sign]

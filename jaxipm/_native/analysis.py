@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from .._problem.pattern import Pattern
 from .._cones.base import Cone
 from .._cones.nonnegative import NonNegative
+from .._problem.pattern import Pattern
 from . import loader
 from .cones import layout_of
 

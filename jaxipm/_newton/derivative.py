@@ -45,7 +45,11 @@ def attach_derivative(
 
 @eqx.filter_custom_jvp
 def _implicit(
-    data: tuple[Program, Scalar | None], point: Point, objective: Scalar, regular: Bool[Array, ""], solvers: NewtonSolvers
+    data: tuple[Program, Scalar | None],
+    point: Point,
+    objective: Scalar,
+    regular: Bool[Array, ""],
+    solvers: NewtonSolvers,
 ) -> tuple[Point, Scalar]:
     return point, objective
 

@@ -90,7 +90,8 @@ class Judge {
     Pack strict = {}, forgiven_work = {}, sz_terms = {};
     const Pack *const sides = problem_.sides(), *const linear = problem_.cones.linear;
     const Pack reach = max(one, size), given_reach = max(one, given_size);
-    const auto assess_row = [&](Index i, Pack right_side, Pack side, Pack linear, Pack difference) __attribute__((always_inline)) {
+    const auto assess_row = [&](Index i, Pack right_side, Pack side, Pack linear,
+                                Pack difference) __attribute__((always_inline)) {
       const Pack error = abs(difference) / max(abs(side), min(reach, scaling_.row_norm[i] * given_reach));
       residual.y[i] = difference;
       poison += difference;
@@ -112,7 +113,8 @@ class Judge {
       blocked = max(blocked, abs(image_.y[i]));
     }
     for (Index i = 0; i < shape.rows; ++i) {
-      assess_row(shape.p + i, problem_.h[i], sides[i], linear[i], (image_.z[i] + point.s[i] - problem_.h[i]) * problem_.present[i]);
+      assess_row(shape.p + i, problem_.h[i], sides[i], linear[i],
+                 (image_.z[i] + point.s[i] - problem_.h[i]) * problem_.present[i]);
       if (problem_.cones) {  // A ray's image is no further from a cone than from its slack.
         image_.z[i] = linear[i] > 0 ? image_.z[i] : abs(image_.z[i] + point.s[i]);
         sz_terms += abs(point.s[i] * point.z[i]);
@@ -172,7 +174,8 @@ class Judge {
     Pack* const reach = magnitudes_.z;
     for (Index i = 0; i < problem_.shape.rows; ++i) reach[i] += abs(problem_.h[i]);
     cones.pool(reach);
-    for (Index i = 0; i < problem_.shape.rows; ++i) reach[i] *= 2 * problem_.job.rounding * (1 - cones.linear[i]) * cones.identity[i];
+    for (Index i = 0; i < problem_.shape.rows; ++i)
+      reach[i] *= 2 * problem_.job.rounding * (1 - cones.linear[i]) * cones.identity[i];
     return reach;
   }
 

@@ -79,7 +79,8 @@ class Cones {
       point.z[i] = linear[i] > 0 ? (difference > negligible ? difference : zero) : point.z[i];
       point.s[i] = linear[i] > 0 ? max(zero, -difference) : point.s[i];
     }
-    for_each([&](auto cone, Index i, const Cone&) { cone.split(at(point.s, i), at(point.z, i), L::element(negligible)); });
+    for_each(
+        [&](auto cone, Index i, const Cone&) { cone.split(at(point.s, i), at(point.z, i), L::element(negligible)); });
   }
 
   void frame_inside(const Point<L>& point, const Pack* present) {
@@ -89,7 +90,8 @@ class Cones {
 
   void frame_at_solution(const Point<L>& point) {
     for (Index i = 0; i < rows_; ++i) s[i] = point.s[i], z[i] = point.z[i];
-    for_each([&](auto cone, Index i, const Cone&) { cone.frame_at_solution(at(point.s, i), at(point.z, i), frame(i)); });
+    for_each(
+        [&](auto cone, Index i, const Cone&) { cone.frame_at_solution(at(point.s, i), at(point.z, i), frame(i)); });
   }
 
   void rotate(Pack* v) const {

@@ -36,7 +36,9 @@ class DenseMatrices {
     group.load(job_.holding, 0, slacks, holding_);
   }
 
-  void copy(const DenseMatrices& other) { QA.data.copy(other.QA.data), A.data.copy(other.A.data), G.data.copy(other.G.data); }
+  void copy(const DenseMatrices& other) {
+    QA.data.copy(other.QA.data), A.data.copy(other.A.data), G.data.copy(other.G.data);
+  }
 
   // Sets G to the other's, in the cones' frames.
   void rotate(const DenseMatrices& other, const Cones<L>& cones) {

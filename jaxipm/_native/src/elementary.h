@@ -37,8 +37,10 @@ inline Doubles reduced_exp(Doubles a, Doubles& scale) {
   a = min(max(a, splat<Doubles>(-709)), splat<Doubles>(709));
   const Doubles rounded = a * M_LOG2E + kRounder, power = rounded - kRounder;
   const Doubles r = a - power * kLog2High - power * kLog2Low, r2 = r * r;
-  const Doubles even = 1. / 2 + r2 * (1. / 24 + r2 * (1. / 720 + r2 * (1. / 40320 + r2 * (1. / 3628800 + r2 * (1. / 479001600)))));
-  const Doubles odd = 1. / 6 + r2 * (1. / 120 + r2 * (1. / 5040 + r2 * (1. / 362880 + r2 * (1. / 39916800 + r2 * (1. / 6227020800)))));
+  const Doubles even =
+      1. / 2 + r2 * (1. / 24 + r2 * (1. / 720 + r2 * (1. / 40320 + r2 * (1. / 3628800 + r2 * (1. / 479001600)))));
+  const Doubles odd =
+      1. / 6 + r2 * (1. / 120 + r2 * (1. / 5040 + r2 * (1. / 362880 + r2 * (1. / 39916800 + r2 * (1. / 6227020800)))));
   scale = (Doubles)(((Words)rounded + 1023) << 52);
   return r + r2 * (even + r * odd);
 }

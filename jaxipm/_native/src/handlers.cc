@@ -66,11 +66,15 @@ std::vector<Cone> read_cones(const double* table, Index length, Index m, bool sp
   std::vector<Cone> cones;
   Index end = 0;
   for (Index k = 0; k < length; k += 4) {
-    const auto within = [&](Index at, double low, double high) { return low <= table[k + at] && table[k + at] <= high; };
+    const auto within = [&](Index at, double low, double high) {
+      return low <= table[k + at] && table[k + at] <= high;
+    };
     bool right = k + 4 <= length && within(0, 0, Cone::kPower) && within(1, end, m) && within(2, 2, m - table[k + 1]);
     if (right) {
-      const Cone cone = cones.emplace_back(Cone{Cone::Kind(int(table[k])), Index(table[k + 1]), Index(table[k + 2]), table[k + 3]});
-      right = cone.kind >= Cone::kExponential ? cone.size == 3 : cone.kind != Cone::kPadded || (sparse && cone.size > 2);
+      const Cone cone =
+          cones.emplace_back(Cone{Cone::Kind(int(table[k])), Index(table[k + 1]), Index(table[k + 2]), table[k + 3]});
+      right =
+          cone.kind >= Cone::kExponential ? cone.size == 3 : cone.kind != Cone::kPadded || (sparse && cone.size > 2);
       end = cone.first + cone.size;
     }
     if (!right) throw std::invalid_argument("jaxipm: the kernel got a bad list of cones");
@@ -278,7 +282,8 @@ ffi::Future launch(ffi::ThreadPool pool, Describe describe) {
   work->group_size = kernel().group_size(job);
   const Index groups = (job.members + work->group_size - 1) / work->group_size;
   const double size = job.n + job.m + job.p;
-  const double effort = job.members * (1e3 * job.cones.size() + (job.pattern ? job.pattern->work + 10 * size : size * job.columns * job.columns));
+  const double effort = job.members * (1e3 * job.cones.size() + (job.pattern ? job.pattern->work + 10 * size
+                                                                             : size * job.columns * job.columns));
   if (effort >= kWorthAThread) work->threads = std::max<Index>(1, std::min<Index>(groups, pool.num_threads()));
   try {
     for (Index i = 1; i < work->threads; ++i) pool.Schedule([work] { work->help(); });
@@ -288,7 +293,8 @@ ffi::Future launch(ffi::ThreadPool pool, Describe describe) {
   return future;
 }
 
-ffi::Future solve(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::RemainingRets results, ffi::Dictionary named) {
+ffi::Future solve(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::RemainingRets results,
+                  ffi::Dictionary named) {
   return launch(pool, [&, given = Attributes(named)](Work& work) {
     Job& job = work.job;
     Reader reader(work, operands, results, 13, 14);
@@ -308,7 +314,8 @@ ffi::Future solve(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::Remain
   });
 }
 
-ffi::Future solve_newton(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::RemainingRets results, ffi::Dictionary named) {
+ffi::Future solve_newton(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::RemainingRets results,
+                         ffi::Dictionary named) {
   return launch(pool, [&, given = Attributes(named)](Work& work) {
     Job& job = work.job;
     Reader reader(work, operands, results, 14, 4);

@@ -41,11 +41,13 @@ class Hypograph {
     const E mu = max(dot(s, z), kEps * dot(s.magnitudes(), z.magnitudes())) / 3, size = sqrt(mu);
     const Square<E> root = hessian_root(s, nullptr);
     const V whitened = root.times(s);
-    const Square<E> scaling = secant_scaling(whitened, 1 / mu * inverse_root_.transposed_times(z), mu * root.times(shape_.shadow(z)));
+    const Square<E> scaling =
+        secant_scaling(whitened, 1 / mu * inverse_root_.transposed_times(z), mu * root.times(shape_.shadow(z)));
     for (int i = 0; i < 3; ++i) basis_.rows[i] = root.transposed_times(scaling.rows[i]);
     const V lengths = basis_.orthonormalise(), gain = {1 / lengths.t, 1 / lengths.u, 1 / lengths.v};
     put(gain, frame.s), put(size * size * lengths, frame.z);
-    put(gain * basis_.times(z), frame.products), put(gain * basis_.times(root.transposed_times(whitened)), frame.centre);
+    put(gain * basis_.times(z), frame.products),
+        put(gain * basis_.times(root.transposed_times(whitened)), frame.centre);
   }
 
   void frame_at_solution(const E* slack, const E* dual, Frame<E> frame) const {
@@ -54,7 +56,8 @@ class Hypograph {
     const Pair<E> turns = shape_.turns(s, z);
     const E give = abs(dot(across, turns.s)), hold = abs(dot(across, turns.z)), one = E{} + 1, zero = {};
     const auto both = (s.size() > 0) & (z.size() > 0);
-    const Square<E> rays = {{along, against, across}}, plain = {{{one, zero, zero}, {zero, one, zero}, {zero, zero, one}}};
+    const Square<E> rays = {{along, against, across}},
+                    plain = {{{one, zero, zero}, {zero, one, zero}, {zero, zero, one}}};
     for (int i = 0; i < 3; ++i) basis_.rows[i] = choose(both, rays.rows[i], plain.rows[i]);
     const E alone = z.size() > 0 ? zero : one;
     V share = choose(both, V{one, zero, hold > 0 ? give / (give + hold) : one}, V{alone, alone, alone});
@@ -85,7 +88,8 @@ class Hypograph {
     const Height<E> height = shape_.height(s.u, s.v);
     const V per = {E{}, 1 / s.u, 1 / s.v}, ra = per * a, rb = per * b, q = {E{}, per.u, -per.v};
     const E qa = ra.u - ra.v, qb = rb.u - rb.v;
-    const V third = height.bend * (per * V{E{}, ra.u * qb + rb.u * qa - shape_.alpha * qa * qb, -ra.v * qb - rb.v * qa - (1 - shape_.alpha) * qa * qb});
+    const V third = height.bend * (per * V{E{}, ra.u * qb + rb.u * qa - shape_.alpha * qa * qb,
+                                           -ra.v * qb - rb.v * qa - (1 - shape_.alpha) * qa * qb});
     V total = per * V{E{}, shape_.of_u * ra.u * rb.u, shape_.of_v * ra.v * rb.v};
     for (int k = 0; k <= Shape::kTwoSided; ++k) {
       const double side = 1 - 2 * k;
@@ -128,9 +132,12 @@ class Hypograph {
     const E left = Shape::kTwoSided ? 4 * near_weight * far_weight / total : E{};
     const E first = left * by_u * by_u + (near_dual + far_dual) * bend + mu * shape_.of_u;
     const E mixed = (left * by_u * height + mu * shape_.of_u) / first;
-    const V sizes = {sqrt(total), sqrt(first), sqrt(left * height * height + mu * (shape_.of_u + shape_.of_v) - mixed * mixed * first)};
-    const V per = {1 / sizes.t, 1 / sizes.u, 1 / sizes.v}, ratio = {E{}, per.u, -mixed * per.v}, common = {E{}, E{}, per.v};
-    inverse_root_ = {{V{per.t, E{}, E{}} + lean * (by_u * ratio + height * common), s.u * (ratio + common), s.v * common}};
+    const V sizes = {sqrt(total), sqrt(first),
+                     sqrt(left * height * height + mu * (shape_.of_u + shape_.of_v) - mixed * mixed * first)};
+    const V per = {1 / sizes.t, 1 / sizes.u, 1 / sizes.v}, ratio = {E{}, per.u, -mixed * per.v},
+            common = {E{}, E{}, per.v};
+    inverse_root_ = {
+        {V{per.t, E{}, E{}} + lean * (by_u * ratio + height * common), s.u * (ratio + common), s.v * common}};
     const E per_u = 1 / s.u, per_v = 1 / s.v;
     return {{sizes.t * V{E{} + 1, -lean * by_u * per_u, -lean * (height - by_u) * per_v},
              sizes.u * V{E{}, per_u, (mixed - 1) * per_v}, V{E{}, E{}, sizes.v * per_v}}};

@@ -92,8 +92,7 @@ class NewtonSystem {
     const Pack share = 1 / duals;
     const auto [s, z] = frame_inside(point);
     factor(
-        s, z, Factors<L>::kInterior, primal_weight, [=](Index i) { return share * allowance[i]; }, wanted,
-        1, balance);
+        s, z, Factors<L>::kInterior, primal_weight, [=](Index i) { return share * allowance[i]; }, wanted, 1, balance);
   }
 
  private:

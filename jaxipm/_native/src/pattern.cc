@@ -62,15 +62,18 @@ Entries rotation_fill(const Pattern& pattern, const Entries& given, const std::v
   const Index top = pattern.n + pattern.p;
   Indices place, seen(pattern.n, -1);
   const Compressed rows = group(given, top + pattern.m, place);
-  Index variable = pattern.n - std::count_if(cones.begin(), cones.end(), [](Cone c) { return c.kind == Cone::kPadded; });
+  Index variable =
+      pattern.n - std::count_if(cones.begin(), cones.end(), [](Cone c) { return c.kind == Cone::kPadded; });
   require(variable > 0, "the padding");
   for (const Cone& cone : cones) {
-    const Index first = top + cone.first, last = first + cone.size, mixed = cone.kind == Cone::kPadded ? first + 2 : last;
+    const Index first = top + cone.first, last = first + cone.size,
+                mixed = cone.kind == Cone::kPadded ? first + 2 : last;
     for (Index i = mixed; i < last; ++i) fill.add(i, variable);
     variable += cone.kind == Cone::kPadded;
     for (Index k = rows.start[first]; k < rows.start[last]; ++k) {
       if (std::exchange(seen[rows.index[k]], first) == first) continue;
-      if (Index(fill.major.size()) + mixed - first > most) throw std::length_error("jaxipm: the sparse factor is too large");
+      if (Index(fill.major.size()) + mixed - first > most)
+        throw std::length_error("jaxipm: the sparse factor is too large");
       for (Index i = first; i < mixed; ++i) fill.add(i, rows.index[k]);
     }
   }
@@ -209,7 +212,8 @@ struct Remembered {
 
 }  // namespace
 
-void choose_order(std::int32_t* description, Index length, Index n, Index p, Index m, const std::vector<Cone>& cones, Index most) {
+void choose_order(std::int32_t* description, Index length, Index n, Index p, Index m, const std::vector<Cone>& cones,
+                  Index most) {
   Pattern pattern;
   pattern.n = n, pattern.p = p, pattern.m = m;
   read(pattern, description, length, cones, most);
@@ -223,14 +227,16 @@ void choose_order(std::int32_t* description, Index length, Index n, Index p, Ind
   std::copy(order.begin(), order.end(), description + length - order.size());
 }
 
-std::shared_ptr<const Pattern> analyse(const std::int32_t* description, Index length, Index n, Index p, Index m, const std::vector<Cone>& cones, Index most) {
+std::shared_ptr<const Pattern> analyse(const std::int32_t* description, Index length, Index n, Index p, Index m,
+                                       const std::vector<Cone>& cones, Index most) {
   // They are never destroyed, since a solve may outlive the main thread.
   static std::mutex& mutex = *new std::mutex;
   static std::deque<Remembered>& latest = *new std::deque<Remembered>;
   {
     const std::lock_guard lock(mutex);
     for (const auto& [known, its_cones, pattern] : latest) {
-      if (pattern->n == n && pattern->p == p && pattern->m == m && std::equal(cones.begin(), cones.end(), its_cones.begin(), its_cones.end(), alike) &&
+      if (pattern->n == n && pattern->p == p && pattern->m == m &&
+          std::equal(cones.begin(), cones.end(), its_cones.begin(), its_cones.end(), alike) &&
           std::equal(known.begin(), known.end(), description, description + length)) {
         return pattern;
       }

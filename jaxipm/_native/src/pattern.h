@@ -24,8 +24,8 @@ struct Pattern {
   Index given[3];  // The numbers of entries of Q, A and G as the caller lists them, repeats included.
 
   // The rows of Q, in full and with its diagonal, then those of A and G. Each entry is a slot for a value. A
-  // cone's rows all have the same columns, in one order. Of a padded cone only the first two do, and the rest begin with
-  // its variable.
+  // cone's rows all have the same columns, in one order. Of a padded cone only the first two do, and the rest begin
+  // with its variable.
   Compressed matrix;
   Indices slot, mirror;  // Of each given entry, and for Q's of its transpose.
   Indices diagonal;      // Q's slots.
@@ -47,11 +47,13 @@ struct Pattern {
 };
 
 // Writes a good order into `description`, over any valid one. It throws as `analyse` does.
-void choose_order(std::int32_t* description, Index length, Index n, Index p, Index m, const std::vector<Cone>& cones, Index most);
+void choose_order(std::int32_t* description, Index length, Index n, Index p, Index m, const std::vector<Cone>& cones,
+                  Index most);
 
 // `description` holds the three counts, the rows and then the columns of each of Q, A and G, and the order. It is
 // checked, and analysed only if it has not been lately. Throws invalid_argument, or length_error if the factor would
 // have more than `most` entries.
-std::shared_ptr<const Pattern> analyse(const std::int32_t* description, Index length, Index n, Index p, Index m, const std::vector<Cone>& cones, Index most);
+std::shared_ptr<const Pattern> analyse(const std::int32_t* description, Index length, Index n, Index p, Index m,
+                                       const std::vector<Cone>& cones, Index most);
 
 }  // namespace jaxipm

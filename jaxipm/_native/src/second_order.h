@@ -20,7 +20,11 @@ class SecondOrder {
   static constexpr int kDegree = 1;
   // `memory` has six entries a row, and holds the frame's rotation from one call to the next.
   SecondOrder(const Cone& cone, E* memory)
-      : k_(cone.size), padded_(cone.kind == Cone::kPadded), mirror_(memory), scaled_(memory + k_), size_(memory[2 * k_]) {}
+      : k_(cone.size),
+        padded_(cone.kind == Cone::kPadded),
+        mirror_(memory),
+        scaled_(memory + k_),
+        size_(memory[2 * k_]) {}
 
   void identity(E* out) const {
     for (Index i = 0; i < k_; ++i) out[i] = E{} + (i == 0 ? 1.0 : 0.0);

@@ -138,7 +138,7 @@ class Smoother {
   Point<L>& point_;
   Point<L> start_;
   Vector<L> first_duals_, pinned_, off_centre_;  // `pinned_` holds ones and zeros.
-  Point<L> sizes_;  // Of each row's cone.
+  Point<L> sizes_;                               // Of each row's cone.
 };
 
 }  // namespace jaxipm::JAXIPM_ISA

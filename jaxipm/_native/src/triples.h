@@ -15,7 +15,9 @@ struct Triple {
   friend Triple operator*(E k, Triple a) { return {k * a.t, k * a.u, k * a.v}; }
   Triple operator-() const { return {-t, -u, -v}; }
   friend E dot(Triple a, Triple b) { return a.t * b.t + a.u * b.u + a.v * b.v; }
-  friend Triple cross(Triple a, Triple b) { return {a.u * b.v - a.v * b.u, a.v * b.t - a.t * b.v, a.t * b.u - a.u * b.t}; }
+  friend Triple cross(Triple a, Triple b) {
+    return {a.u * b.v - a.v * b.u, a.v * b.t - a.t * b.v, a.t * b.u - a.u * b.t};
+  }
 
   Triple magnitudes() const { return {abs(t), abs(u), abs(v)}; }
   E size() const { return max(abs(t), max(abs(u), abs(v))); }
@@ -46,7 +48,8 @@ struct Square {
       idle = any(askew) ? 0 : idle + 1;
       if (idle > 0) continue;
       const E root = sqrt(spread * spread + overlap * overlap);
-      const E slope = askew ? overlap / (spread + (spread < 0 ? -root : root)) : E{}, cosine = 1 / sqrt(1 + slope * slope);
+      const E slope = askew ? overlap / (spread + (spread < 0 ? -root : root)) : E{},
+              cosine = 1 / sqrt(1 + slope * slope);
       const Triple<E> turned = cosine * (a - slope * b);
       b = cosine * (b + slope * a), a = turned;
     }
