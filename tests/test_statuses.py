@@ -158,7 +158,9 @@ def test_max_iter_holds_a_finite_iterate_with_a_derivative(backend):
 def test_an_unreachable_tolerance_gives_the_best_iterate(backend):
     known = generators.planted()
     solution = solve(cast(known.data, np.float32), backend, tol=1e-30)
-    assert np.isin(solution.status, [Status.STALLED, Status.MAX_ITER]).all()
+    exact = (solution.dual_residual == 0) & (solution.gap == 0)  # Rounding now and then leaves no error at all.
+    assert exact.mean() < 0.2
+    assert np.isin(solution.status[~exact], [Status.STALLED, Status.MAX_ITER]).all()
     assert_close(solution.x, known.x, 1e-5)
 
 

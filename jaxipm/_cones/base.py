@@ -6,6 +6,7 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
@@ -100,6 +101,10 @@ class Cone(eqx.Module):
     @abc.abstractmethod
     def complementarity(self, s: Vector, z: Vector, target: Vector | None) -> Vector:
         """Zero at a solution, or at the central pair for a positive `target`. Differentiable to any order."""
+
+    def linearisation(self, s: Vector, z: Vector, target: Vector | None, ds: Vector, dz: Vector) -> Vector:
+        """The change in `complementarity`. Only its derivatives in the first three arguments need be right."""
+        return jax.jvp(lambda s, z: self.complementarity(s, z, target), (s, z), (ds, dz))[1]
 
     @abc.abstractmethod
     def outside(self, v: Vector) -> Scalar:

@@ -6,7 +6,8 @@ slacks meets one ray of duals at a right angle, and a projection is a search for
 """
 
 import abc
-from typing import ClassVar, NamedTuple
+import functools
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -132,6 +133,10 @@ class Hypograph(Cone):
         frame = self.eigenframe(fixed_s, fixed_z)
         return jnp.where(central, frame.slack_out(frame.s * frame.dual_in(off_centre)), at_solution)
 
+    def linearisation(self, s: Vector, z: Vector, target: Vector | None, ds: Vector, dz: Vector) -> Vector:
+        by_slack, by_dual = _change_in_jacobians(self, s, z, target)
+        return times(by_slack, ds) + times(by_dual, dz)
+
     def interior_frame(self, s: Vector, z: Vector) -> ThreeRowsInside:
         """Dahl and Andersen's scaling, found in coordinates where the barrier's Hessian is the identity."""
         root, inverse = self._hessian_root(s)
@@ -207,6 +212,22 @@ class Hypograph(Cone):
         return root, self.from_named(
             ceiling + lean * (by_u * ratio + height * common), u * (ratio + common), v * common
         )
+
+
+def _change_in_jacobians(cone: Hypograph, s: Vector, z: Vector, target: Vector | None) -> tuple[Square, Square]:
+    """Zero, with the derivatives of the Jacobians of `complementarity`. A first derivative thus never traces those."""
+
+    @jax.custom_jvp
+    def change(*arguments: Any) -> tuple[Square, Square]:
+        zero = 0 * jnp.outer(*arguments[1:3])
+        return zero, zero
+
+    @change.defjvp
+    def _(primals: Any, tangents: Any) -> Any:
+        jacobians = jax.jacfwd(lambda cone, s, z, target: cone.complementarity(s, z, target), argnums=(1, 2))
+        return change(*primals), jax.jvp(functools.partial(jacobians, primals[0]), primals[1:], tangents[1:])[1]
+
+    return change(cone, s, z, target)
 
 
 @eqx.filter_custom_jvp

@@ -61,7 +61,7 @@ class _Mean(Hypograph):
         return (point[0] <= 0) & (point[1] <= 0) & (point[2] == 0), jnp.zeros_like(point)
 
     def angle(self, point: Vector) -> Scalar:
-        """The slack and the dual share `|t|`, by a logit. Each share gives u and v, whose height must be the slack's."""
+        """A logit shares `|t|` between the slack and the dual. That gives u and v, whose height must match."""
         a, b = self.alpha, 1 - self.alpha
         size = jnp.log(jnp.maximum(jnp.abs(point[2]), jnp.finfo(point.dtype).eps ** 2))
 

@@ -26,7 +26,9 @@ class _Layout:
     def _places(self) -> Int[np.ndarray, " rows"]:
         return np.argsort(self.order or ())
 
-    def split(self, v: Vector) -> list[Float[Array, "cones size"]]:
+    def split(self, v: Vector | None) -> list[Any]:
+        if v is None:
+            return [None] * len(self.shapes)
         v = v if self.order is None else v[np.array(self.order)]
         ends = np.cumsum([count * size for count, size in self.shapes])
         return [part.reshape(shape) for part, shape in zip(jnp.split(v, ends[:-1]), self.shapes, strict=True)]
@@ -35,7 +37,7 @@ class _Layout:
         v = library.concatenate([part.ravel() for part in parts])
         return v if self.order is None else v[self._places]
 
-    def each(self, groups: Sequence[Any], function: Callable[..., Any], *vectors: Vector) -> list[Any]:
+    def each(self, groups: Sequence[Any], function: Callable[..., Any], *vectors: Vector | None) -> list[Any]:
         """`function(member, *its rows)`, for every member of every group."""
         return [jax.vmap(function)(*arguments) for arguments in zip(groups, *map(self.split, vectors), strict=True)]
 
@@ -110,9 +112,10 @@ class Product(Cone):
         return self.layout.join([np.tile(group[0].product_rows(), len(group)) for group in self.groups], np)
 
     def complementarity(self, s: Vector, z: Vector, target: Vector | None) -> Vector:
-        if target is None:
-            return self._map(lambda cone, s, z: cone.complementarity(s, z, None), s, z)
-        return self._map(lambda cone, s, z, target: cone.complementarity(s, z, target), s, z, target)
+        return self._map(lambda cone, *parts: cone.complementarity(*parts), s, z, target)
+
+    def linearisation(self, s: Vector, z: Vector, target: Vector | None, ds: Vector, dz: Vector) -> Vector:
+        return self._map(lambda cone, *parts: cone.linearisation(*parts), s, z, target, ds, dz)
 
     def outside(self, v: Vector) -> Scalar:
         return jnp.concatenate(self._each(lambda cone, v: cone.outside(v), v)).max()
@@ -138,11 +141,11 @@ class Product(Cone):
     def eigenframe(self, s: Vector, z: Vector) -> ProductFrame:
         return ProductFrame(self._each(lambda cone, s, z: cone.eigenframe(s, z), s, z), self.layout)
 
-    def _each(self, function: Callable[..., Any], *vectors: Vector) -> list[Any]:
-        return self.layout.each([group[0].stack(group, vectors[0].dtype) for group in self.groups], function, *vectors)
+    def _each(self, function: Callable[..., Any], first: Vector, *rest: Vector | None) -> list[Any]:
+        return self.layout.each([group[0].stack(group, first.dtype) for group in self.groups], function, first, *rest)
 
-    def _map(self, function: Callable[..., Any], *vectors: Vector) -> Any:
-        return jax.tree.map(lambda *parts: self.layout.join(parts), *self._each(function, *vectors))
+    def _map(self, function: Callable[..., Any], first: Vector, *rest: Vector | None) -> Any:
+        return jax.tree.map(lambda *parts: self.layout.join(parts), *self._each(function, first, *rest))
 
 
 def product_of(cones: Sequence[Cone]) -> Cone:

@@ -116,9 +116,10 @@ def _canonicalise(problem: cp.Problem, parameters: Sequence[cp.Parameter], gp: b
 
 
 def _lift(program: ParamConeProg, inputs: Sequence[tuple[cp.Parameter, int]]) -> sp.csc_array:
-    """The matrix that picks CVXPY's parameter vector out of the row-major values, and a 1. `inputs` gives their IDs in it.
+    """The matrix that picks CVXPY's parameter vector out of the row-major values, followed by a 1.
 
-    CVXPY's is column-major, and holds only the free entries of symmetric, diagonal and sparse parameters.
+    CVXPY's is column-major, and holds only the free entries of symmetric, diagonal and sparse parameters. `inputs`
+    gives each value's ID in it.
     """
     rows, columns, start = [], [], 0
     for parameter, identifier in inputs:

@@ -15,7 +15,7 @@ from cvxpy.atoms.quad_form import QuadForm
 
 
 def nodes(root: Any) -> Iterator[Any]:
-    """Everything in a problem or expression, once, with the insides of `indicator` and `partial_optimize`."""
+    """Everything in a problem or expression, once, with the insides of `indicator` and the like."""
     pending, seen = [root], set()
     while pending:
         if id(node := pending.pop()) not in seen:
@@ -74,6 +74,8 @@ def values_hidden(parameters: Sequence[cp.Parameter]) -> Iterator[None]:
 def _children(node: Any) -> Sequence[Any]:
     if isinstance(node, cp.Problem):
         return [node.objective, *node.constraints]
+    if isinstance(node, cp.perspective):
+        return [node.f, *node.args]
     return node if isinstance(node, list) else getattr(node, "args", ())
 
 

@@ -9,6 +9,7 @@ import cvxpy.settings as keys
 import jax
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.perspective import perspective
 from cvxpy.constraints.power import PowConeND
 from cvxpy.constraints.psd import PSD
 from cvxpy.error import SolverError
@@ -17,6 +18,7 @@ from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ParamConeProg
 from cvxpy.reductions.solution import Solution as CvxpySolution
 from cvxpy.reductions.solution import failure_solution
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
+from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
 from cvxpy.utilities.psd_utils import TriangleKind
 from jaxtyping import Float
@@ -27,7 +29,7 @@ from .._api.layer_options import LayerOptions
 from .._api.options import Options
 from .._api.solve import solve_qp
 from .._problem.solution import Solution, Status
-from .parameters import reads_values
+from .parameters import nodes, reads_values
 from .refusals import CONES, require_canonical, why_unsolvable
 from .standard_form import Layout, find_layout
 
@@ -91,6 +93,8 @@ class JAXIPM(ConicSolver):
         if reason := why_unsolvable(problem, problem_form):
             raise SolverError(reason)  # On `False`, CVXPY raises the same error, but gives no reason.
         self._may_cache &= not reads_values(problem)
+        if any(isinstance(node, perspective) for node in nodes(problem)):
+            SOLVER_MAP_CONIC.setdefault(self.name(), JAXIPM())  # That atom's canonicaliser looks its solver up by name.
         # CVXPY converts only the cones that it foresees, and misses one inside `indicator` or `partial_optimize`.
         for quadratic in (False, True):
             problem_form.cones(quad_obj=quadratic).update((PSD, PowConeND))

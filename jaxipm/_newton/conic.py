@@ -119,7 +119,9 @@ def factor_conic(problem: Problem, frame: Frame, point: Point, shifts: Shifts, f
 def _misses(system: ConicSystem, point: Point) -> Bool[Array, ""]:
     """Whether a step towards the solution misses its equations by enough to matter, in them or in the gap."""
     problem, frame, tol = system.problem, system.frame, precision_of(point.x.dtype).tol
-    residual = forgive(problem.residual(point), allowance(problem, point.x)).with_s(frame.z * frame.slack_in(point.s))
+    residual = forgive(problem.infeasibility(point), allowance(problem, point.x)).with_s(
+        frame.z * frame.slack_in(point.s)
+    )
     step = system.solve(residual)
     force = problem.curvature(step.x) + matmul(step.y, problem.A) + problem.rows.transpose(step.z)
 

@@ -5,7 +5,6 @@ and dF is the change in F at fixed w. JAX transposes this linear rule into the V
 differentiable solution, so it can be differentiated again.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -66,14 +65,16 @@ def _implicit_jvp(
     # Smoothing leaves no slack only in the rows that it treats as equalities.
     pinned = target is not None and (target > 0) & (program.cone.pool(jnp.abs(found.s)) == 0)
 
-    def residual(program: Program, target: Scalar | None, point: Point) -> Point:
-        return program.residual(point, None if target is None else jnp.where(pinned, 0, target))
+    def targets(target: Scalar | None) -> Array | None:
+        return None if target is None else jnp.where(pinned, 0, target)
 
     def conditions(data: tuple[Program, Scalar | None]) -> tuple[Point, Scalar]:
         program, target = data
         equalities = inner(point.y, matmul(program.A, point.x) - program.b)
         lagrangian = program.objective(point.x) + equalities - inner(point.z, program.slack(point.x))
-        return residual(program, target, point), lagrangian
+        # Complementarity depends on no datum but the target.
+        residual = program.infeasibility(point) if target is None else program.residual(point, targets(target))
+        return residual, lagrangian
 
     _, changes = eqx.filter_jvp(conditions, (data,), (tangents[0],))
     change, objective_change = jax.tree.map(
@@ -84,7 +85,8 @@ def _implicit_jvp(
     )
 
     def newton_system(step: Point) -> Point:
-        return jax.jvp(functools.partial(residual, program, target), (point,), (step,))[1]
+        change = jax.jvp(program.infeasibility, (point,), (step,))[1]
+        return change.with_s(program.cone.linearisation(point.s, point.z, targets(target), step.s, step.z))
 
     def solve(rhs: Point, solver: NewtonSolver = solvers.forward) -> Point:
         fixed_program = jax.lax.stop_gradient(program)

@@ -75,9 +75,12 @@ class Program(eqx.Module):
 
     def residual(self, point: Point, target: Vector | None = None) -> Point:
         """The optimality conditions, or those of the central point for `target`."""
-        complementarity = self.cone.complementarity(point.s, point.z, target)
+        return self.infeasibility(point).with_s(self.cone.complementarity(point.s, point.z, target))
+
+    def infeasibility(self, point: Point) -> Point:
+        """`residual`, with zero for complementarity."""
         equality = matmul(self.A, point.x) - self.b
-        return Point(self.stationarity(point), equality, point.s - self.slack(point.x), complementarity)
+        return Point(self.stationarity(point), equality, point.s - self.slack(point.x), jnp.zeros_like(point.s))
 
     def cone_identity(self) -> Vector:
         return jnp.asarray(self.cone.identity(), self.b.dtype)
