@@ -6,8 +6,8 @@ import jax
 import numpy as np
 import pytest
 
-from jaxipm import PSD, NonNegative, SecondOrder, smat, solve_conic, svec
-from jaxipm._api.quadratic import build_problem
+from jaxipm import PSD, Exponential, NonNegative, Power, SecondOrder, smat, solve_conic, svec
+from jaxipm._api.assembly import build_problem
 from jaxipm._newton.dense import factor_interior
 from jaxipm._problem.program import Point
 from tests import cones
@@ -48,7 +48,11 @@ FOUR_ROWS = dict(G=np.ones((4, 2)), h=np.ones(4))
         (with_cones([SecondOrder(2)]), ValueError, "there is no `G`"),
         (with_cones(SecondOrder(4), **FOUR_ROWS), TypeError, "`cones` must be a sequence"),
         (with_cones([NonNegative(1), 3], **FOUR_ROWS), TypeError, r"`cones\[1\]` is 3"),
-        (with_cones([SecondOrder(4)], **FOUR_ROWS, backend="native"), ValueError, "only LPs and QPs"),
+        (with_cones([PSD(2), NonNegative(1)], **FOUR_ROWS, backend="native"), ValueError, "no `PSD` cone"),
+        (lambda: Power(1), ValueError, r"`Power\(alpha\)` must be strictly between 0 and 1"),
+        (lambda: Power(np.nan), ValueError, r"`Power\(alpha\)` must be strictly between 0 and 1"),
+        (lambda: jax.eval_shape(Power, 0.5), TypeError, "must be a Python number, not traced"),
+        (with_cones([Exponential], **FOUR_ROWS), TypeError, r"`cones\[0\]` is <class"),
     ],
 )
 def test_mistakes_are_named(call, error, message):
@@ -73,7 +77,10 @@ def test_a_step_meets_its_equations_where_the_normal_equations_are_singular_to_r
 
     @jax.jit
     def step(G, s, z):
-        problem, point = build_problem(dict(c=force - z @ G, G=G, h=s), cone), Point(np.zeros(4), np.zeros(0), z, s)
+        problem, point = (
+            build_problem(dict(c=force - z @ G, G=G, h=s), cone, False),
+            Point(np.zeros(4), np.zeros(0), z, s),
+        )
         system = factor_interior(problem, cone.interior_frame(s, z), point, 1.0, False)
         return system.solve(Point(force, np.zeros(0), np.zeros(8), np.zeros(8)))
 
@@ -85,16 +92,20 @@ def batch(kinds):
     return cast(cones.stack([cones.planted(kinds, 3, 1, rng)[0]] * 2), np.float32)
 
 
-def test_the_program_does_not_grow_with_the_number_of_cones():
+@pytest.mark.slow_in_pure_jax
+def test_the_program_does_not_grow_with_the_number_of_cones_or_of_exponents(backend):
     def operations(copies):
-        kinds = [SecondOrder(3), NonNegative(1)] * copies
-        return jax.jit(lambda data: solve_conic(**data, cones=kinds)).lower(batch(kinds)).as_text().count("stablehlo.")
+        exponents = np.linspace(0.1, 0.9, copies)
+        kinds = [cone for alpha in exponents for cone in (SecondOrder(3), NonNegative(1), Exponential(), Power(alpha))]
+        solve = jax.jit(lambda data: solve_conic(**data, cones=kinds, backend=backend))
+        return solve.lower(batch(kinds)).as_text().count("stablehlo.")
 
     assert operations(200) < 1.05 * operations(2)
 
 
+@pytest.mark.slow
 def test_the_gradient_has_fixed_loops_and_exports_with_full_precision_products():
-    kinds = [SecondOrder(3), PSD(2)]
+    kinds = [SecondOrder(3), PSD(2), Exponential()]
     options = dict(cones=kinds, fixed_iter=True, grad_smoothing=1e-2)
     gradient, data = jax.jit(jax.grad(lambda data: solve_conic(**data, **options).x.sum())), batch(kinds)
     assert "while[" not in str(gradient.trace(data).jaxpr)

@@ -21,15 +21,11 @@ def _inner(objective, constraints, over=t):
 
 
 def _refused():
-    whole, scale = cp.Variable(integer=True), cp.Variable(nonneg=True)
+    whole = cp.Variable(integer=True)
     return [
-        (indicator([cp.PowCone3D(1, 4, x, 0.5)]) - x, [x <= 10], "power cone"),
-        (indicator([cp.ExpCone(x, 1, 2)]) - x, [x <= 10], "exponential cone"),
-        (_inner(t, [cp.ExpCone(x, 1, t)]) - x, [x <= 10], "exponential cone"),
         (_inner(cp.abs(whole - x), [], whole), [x == 0.4], "integer"),
         (cp.abs(x - 1.4), [cp.FiniteSet(x, [0, 1, 3])], "FiniteSet"),
         (cp.abs(x - 1.4) + indicator([cp.FiniteSet(x, [0, 1, 3])]), [], "FiniteSet"),
-        (cp.perspective(cp.abs(x - 1), scale), [x == 3, scale == 2], "perspective"),
     ]
 
 
@@ -42,25 +38,36 @@ def test_refusals(cost, constraints, reason):
         CvxpyLayer(problem, [], [x])
 
 
-def test_a_geometric_program_is_solved_only_if_it_is_linear_in_logarithms():
+def test_geometric_programs():
     u, v = cp.Variable(pos=True), cp.Variable(pos=True)
-    assert_allclose(cp.Problem(cp.Maximize(u * v), [u <= 2, v <= 3 * u]).solve(solver=JAXIPM(), gp=True), 12)
-    for objective, constraints in (
-        (cp.Maximize(u * v), [u + v <= 2]),
-        (cp.Minimize(cp.norm(cp.hstack([u, 1 / u]))), []),
+    for objective, constraints, expected in (
+        (cp.Maximize(u * v), [u <= 2, v <= 3 * u], 12),
+        (cp.Maximize(u * v), [u + v <= 2], 1),
+        (cp.Minimize(cp.norm(cp.hstack([u, 1 / u]))), [], 2**0.5),
     ):
-        with pytest.raises(cp.SolverError, match="exponential cone"):
-            cp.Problem(objective, constraints).solve(solver=JAXIPM(), gp=True)
+        assert_allclose(cp.Problem(objective, constraints).solve(solver=JAXIPM(), gp=True), expected)
 
 
-@pytest.mark.slow
-def test_cones_that_it_has_are_solved_inside_transforms():
-    matrix = cp.bmat([[1, x], [x, 4]])
-    for cost, expected in ((indicator([matrix >> 0]) - x, 2), (_inner(t, [cp.SOC(t, cp.hstack([x - 1, 1]))]), 1)):
-        problem = cp.Problem(cp.Minimize(cost), [x <= 10])
-        assert_allclose(CvxpyLayer(problem, [], [x])()[0], expected, atol=1e-6)
-        problem.solve(solver=JAXIPM(), warm_start=False)
-        assert_allclose(x.value, expected, atol=1e-6)
+def _hidden():
+    scale = cp.Variable(nonneg=True)
+    return [
+        pytest.param(indicator([cp.bmat([[1, x], [x, 4]]) >> 0]) - x, 2, marks=pytest.mark.slow),
+        (_inner(t, [cp.SOC(t, cp.hstack([x - 1, 1]))]), 1),
+        (indicator([cp.PowCone3D(1, 4, x, 0.5)]) - x, 2),
+        (indicator([cp.PowConeND(np.array([1.0, 8, 1]), x, np.full(3, 1 / 3))]) - x, 2),
+        (indicator([cp.ExpCone(x, 1, 2)]) - x, np.log(2)),
+        (_inner(t, [cp.ExpCone(x, 1, t)]) - 3 * x, np.log(3)),
+        (cp.perspective(cp.abs(x - 1), scale) + cp.abs(scale - 2), 2),
+        (cp.perspective(cp.exp(x), scale) + indicator([scale == 2]) - 3 * x, 2 * np.log(3)),
+    ]
+
+
+@pytest.mark.parametrize(("cost", "expected"), _hidden())
+def test_cones_are_solved_inside_transforms(cost, expected):
+    problem = cp.Problem(cp.Minimize(cost), [x <= 10])
+    assert_allclose(CvxpyLayer(problem, [], [x])()[0], expected, atol=1e-6)
+    problem.solve(solver=JAXIPM(), warm_start=False)
+    assert_allclose(x.value, expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("value", [None, 1.0])
@@ -101,7 +108,6 @@ def test_any_other_reading_of_a_value_is_refused(monkeypatch):
     assert p.value == 1
 
 
-@pytest.mark.slow
 def test_small_limits_and_costs_survive_float32():
     w, mean, limit = cp.Variable(3, nonneg=True), cp.Parameter(3), cp.Parameter(nonneg=True)
     rules = [cp.sum_squares(cp.multiply([0.010, 0.011, 0.018], w)) <= limit, cp.sum(w) == 1]

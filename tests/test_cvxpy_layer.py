@@ -283,8 +283,6 @@ def test_refusals_give_the_reason():
         (cp.maximum(cp.quad_form(x, P), 1) + cp.trace(P) * x[0], [], "not DPP"),
         (-cp.norm(x), [], "not DCP"),
         (cp.sum_squares(x - cp.Variable(2, boolean=True)), [], "integer"),
-        (-cp.sum(cp.entr(x)), [], "exponential cone.*solve_convex"),
-        (cp.sum(x), [cp.PowCone3D(x[0], x[1], 1, 0.3)], "power cone.*solve_convex"),
         (cp.norm(x - cp.Parameter(2, complex=True)), [], "complex"),
     ]:
         problem = cp.Problem(cp.Minimize(cost), constraints)

@@ -163,9 +163,6 @@ def test_no_constraints():
 
 
 def test_refusals_give_the_reason():
-    x = cp.Variable(2)
-    with pytest.raises(cp.SolverError, match="exponential cone.*solve_convex"):
-        cp.Problem(cp.Minimize(cp.log_sum_exp(x))).solve(solver=JAXIPM())
     with pytest.raises(cp.SolverError, match="integer"):
         cp.Problem(cp.Minimize(cp.abs(cp.Variable(integer=True)))).solve(solver=JAXIPM())
     with pytest.raises(TypeError, match="Unknown option `eps`"):

@@ -17,7 +17,7 @@ def _blocks(page):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", filter(_blocks, sorted(ROOT.glob("docs/*.md"))), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", sorted(filter(_blocks, ROOT.glob("docs/*.md"))), ids=lambda page: page.name)
 def test_a_page_runs_from_top_to_bottom(page):
     """As a reader would run it: in a new process, with JAX in its default float32."""
     environment = os.environ | {"MPLBACKEND": "Agg", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}

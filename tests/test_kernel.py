@@ -7,9 +7,19 @@ import numpy as np
 import pytest
 
 from benchmarks import reference
-from jaxipm import Sparse, Status, solve_elastic_qp, solve_qp
-from tests import checkers, generators
-from tests.solving import assert_close, assert_status, cast, outputs, random_like, solve, solve_and_pull_back
+from jaxipm import Exponential, NonNegative, Power, SecondOrder, Sparse, Status, solve_conic, solve_elastic_qp, solve_qp
+from tests import checkers, cones, generators
+from tests.solving import (
+    assert_close,
+    assert_status,
+    cast,
+    central_difference,
+    dot,
+    outputs,
+    random_like,
+    solve,
+    solve_and_pull_back,
+)
 
 pytestmark = pytest.mark.usefixtures("kernel")
 
@@ -108,6 +118,23 @@ def test_shared_arrays_equal_copies(n, shared):
     checkers.assert_optimal(copies, solution)
     assert_close(outputs(solution), outputs(expected), 1e-9)
     assert_close(gradient, each | {name: each[name].sum(axis=0) for name in shared}, 1e-8)
+
+
+@pytest.mark.parametrize("backend", ["native", "sparse"])
+@pytest.mark.parametrize("count", [1, 9])
+def test_cones(backend, count):
+    kinds, rng = (SecondOrder(2), Power(0.6), SecondOrder(19), NonNegative(1), Exponential()), np.random.default_rng(0)
+    data, known = map(cones.stack, zip(*(cones.planted(kinds, 29, 3, rng) for _ in range(count)), strict=True))
+    direction, w = random_like(data), random_like({"x": known["x"]}, seed=1)
+
+    def run(data):
+        return solve_and_pull_back(data, w, backend, solve_conic, cones=kinds)
+
+    solution, gradient = run(data)
+    assert_close(outputs(solution), known, 1e-8)
+    assert_close(
+        dot(direction, gradient), dot(w, central_difference(lambda data: {"x": run(data)[0].x}, data, direction)), 1e-5
+    )
 
 
 def test_a_shared_matrix_is_not_copied_for_each_member():

@@ -79,6 +79,26 @@ def test_a_pattern_of_the_wrong_length_or_order_is_an_error(pattern):
         _solve_newton(pattern=pattern, **VALUES)
 
 
+@pytest.mark.parametrize(
+    "cones",
+    [
+        (2, 0, 3),
+        (4, 0, 3, 0),
+        (2, 2, 3, 0),
+        (0, -1, 3, 0),
+        (0, 0, 1, 0),
+        (3, 0, 4, 0.5),
+        (1, 0, 4, 0),
+        (0, np.nan, 3, 0),
+        (0, 0, 2, 0, 0, 1, 2, 0),
+    ],
+)
+def test_a_bad_list_of_cones_is_an_error(cones):
+    rows = dict.fromkeys(("h", "z", "s"), np.ones((3, 4)))
+    with pytest.raises(Exception, match="bad list of cones"):
+        _solve_newton(cones=cones, G=np.ones((3, 4, 2)), **rows)
+
+
 def test_values_that_do_not_fit_the_pattern_are_an_error():
     with pytest.raises(Exception, match="wrong shape or type for Q"):
         _solve_newton(pattern=IDENTITY, **VALUES | dict(Q=np.ones((3, 1))))

@@ -62,7 +62,7 @@ ffi::Error out_of_memory() {
 }
 
 // From four numbers each: the kind, the first row, the size and the exponent.
-std::vector<Cone> read_cones(const double* table, Index length, Index m, bool sparse) {
+std::vector<Cone> read_cones(const double* table, Index length, Index n, Index m, bool sparse) {
   std::vector<Cone> cones;
   Index end = 0;
   for (Index k = 0; k < length; k += 4) {
@@ -76,6 +76,7 @@ std::vector<Cone> read_cones(const double* table, Index length, Index m, bool sp
       right =
           cone.kind >= Cone::kExponential ? cone.size == 3 : cone.kind != Cone::kPadded || (sparse && cone.size > 2);
       end = cone.first + cone.size;
+      if (cone.kind == Cone::kPadded) right &= (cones.back().variable = --n) > 0;
     }
     if (!right) throw std::invalid_argument("jaxipm: the kernel got a bad list of cones");
   }
@@ -164,7 +165,7 @@ class Reader {
     job_.slacks = slacks, job_.first_floored = slacks > 0 && !floored ? n - slacks : 0;
     const Index columns = job_.columns = description.size() > 1 ? n : n - slacks;
     require(cones.size() == 0 || slacks == 0, "the slacks");
-    job_.cones = read_cones(cones.begin(), cones.size(), job_.m, description.size() > 1);
+    job_.cones = read_cones(cones.begin(), cones.size(), n, job_.m, description.size() > 1);
     if (description.size() > 1) {
       work_.pattern = analyse(description.begin(), description.size(), n, p, job_.m, job_.cones, kMaxEntries);
       job_.pattern = work_.pattern.get();
@@ -351,7 +352,7 @@ extern "C" int JaxipmApiVersion() { return 1000 * XLA_FFI_API_MAJOR + XLA_FFI_AP
 extern "C" double JaxipmAnalyse(std::int32_t* description, std::int64_t length, std::int64_t n, std::int64_t p,
                                 std::int64_t m, const double* table, std::int64_t table_length, std::int64_t most) {
   try {
-    const auto cones = jaxipm::read_cones(table, table_length, m, true);
+    const auto cones = jaxipm::read_cones(table, table_length, n, m, true);
     jaxipm::choose_order(description, length, n, p, m, cones, most);
     return jaxipm::analyse(description, length, n, p, m, cones, most)->work;
   } catch (const std::length_error&) {

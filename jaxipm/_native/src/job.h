@@ -30,6 +30,7 @@ struct Cone {
   enum Kind { kSecondOrder, kPadded, kExponential, kPower } kind;
   Index first, size;
   double alpha;
+  Index variable = 0;  // If it is padded.
 };
 
 struct Job {

@@ -51,9 +51,8 @@ class NewtonSystem {
     problem_.cones.rotate(rotated_rhs_->z);
     factors.solve(*rotated_rhs_, weight, target, out);
     problem_.cones.rotate_back(out.z), problem_.cones.rotate_back(out.s);
-    Index variable = problem_.job.n;
     for (const Cone& cone : problem_.job.cones) {
-      if (cone.kind == Cone::kPadded) elements<L>(out.x)[--variable] = Element{};
+      if (cone.kind == Cone::kPadded) elements<L>(out.x)[cone.variable] = Element{};
     }
   }
 

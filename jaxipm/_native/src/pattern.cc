@@ -62,14 +62,10 @@ Entries rotation_fill(const Pattern& pattern, const Entries& given, const std::v
   const Index top = pattern.n + pattern.p;
   Indices place, seen(pattern.n, -1);
   const Compressed rows = group(given, top + pattern.m, place);
-  Index variable =
-      pattern.n - std::count_if(cones.begin(), cones.end(), [](Cone c) { return c.kind == Cone::kPadded; });
-  require(variable > 0, "the padding");
   for (const Cone& cone : cones) {
     const Index first = top + cone.first, last = first + cone.size,
                 mixed = cone.kind == Cone::kPadded ? first + 2 : last;
-    for (Index i = mixed; i < last; ++i) fill.add(i, variable);
-    variable += cone.kind == Cone::kPadded;
+    for (Index i = mixed; i < last; ++i) fill.add(i, cone.variable);
     for (Index k = rows.start[first]; k < rows.start[last]; ++k) {
       if (std::exchange(seen[rows.index[k]], first) == first) continue;
       if (Index(fill.major.size()) + mixed - first > most)

@@ -53,6 +53,12 @@ class SparseFactors {
   Mask factor() {
     const Index n = shape_.n, p = shape_.p;
     for (Index j = 0; j < n; ++j) diagonal_[j] = problem_.diagonal[j] + shifts_.diagonal[j];
+    // A padded cone's variable may be eliminated before its rows, so its shift follows their weight.
+    for (const Cone& cone : problem_.job.cones) {
+      if (cone.kind == Cone::kPadded) {
+        elements<L>(diagonal_)[cone.variable] += kPaddingShift * elements<L>(shifts_.weights)[cone.first + 2];
+      }
+    }
     for (Index i = 0; i < p; ++i) diagonal_[n + i] = -shifts_.equality[i];
     for (Index i = 0; i < shape_.m; ++i) diagonal_[n + p + i] = -1 / max(shifts_.weights[i], splat<Pack>(kLeastWeight));
     return ldl_.factor(problem_.matrices.values, diagonal_, L::element(shifts_.factor) * (kDiagonalGain * kEps));
@@ -93,7 +99,7 @@ class SparseFactors {
   }
 
  private:
-  static constexpr T kLeastWeight = 1e-40, kClearlyRegular = 1e-5;
+  static constexpr T kLeastWeight = 1e-40, kClearlyRegular = 1e-5, kPaddingShift = 1e-9;
 
   const Problem<L>& problem_;
   const Shape<L> shape_;
