@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 # Extra pip requirements for every install, such as "jax==0.10.2".
 PINS ?=
-# The files that test-slow runs.
+# The files that test and test-slow run.
 TESTS ?= tests
 
 BIN := $(abspath $(VENV))/bin
@@ -20,7 +20,7 @@ demo: $(VENV)/.package
 	"$(BIN)/python" examples/demo.py
 
 test: $(VENV)/.extra-test
-	"$(BIN)/python" -m pytest -n 2 --dist loadfile -m "not slow" tests
+	"$(BIN)/python" -m pytest -n 2 --dist loadfile -m "not slow" $(TESTS)
 
 test-slow: $(VENV)/.extra-test
 	"$(BIN)/python" -m pytest -n 2 --dist loadfile -m slow $(TESTS)

@@ -178,7 +178,7 @@ class Projection(eqx.Module):
         v = jnp.asarray(v)
         dtype = jnp.promote_types(v.dtype, jnp.float32) if jnp.issubdtype(v.dtype, jnp.floating) else float
         A, b, G, h, lb, ub = (None if value is None else value.known_as(dtype) for value in self._constraints)
-        identity = scipy.sparse.eye_array(v.shape[-1], dtype=jax.dtypes.canonicalize_dtype(dtype))
+        identity = scipy.sparse.eye_array(v.shape[-1]).astype(jax.dtypes.canonicalize_dtype(dtype))
         return solve_qp(identity, -v.astype(dtype), A, b, G, h, lb, ub, **options)
 
     def _given(self) -> dict[str, Constant | SparseConstant]:

@@ -162,7 +162,9 @@ def test_projections_onto_the_edges_have_finite_derivatives(backend):
     points = np.indices((3, 3, 3)).reshape(3, -1).T - 1.0
     points = np.resize(np.hstack([points, points, np.zeros((27, 9)), points, points]), (COUNT, M))
     data = dict(Q=np.eye(N), A=np.zeros((P, N)), b=np.zeros(P), G=-np.eye(M, N), h=np.zeros(M))
-    solution, gradient = run(backend, cones.stack([data | {"c": -np.pad(point, (0, N - M))} for point in points]), x=WEIGHTS["x"])
+    solution, gradient = run(
+        backend, cones.stack([data | {"c": -np.pad(point, (0, N - M))} for point in points]), x=WEIGHTS["x"]
+    )
     assert_status(solution, Status.SOLVED)
     assert_close(solution.x[:, :M], np.stack([cones.blockwise(cones.project, CONES, point) for point in points]), 1e-3)
     # A projection shortens every vector.

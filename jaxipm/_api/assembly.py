@@ -37,8 +37,8 @@ def build_problem(data: Data, cone: Cone | None, on_kernel: bool) -> Problem:
     convert = _separable if separable else _sparse if sparse else _dense
     Q, A, G, coupling = convert({"A": no_rows, "G": no_rows} | data)
     rows = Rows(G, ~absent, tuple(signs.values()), coupling)
-    form: dict[str, Any] = dict(separable=separable, slacks=slacks, floored=data.get("floored", True))
-    return Problem(Q, c, A, data.get("b", nothing), rows, jnp.where(absent, 1, h), cone, **form)
+    b, h, floored = data.get("b", nothing), jnp.where(absent, 1, h), data.get("floored", True)
+    return Problem(Q=Q, c=c, A=A, b=b, rows=rows, h=h, cone=cone, separable=separable, slacks=slacks, floored=floored)
 
 
 _Matrices = tuple[Curvature | None, Any, Any, Any]  # Q, A, G and any coupling.
@@ -70,8 +70,8 @@ def _sparse(data: Data) -> _Matrices:
     A, G = with_every_entry(data["A"]), with_every_entry(data["G"])
     (p, k), m = A.shape, G.shape[0]
 
-    def zeros(*shape: int) -> Sparse:
-        return Sparse(jnp.zeros(0, data["c"].dtype), [], [], shape)
+    def zeros(height: int, width: int) -> Sparse:
+        return Sparse(jnp.zeros(0, data["c"].dtype), [], [], (height, width))
 
     Q = with_every_entry(data["Q"]) if "Q" in data else zeros(k, k)
     if "coupling" in data:

@@ -52,7 +52,7 @@ def check_size(n: int, p: int, m: int) -> None:
         raise ValueError(
             f"The problem is too large: with {n} variables, {p} equalities and {m} inequalities, a dense solve would "
             f"need about {_WORKING_COPIES * entries * 8 / 1e9:,.1f} GB of memory. The limit is "
-            f"(n + p)^2 + m * n <= {MAX_ENTRIES:,}; past it, give an LP or QP `Sparse` matrices, on the CPU kernel."
+            f"(n + p)^2 + m * n <= {MAX_ENTRIES:,}; past it, give `Sparse` matrices to the CPU kernel."
         )
 
 

@@ -86,7 +86,7 @@ def _known_diagonal(values: Mapping[str, Any], n: int, p: int, insist: bool) -> 
         return {}
     entries = np.asarray(jax.device_get(Q.values))
     diagonal = np.zeros((*entries.shape[:-1], n), entries.dtype)
-    np.add.at(diagonal, (..., Q.rows), entries)
+    np.add.at(diagonal.T, Q.rows, entries.T)
     bounded = np.zeros(n, bool)
     for bound in (values[name] for name in ("lb", "ub") if name in values and _is_known(values[name])):
         bounded |= _in_every_member(np.abs(jax.device_get(bound)) < INFINITY)

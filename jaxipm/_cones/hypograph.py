@@ -154,7 +154,7 @@ class Hypograph(Cone):
             fits = self.contains(pair[0] + length * ds) & (self.dual_depth(pair[1] + length * dz) > 0)
             return jnp.where(fits, logit + width, logit), None
 
-        widths = (16 * 0.5 ** np.arange(_HALVINGS)).astype(ds.dtype)
+        widths = jnp.asarray(16 * 0.5 ** np.arange(_HALVINGS), ds.dtype)
         return 1 / (_LONGEST * jax.nn.sigmoid(jax.lax.scan(halve, jnp.full_like(dot(ds, dz), -24), widths)[0]))
 
     @eqx.filter_jit

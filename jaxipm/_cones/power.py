@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
@@ -113,7 +114,7 @@ class Power(_Mean):
     alpha: float = eqx.field(static=True)
 
     def __init__(self, alpha: float) -> None:
-        if isinstance(alpha, np.ndarray | jax.Array) and not alpha.ndim and not isinstance(alpha, jax.core.Tracer):
+        if isinstance(alpha, np.ndarray | jax.Array) and not alpha.ndim and not isinstance(alpha, Tracer):
             alpha = alpha.item()
         if isinstance(alpha, bool) or not isinstance(alpha, numbers.Real):
             raise TypeError(f"`alpha` in `Power(alpha)` must be a Python number, not traced; got {alpha!r}.")

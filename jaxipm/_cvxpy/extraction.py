@@ -138,7 +138,9 @@ def _lift(program: ParamConeProg, inputs: Sequence[tuple[cp.Parameter, int]]) ->
 def _times(tensor: Any, lift: sp.csc_array) -> sp.coo_array:
     """`tensor @ lift`, with nothing allocated for each of the tensor's rows: it has one for every entry of a matrix."""
     entries, picks = sp.coo_array(tensor), lift.tocsr()
-    return sp.coo_array((entries.data, (entries.row, picks.indices[entries.col])), (entries.shape[0], picks.shape[1]))
+    return sp.coo_array(
+        (entries.data, (entries.row, picks.indices[entries.col])), (np.shape(entries)[0], np.shape(picks)[1])
+    )
 
 
 def _known_entries(tensor: sp.coo_array, m: int, n: int) -> sp.csr_array:
@@ -161,7 +163,7 @@ def _constraint_maps(tensor: Any, layout: Layout, m: int, n: int, sizes: Sequenc
             where = place[lines[kept]] * n + columns[kept], tensor.col[kept]
             entries = sp.coo_array((-tensor.data[kept], where), shape=(len(rows) * n, constant + 1))
             maps[matrix] = AffineMap.from_matrix(entries, (len(rows), n), sizes)
-            maps[vector] = AffineMap.from_matrix(rhs[rows], rows.shape, sizes)
+            maps[vector] = AffineMap.from_matrix(sp.csr_array(rhs[rows]), rows.shape, sizes)
     for name, (sign, rows, columns) in layout.bounds.items():
         free = np.setdiff1d(np.arange(n), columns)
         absent = np.inf * picker(free, np.full_like(free, constant), (n, constant + 1))

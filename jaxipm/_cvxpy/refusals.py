@@ -46,7 +46,8 @@ def why_no_layer(problem: cp.Problem, gp: bool) -> str | None:
     if gp:
         if not problem.is_dgp():
             return "The model is not DGP: CVXPY cannot show that it is convex in logarithms, as `gp=True` needs."
-        return None if problem.is_dpp("dgp") else f"The model is not DPP: {_GEOMETRIC_DPP_RULES}."
+        is_dpp = problem.is_dpp("dgp")  # pyright: ignore[reportCallIssue]
+        return None if is_dpp else f"The model is not DPP: {_GEOMETRIC_DPP_RULES}."
     if not problem.is_dcp():
         advice = "It is a geometric program, so pass `gp=True`." if problem.is_dgp() else _USE_FUNCTIONS
         return f"The model is not DCP: CVXPY cannot show that it is convex. {advice}"

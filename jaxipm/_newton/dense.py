@@ -30,6 +30,7 @@ _DIAGONAL_GAIN = 4  # In units of eps: what rounding may take from a pivot.
 class _Slacks(NamedTuple):
     """The rows of H for an elastic problem's slacks. Each meets one row of G, so eliminating it only reweighs that."""
 
+    coupling: Float[Array, " m"]
     pivot: Float[Array, " m"]
     pull: Float[Array, " m"]  # By how much a slack gives way as its row's value rises.
 
@@ -74,7 +75,7 @@ class NewtonSystem(eqx.Module):
         rows = self.problem.rows
         general, k = rows.split(jnp.where(rows.present, free, 0))[0], rows.G.shape[1]
         force, on_slacks = jnp.split(rhs.x - rows.transpose_parts(free)[1], [k])
-        on_slacks -= rows.coupling * general
+        on_slacks -= slacks.coupling * general
         dx, dy = self._solve_condensed(force - matmul(general + slacks.pull * on_slacks, rows.G), rhs.y)
         return jnp.concatenate([dx, on_slacks / slacks.pivot - slacks.pull * matmul(rows.G, dx)]), dy
 
@@ -86,11 +87,11 @@ def factor(problem: Problem, frame: Frame, shifts: Shifts) -> NewtonSystem:
     weights, diagonal = rows.weights(frame.z / (frame.s + shifts.inequality * frame.z))
     diagonal, slacks = diagonal + shifts.primal, None
     if rows.coupling is not None:
-        own = diagonal[k:] if Q is None else diagonal[k:] + Q.tail
+        own = diagonal[k:] if Q is None else diagonal[k:] + Q.diagonal()[k:]
         pivot = own + weights * rows.coupling**2
-        slacks, weights = _Slacks(pivot, weights * rows.coupling / pivot), weights * (own / pivot)
+        slacks, weights = _Slacks(rows.coupling, pivot, weights * rows.coupling / pivot), weights * (own / pivot)
     if problem.separable:
-        primal_factor = jnp.sqrt(diagonal if Q is None else diagonal + Q.tail)
+        primal_factor = jnp.sqrt(diagonal if Q is None else diagonal + Q.diagonal())
     else:
         H = rows.gram(weights, frame.slack_in)
         H = H if Q is None else H + Q.block

@@ -58,9 +58,10 @@ def linearise(program: Program, point: Point, shift_factor: Scalar, radius: Scal
     scaling = eqx.tree_at(lambda s: s.present, balance(program, local, point), jnp.ones_like(program.present))
     column, inside = scaling.column[None, :], scaling.scale(point)
     rows = Rows(scaling.inequality[:, None] * local.jacobian * column, program.present)
-    Q, A = scaling.cost * column.T * hessian * column, scaling.equality[:, None] * program.A * column
+    Q = Curvature(scaling.cost * column.T * hessian * column, symmetric=True)
+    A = scaling.equality[:, None] * program.A * column
     # Only its matrices are used.
-    matrices = Problem(Curvature(Q, symmetric=True), inside.x, A, inside.y, rows, inside.s, program.cone)
+    matrices = Problem(Q=Q, c=inside.x, A=A, b=inside.y, rows=rows, h=inside.s, cone=program.cone)
     shifts = shifts_for(matrices, precision_of(x.dtype).interior, jnp.ones_like(shift_factor), shift_factor)
     balanced = factor(matrices, OrthantFrame(inside.s, inside.z), shifts)
     return Newton(

@@ -48,6 +48,7 @@ def across_ties(problem: Problem, column: Vector, point: Point, fixed: bool) -> 
 def _elastic_projection(problem: Problem, metric: Vector, point: Point, fixed: bool) -> Projection:
     """A violated row holds nothing back, since its slack follows it."""
     rows, k = problem.rows, problem.rows.G.shape[1]
+    assert rows.coupling is not None
     active, bounds = rows.weights((point.z > 0).astype(metric.dtype))
     follows = (bounds[k:] == 0) & (rows.coupling != 0)
     slope = jnp.where(follows, -1 / rows.coupling, 0)  # Of a slack, in its row's value.

@@ -1,7 +1,7 @@
 """The objective's matrix Q."""
 
 from collections.abc import Callable
-from typing import final
+from typing import Any, final
 
 import equinox as eqx
 import jax
@@ -20,7 +20,7 @@ class Curvature(eqx.Module):
     The rest are the slacks of an elastic problem, or all the variables of a separable one.
     """
 
-    block: Float[Array, "k k"]  # On the kernel, perhaps a `Sparse`.
+    block: Float[Array, "k k"] | Any  # On the kernel, perhaps a `Sparse`.
     tail: Float[Array, " n-k"] | None = None
     symmetric: bool = eqx.field(static=True, default=False)  # Whether `block` is known to be.
 

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import math
 import numbers
 from typing import Any
 
@@ -54,7 +55,8 @@ class Pattern:
 
 def full_pattern(shape: tuple[int, int]) -> Pattern:
     """Every entry, row by row."""
-    return Pattern(*np.indices(shape, np.int32).reshape(2, -1), shape)
+    rows, columns = np.indices(shape, np.int32).reshape(2, math.prod(shape))
+    return Pattern(rows, columns, shape)
 
 
 def _read_shape(shape: Any) -> tuple[int, int]:

@@ -76,7 +76,8 @@ class Smooth(Program):
     def model(self, point: Point) -> Problem:
         _, slack, gradient, G, Q = self.expand(point)
         c, h = gradient - matmul(Q, point.x), slack + matmul(G, point.x)
-        return Problem(Curvature(Q, symmetric=True), c, self.A, self.b, Rows(G, self.present), h, self.cone)
+        curvature, rows = Curvature(Q, symmetric=True), Rows(G, self.present)
+        return Problem(Q=curvature, c=c, A=self.A, b=self.b, rows=rows, h=h, cone=self.cone)
 
     def held(self, failed: Bool[Array, ""]) -> Self:
         def hold(array: Array) -> Array:

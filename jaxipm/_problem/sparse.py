@@ -252,7 +252,7 @@ def _sides(grid: dict[tuple[int, int], Sparse], axis: int, count: int) -> list[i
 def _join(parts: list[Any]) -> Any:
     """Join vectors end to end. JAX's arrays set the floating type, and NumPy's adapt to it."""
     try:
-        batch = jnp.broadcast_shapes(*(part.shape[:-1] for part in parts))
+        batch: Any = jnp.broadcast_shapes(*(part.shape[:-1] for part in parts))
     except ValueError:
         raise ValueError("The batch axes of `blocks` must broadcast together.") from None
     if not (typed := [part.dtype for part in parts if isinstance(part, jax.Array)]):
