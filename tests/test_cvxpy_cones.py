@@ -121,3 +121,16 @@ def test_dual_variables_agree_with_clarabel_and_are_differentiable(rules):
         assert value.shape[1:] == dual.shape
         assert_allclose(value[0].ravel(), np.ravel(dual.value), atol=1e-4)
         assert_allclose(change[0], (value[1] - value[2]) / 2e-6, atol=1e-5)
+
+
+def test_complex_variables_and_their_duals():
+    z, H, p = cp.Variable(2, complex=True), cp.Variable((2, 2), hermitian=True), cp.Parameter()
+    rules = [cp.sum(z) == 1j * p + 2, H == np.array([[1, 1j], [-1j, 0]]) * p]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(z)), rules)
+    layer = CvxpyLayer(problem, [p], [z, H, rules[0].dual_variables[0]])
+    (found, matrix, dual), p.value = layer(np.array([3.0, 4.0])), 4.0
+    problem.solve(solver="CLARABEL")
+    assert_allclose(found, [[1 + 1.5j] * 2, [1 + 2j] * 2], atol=1e-9)
+    assert_allclose(matrix[1], H.value, atol=1e-6)
+    assert_allclose(dual[1], rules[0].dual_value, atol=1e-6)
+    assert_allclose(jax.grad(lambda p: layer(p)[0][0].imag)(1.0), 0.5)

@@ -1,5 +1,6 @@
 """Sparse problems give the answers, statuses and gradients of dense ones."""
 
+import functools
 import pickle
 import re
 
@@ -186,3 +187,20 @@ def test_a_factor_that_would_fill_memory_is_refused(kernel, monkeypatch):
     A = Sparse.from_matrix(scipy.sparse.random_array((500, 1000), density=0.02, rng=0))
     with pytest.raises(ValueError, match="too large.*GB"):
         jax.eval_shape(lambda: solve_qp(None, np.ones(1000), A, np.ones(500), lb=0))
+
+
+@pytest.mark.parametrize("convert", [scipy.sparse.coo_array, functools.partial(BCOO.fromdense, n_batch=1)])
+def test_a_batch_in_another_sparse_type(kernel, convert):
+    Q = convert(np.stack([np.eye(100), 2 * np.eye(100)]))
+    assert_close(jax.jit(lambda c: solve_qp(Q, c).x)(-np.ones(100)), np.repeat([[1], [0.5]], 100, axis=1), 1e-12)
+
+
+def test_a_large_second_order_cone_does_not_fill_the_factor(kernel):
+    n = 50_000
+    v, G = np.random.default_rng(0).normal(size=n), -scipy.sparse.eye_array(n + 1, n, k=-1)
+
+    def onto_ball(v):
+        return solve_conic(Sparse.diagonal(np.ones(n)), -v, G=G, h=np.eye(1, n + 1)[0], cones=[SecondOrder(n + 1)]).x
+
+    found, expected = (jax.jvp(f, (v,), (np.cos(v),)) for f in (onto_ball, lambda v: v / jnp.linalg.norm(v)))
+    assert_close(np.stack(found), np.stack(expected), 1e-9)

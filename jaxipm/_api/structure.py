@@ -105,10 +105,10 @@ def _dense_work(n: int, p: int, m: int) -> float:
 def _known_sparse(matrix: Any) -> Sparse | None:
     """`None` if its zeros are not known here and now, or are few."""
     if hasattr(matrix, "todense"):
-        traced = isinstance(getattr(matrix, "indices", None), Tracer) or isinstance(
-            getattr(matrix, "row", None), Tracer
-        )
-        return None if traced else Sparse.from_matrix(matrix)
+        # Of a plain BCOO only the indices need be known. Any other kind is read whole.
+        plain = hasattr(matrix, "n_sparse") and not hasattr(matrix, "indptr") and matrix.n_sparse == matrix.ndim == 2
+        parts = [matrix.indices] if plain else jax.tree.leaves(matrix)
+        return Sparse.from_matrix(matrix) if all(map(_is_known, parts)) else None
     if not _is_known(matrix) or not matrix.size:
         return None
     known = np.asarray(jax.device_get(matrix))

@@ -18,7 +18,7 @@ from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ParamConeProg
 from .._api.shapes import check_size
 from .affine import AffineMap, picker
 from .parameters import thawed, values_hidden
-from .recovery import dual_recovery, primal_recovery
+from .recovery import Inverse, complex_recovery, dual_recovery, primal_recovery
 from .refusals import READS_A_VALUE, require_canonical
 from .solver import JAXIPM
 from .standard_form import Cones, Layout, find_layout
@@ -38,6 +38,7 @@ class Model:
     digest: bytes = dataclasses.field(repr=False)  # Stands for the maps in comparisons.
     geometric: bool = False  # Whether the maps give the logarithms of the objective and of the primal variables.
     logged: tuple[int, ...] = ()  # The parameters whose logarithms are further inputs of the maps to the data.
+    paired: tuple[int, ...] = ()  # The variables whose maps give real and imaginary parts.
 
 
 class _Extractor(JAXIPM):
@@ -76,13 +77,16 @@ def extract(
     if program.P is not None:  # Its order does not matter: only the symmetric part is used.
         data["Q"] = AffineMap.from_matrix(_times(program.P, lift), (n, n), sizes)
     duals = {dual.id: (rule, k) for rule in problem.constraints for k, dual in enumerate(rule.dual_variables)}
-    inverses = list(zip(chain.reductions, inverse_data, strict=True))[:-1]
-    recoveries = tuple(
-        dual_recovery(program, inverses, layout, *duals[variable.id])
-        if variable.id in duals
-        else primal_recovery(program, variable, chain.compose_var_id_map())
-        for variable in variables
-    )
+    inverse = Inverse(program, list(zip(chain.reductions, inverse_data, strict=True))[:-1])
+
+    def recovery(variable: cp.Variable) -> AffineMap:
+        if variable.id in duals:
+            return dual_recovery(inverse, layout, *duals[variable.id])
+        if variable.is_complex():
+            return complex_recovery(inverse, variable)
+        return primal_recovery(program, variable, chain.compose_var_id_map())
+
+    recoveries = tuple(map(recovery, variables))
     return Model(
         names=tuple(parameter.name() for parameter in parameters),
         shapes=tuple(parameter.shape for parameter in parameters),
@@ -94,6 +98,7 @@ def extract(
         digest=_digest((data, offset, recoveries)),
         geometric=gp,
         logged=logged,
+        paired=tuple(k for k, variable in enumerate(variables) if recoveries[k].shape != variable.shape),
     )
 
 
@@ -167,7 +172,9 @@ def _constraint_maps(tensor: Any, layout: Layout, m: int, n: int, sizes: Sequenc
     for name, (sign, rows, columns) in layout.bounds.items():
         free = np.setdiff1d(np.arange(n), columns)
         absent = np.inf * picker(free, np.full_like(free, constant), (n, constant + 1))
-        maps[name] = AffineMap.from_matrix(sign * (picker(columns, rows, (n, m)) @ rhs + absent), (n,), sizes)
+        maps[name] = AffineMap.from_matrix(
+            sp.csr_array(sign * (picker(columns, rows, (n, m)) @ rhs + absent)), (n,), sizes
+        )
     return maps
 
 

@@ -163,12 +163,14 @@ def _variables(model: Model, fields: list[Float[Array, "*batch _"]]) -> tuple[Ar
     # Adding zeros gives a constant variable its batch axes, and unlike `broadcast_to` follows the sharding.
     zeros = jnp.zeros_like(fields[0][..., 0])
 
-    def recover(affine: AffineMap) -> Array:
+    def recover(index: int, affine: AffineMap) -> Array:
         value = affine(fields[: len(affine.linear)], zeros.dtype) + zeros[..., *[None] * len(affine.shape)]
+        if index in model.paired:
+            return jax.lax.complex(*jnp.unstack(value, axis=zeros.ndim))
         return jnp.exp(value) if model.geometric and len(affine.linear) == 1 else value
 
     with jax.numpy_rank_promotion("allow"):
-        return tuple(map(recover, model.variables))
+        return tuple(recover(*numbered) for numbered in enumerate(model.variables))
 
 
 def _read_leaves(name: str, given: Any, kind: type, present: Sequence[Any]) -> list[Any]:
@@ -183,7 +185,7 @@ def _read_leaves(name: str, given: Any, kind: type, present: Sequence[Any]) -> l
             raise ValueError(f"`{name}` lists {leaf.name()}, which is not in the problem.")
         if leaf.id in seen:
             raise ValueError(f"`{name}` lists {leaf.name()} twice.")
-        if leaf.is_complex():
+        if kind is cp.Parameter and leaf.is_complex():
             raise ValueError(f"`{name}` must be real, but {leaf.name()} is complex: split it into two real parts.")
         seen.add(leaf.id)
     return leaves

@@ -47,11 +47,14 @@ class Sparse:
         if isinstance(matrix, Sparse):
             return matrix
         if hasattr(matrix, "tocoo"):
+            if matrix.ndim > 2:
+                return cls.from_matrix(matrix.toarray())
             entries = matrix.tocoo()
             _require_matrix("matrix", entries.shape)
             return cls(entries.data, entries.row, entries.col, entries.shape)
         if hasattr(matrix, "todense"):
-            return _from_bcoo(matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix)
+            with jax.ensure_compile_time_eval():  # A matrix that a trace closes over stays known.
+                return _from_bcoo(matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix)
         if isinstance(array := _real_array("matrix", matrix), Tracer):
             raise TypeError(
                 "`matrix` is traced, so its zeros are not known. Give the pattern to `Sparse(values, rows, columns, "
