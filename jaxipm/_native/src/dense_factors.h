@@ -114,11 +114,11 @@ class DenseFactors {
   void solve_past_slacks(Point<L>& out) {
     problem_.add_bound_reaction(out.z, rhs_);
     slacks_.condense(rhs_, out.z);
-    problem_.matrices.add_reaction(out.y, out.z, rhs_);
+    problem_.matrices.add_reaction_without_slacks(out.y, out.z, rhs_);
     for (Index i = 0; i < shape_.p; ++i) rhs_[width_ + i] = rhs_[shape_.n + i];
     ldl_.solve(rhs_, out.x);
     for (Index i = shape_.p; i-- > 0;) out.y[i] = out.x[width_ + i];
-    for (Index j = width_; j < shape_.n; ++j) out.x[j] = Pack{};
+    if (width_ < shape_.n) out.x[shape_.n - 1] = Pack{};  // Its padding.
     multiply(problem_.matrices.G, out.x, out.s);
     slacks_.recover(out.x, out.s);
   }

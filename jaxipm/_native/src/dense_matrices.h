@@ -76,9 +76,14 @@ class DenseMatrices {
   // out += A'y + G'z
   template <bool Magnitudes = false>
   void add_reaction(const Pack* y, const Pack* z, Pack* out) const {
+    add_reaction_without_slacks<Magnitudes>(y, z, out);
+    for (Index i = 0; i < slacks; ++i) slack_part(out)[i] += coupling_entry<Magnitudes>(i) * elements<L>(z)[i];
+  }
+
+  template <bool Magnitudes = false>
+  JAXIPM_INLINE void add_reaction_without_slacks(const Pack* y, const Pack* z, Pack* out) const {
     if (A.rows > 0) add_transposed<Magnitudes>(A, 0, width_, y, out);
     if (G.rows > 0) add_transposed<Magnitudes>(G, 0, width_, z, out);
-    for (Index i = 0; i < slacks; ++i) slack_part(out)[i] += coupling_entry<Magnitudes>(i) * elements<L>(z)[i];
   }
 
   // `out` receives the norms of the rows of A and then G, with the columns scaled.

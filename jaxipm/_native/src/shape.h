@@ -5,10 +5,9 @@
 
 namespace jaxipm::JAXIPM_ISA {
 
-// One kind of bound: for j in [begin, end), row `offset + j` reads `sign * x[j] <= h`.
+// One kind of bound: for j in [begin, end), row `offset + j` reads `-x[j] <= h` or `x[j] <= h`.
 struct Bound {
   Index begin, end, offset;
-  double sign;
   Index given;  // Where the caller's rows for all the variables begin.
 };
 
@@ -19,8 +18,8 @@ struct Shape {
       : n(packs<L>(job.n)),
         p(packs<L>(job.p)),
         m(packs<L>(job.m)),
-        lower(bound(job.first_floored / L::kElements, job.lower ? n : 0, m, -1, job.m)),
-        upper(bound(0, job.upper ? packs<L>(job.n - job.slacks) : 0, lower.offset + lower.end, 1,
+        lower(bound(job.first_floored / L::kElements, job.lower ? n : 0, m, job.m)),
+        upper(bound(0, job.upper ? packs<L>(job.n - job.slacks) : 0, lower.offset + lower.end,
                     job.m + job.lower * job.n)),
         rows(upper.offset + upper.end) {}
 
@@ -28,7 +27,7 @@ struct Shape {
   template <class Visit>
   JAXIPM_INLINE void for_bounds(Visit visit) const {
     for (Index j = lower.begin, end = lower.end, offset = lower.offset; j < end; ++j) visit(offset + j, j, -1.0);
-    for (Index j = upper.begin, end = upper.end, offset = upper.offset; j < end; ++j) visit(offset + j, j, 1.0);
+    for (Index j = 0, end = upper.end, offset = upper.offset; j < end; ++j) visit(offset + j, j, 1.0);
   }
 
   const Index n, p, m;
@@ -36,9 +35,7 @@ struct Shape {
   const Index rows;  // Those of G, then the bounds.
 
  private:
-  static Bound bound(Index begin, Index end, Index row, double sign, Index given) {
-    return {begin, end, row - begin, sign, given};
-  }
+  static Bound bound(Index begin, Index end, Index row, Index given) { return {begin, end, row - begin, given}; }
 };
 
 // x, y, z and s, end to end. A residual has each equation in the place of the variable of its size.

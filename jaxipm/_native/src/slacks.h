@@ -35,19 +35,23 @@ class Slacks {
 
   // Moves the `force` on the slacks, and that of the rows' `duals` on them, into those duals.
   void condense(const Pack* force, Pack* duals) {
-    for (Index i = 0; i < matrices_.slacks; ++i) {
-      const Element whole = matrices_.slack_part(force)[i] + matrices_.coupling[i] * elements<L>(duals)[i];
-      elements<L>(own_step_)[i] = whole * elements<L>(inverse_pivot_)[i];
-      elements<L>(duals)[i] -= elements<L>(pull_)[i] * whole;
+    const Element *const own = matrices_.slack_part(force), *const coupling = matrices_.coupling;
+    const Element *const inverse = elements<L>(inverse_pivot_), *const pull = elements<L>(pull_);
+    Element *const step = elements<L>(own_step_), *const out = elements<L>(duals);
+    for (Index i = 0, count = matrices_.slacks; i < count; ++i) {
+      const Element dual = out[i], whole = own[i] + coupling[i] * dual;
+      step[i] = whole * inverse[i], out[i] = dual - pull[i] * whole;
     }
   }
 
   // Completes a `step` in the other variables, and its `image` under G.
   void recover(Pack* step, Pack* image) const {
-    for (Index i = 0; i < matrices_.slacks; ++i) {
-      const Element moved = elements<L>(own_step_)[i] - elements<L>(pull_)[i] * elements<L>(image)[i];
-      matrices_.slack_part(step)[i] = moved;
-      elements<L>(image)[i] += matrices_.coupling[i] * moved;
+    const Element *const own = elements<L>(own_step_), *const pull = elements<L>(pull_),
+                         *const coupling = matrices_.coupling;
+    Element *const slack = matrices_.slack_part(step), *const row = elements<L>(image);
+    for (Index i = 0, count = matrices_.slacks; i < count; ++i) {
+      const Element value = row[i], moved = own[i] - pull[i] * value;
+      slack[i] = moved, row[i] = value + coupling[i] * moved;
     }
   }
 
