@@ -14,11 +14,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ._api.constant import Constant, SparseConstant, constant
 from ._api.entry import solve_batch
-from ._api.inputs import Data, dense, in_full, inspected
+from ._api.inputs import Data, in_full, inspected
 from ._api.layer_options import LayerOptions
 from ._api.options import Options
 from ._api.quadratic import Quadratic
-from ._api.shapes import MATRICES, batch_shape, check_shapes, check_size
+from ._api.shapes import batch_shape, check_shapes, check_size
 from ._api.solve import MatrixLike, VectorLike, solve_qp
 from ._jax.linalg import matmul
 from ._problem.solution import Solution
@@ -155,10 +155,7 @@ class Projection(eqx.Module):
         check_shapes(arrays, {"n": _variables(arrays) or 1})
         batch_shape(arrays)
         self._options = LayerOptions.read(options)
-        self._constraints = tuple(
-            constant(arrays[name] if name in MATRICES else dense(arrays[name])) if name in arrays else None
-            for name in given
-        )
+        self._constraints = tuple(constant(arrays[name]) if name in arrays else None for name in given)
 
     @property
     def constraints(self) -> dict[str, Float[Array, "..."]]:

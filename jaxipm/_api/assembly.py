@@ -57,11 +57,9 @@ def _dense(data: Data) -> _Matrices:
 def _separable(data: Data) -> _Matrices:
     (p, n), dtype = data["A"].shape, data["c"].dtype
     check_normal_size(n, p)
-    Q = (
-        Curvature(jnp.zeros((0, 0), dtype), data["Q"] @ jnp.ones(n, dtype))
-        if "Q" in data and len(data["Q"].rows)
-        else None
-    )
+    Q = None
+    if "Q" in data and len(data["Q"].rows):
+        Q = Curvature(jnp.zeros((0, 0), dtype), data["Q"] @ jnp.ones(n, dtype))
     return Q, dense(data["A"]), dense(data["G"]), None
 
 

@@ -64,8 +64,7 @@ def _batch_spec(data: Data) -> PartitionSpec:
     """Shard each batch axis of the result as the first argument that shards it does."""
     spec: list[Any] = [None] * len(batch_shape(data))
     for name, shape in batch_shapes(data).items():
-        for axis, partition in zip(
-            range(-len(shape), 0), jax.typeof(*jax.tree.leaves(data[name])).sharding.spec, strict=False
-        ):
+        (array,) = jax.tree.leaves(data[name])
+        for axis, partition in zip(range(-len(shape), 0), jax.typeof(array).sharding.spec, strict=False):
             spec[axis] = spec[axis] or partition
     return PartitionSpec(*spec)

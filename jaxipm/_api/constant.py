@@ -10,6 +10,7 @@ import numpy as np
 from jax.core import Tracer
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, UInt32
+from scipy.sparse import coo_array
 
 from .._problem.pattern import Pattern
 from .._problem.sparse import Sparse, on_pattern, pattern_of
@@ -63,11 +64,15 @@ class SparseConstant(eqx.Module):
     def shape(self) -> tuple[int, ...]:
         return *self.values.shape[:-1], *self.pattern.shape
 
-    def known_as(self, dtype: DTypeLike) -> Sparse:
-        return on_pattern(self.pattern, self.values.known_as(dtype))
+    def known_as(self, dtype: DTypeLike) -> Sparse | coo_array:
+        """SciPy's type where it serves, which leaves a solve free to choose the dense form."""
+        values, pattern = self.values.known_as(dtype), self.pattern
+        if isinstance(values, np.ndarray) and values.ndim == 1:
+            return coo_array((values, (pattern.rows, pattern.columns)), pattern.shape)
+        return on_pattern(pattern, values)
 
     def astype(self, dtype: DTypeLike) -> Float[Array, "*shape"]:
-        return self.known_as(dtype).todense()
+        return on_pattern(self.pattern, self.values.astype(dtype)).todense()
 
 
 def constant(value: Any) -> Constant | SparseConstant:
