@@ -34,7 +34,8 @@ else()
 endif()
 
 set(sources jaxipm/_native/src)
-add_library(_kernel SHARED ${sources}/handlers.cc ${sources}/pattern.cc ${sources}/ordering.cc)
+include_directories(${sources})
+add_library(_kernel SHARED ${sources}/handlers.cc ${sources}/sparse/pattern.cc ${sources}/sparse/ordering.cc)
 set_target_properties(_kernel PROPERTIES PREFIX "")
 
 # The numerical code is compiled once for each instruction set, and handlers.cc picks one at run time.

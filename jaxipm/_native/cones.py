@@ -26,7 +26,7 @@ def kernel_takes(cone: Cone) -> bool:
 class Layout(NamedTuple):
     """Rotating a large second-order cone's sparse rows would fill them in, so it is padded.
 
-    It gets a second row of zeros, and a variable that is in no row. `src/sparse_matrices.h` uses them to write the
+    It gets a second row of zeros, and a variable that is in no row. `src/sparse/matrices.h` uses them to write the
     rotation as two dense rows and a dense column.
     """
 

@@ -3,9 +3,9 @@
 
 #include <optional>
 
+#include "dense/ties.h"
 #include "refinement.h"
-#include "sparse_ties.h"
-#include "ties.h"
+#include "sparse/ties.h"
 
 namespace jaxipm::JAXIPM_ISA {
 

@@ -15,7 +15,7 @@
 #endif
 
 #include "job.h"
-#include "pattern.h"
+#include "sparse/pattern.h"
 #include "xla/ffi/api/ffi.h"
 
 namespace jaxipm {

@@ -2,8 +2,8 @@
 #pragma once
 
 #include "assessment.h"
-#include "balance.h"
 #include "newton.h"
+#include "sparse/balance.h"
 
 namespace jaxipm::JAXIPM_ISA {
 

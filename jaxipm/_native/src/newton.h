@@ -3,8 +3,8 @@
 
 #include <memory>
 
-#include "dense_factors.h"
-#include "sparse_factors.h"
+#include "dense/factors.h"
+#include "sparse/factors.h"
 
 namespace jaxipm::JAXIPM_ISA {
 

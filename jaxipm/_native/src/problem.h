@@ -1,9 +1,9 @@
 // A group's problems, as in `jaxipm/_problem/program.py`.
 #pragma once
 
-#include "cones.h"
-#include "dense_matrices.h"
-#include "sparse_matrices.h"
+#include "cones/product.h"
+#include "dense/matrices.h"
+#include "sparse/matrices.h"
 
 namespace jaxipm::JAXIPM_ISA {
 

@@ -1,9 +1,9 @@
 // A problem's curved cones, as in `jaxipm/_cones/product.py`. Its other rows are plain inequalities.
 #pragma once
 
-#include "exponential.h"
-#include "hypograph.h"
-#include "power.h"
+#include "cones/exponential.h"
+#include "cones/hypograph.h"
+#include "cones/power.h"
 #include "shape.h"
 
 namespace jaxipm::JAXIPM_ISA {

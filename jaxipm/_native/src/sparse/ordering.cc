@@ -3,7 +3,7 @@
 // An eliminated unknown becomes an element: the clique of its neighbours, held as their list. Unknowns with the same
 // neighbours merge into one of greater weight. SciPy's minimum degree takes minutes on a pattern that fills in, and
 // qdldl's comes only with the factor, so neither could refuse such a pattern at once.
-#include "ordering.h"
+#include "sparse/ordering.h"
 
 #include <algorithm>
 #include <cmath>

@@ -4,7 +4,7 @@
 #include "precision.h"
 #include "problem.h"
 #include "shifts.h"
-#include "sparse_ldl.h"
+#include "sparse/ldl.h"
 
 namespace jaxipm::JAXIPM_ISA {
 
@@ -12,7 +12,8 @@ template <class L>
 class SparseFactors {
  public:
   JAXIPM_LAYOUT_TYPES(L);
-  // A shift may be a pivot, as `balance.h` explains, so these are larger than the dense ones. There is no augmentation.
+  // A shift may be a pivot, as `sparse/balance.h` explains, so these are larger than the dense ones. There is no
+  // augmentation.
   static constexpr Regularisation kInterior = {1e-11, 1e-9, 1e-11, 0}, kBoundary = {1e-9, 1e-8, 1e-8, 0},
                                   kMild = {1e-13, 1e-3, 1e-3, 0};
 

@@ -1,7 +1,7 @@
 // The power cone's shape, as in `jaxipm/_cones/power.py`.
 #pragma once
 
-#include "triples.h"
+#include "cones/triples.h"
 
 namespace jaxipm::JAXIPM_ISA {
 

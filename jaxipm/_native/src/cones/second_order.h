@@ -3,7 +3,7 @@
 // Pointers are to the cone's own rows. Here every frame is orthogonal, so that slacks and duals rotate alike.
 #pragma once
 
-#include "elementary.h"
+#include "cones/elementary.h"
 #include "precision.h"
 
 namespace jaxipm::JAXIPM_ISA {

@@ -1,7 +1,7 @@
 // The factorisation R' D^-1 R, without pivoting, of the quasi-definite matrix [H A'; A -delta]. D is R's diagonal.
 #pragma once
 
-#include "dense.h"
+#include "dense/products.h"
 
 namespace jaxipm::JAXIPM_ISA {
 

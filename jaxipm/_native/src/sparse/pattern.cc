@@ -1,5 +1,5 @@
 // The symbolic factorisation, by the row subtrees of the elimination tree (Liu, 1990).
-#include "pattern.h"
+#include "sparse/pattern.h"
 
 #include <algorithm>
 #include <deque>
@@ -9,7 +9,7 @@
 #include <string>
 #include <utility>
 
-#include "ordering.h"
+#include "sparse/ordering.h"
 
 namespace jaxipm {
 namespace {

@@ -1,7 +1,7 @@
 // An order of elimination that keeps the factor sparse.
 #pragma once
 
-#include "pattern.h"
+#include "sparse/pattern.h"
 
 namespace jaxipm {
 

@@ -1,9 +1,9 @@
 // The factorisation L D L', without pivoting, of a sparse quasi-definite matrix: left-looking, with a dense tail.
 #pragma once
 
-#include "ldl.h"
-#include "pattern.h"
+#include "dense/ldl.h"
 #include "shape.h"
+#include "sparse/pattern.h"
 
 namespace jaxipm::JAXIPM_ISA {
 

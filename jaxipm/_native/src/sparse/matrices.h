@@ -1,10 +1,10 @@
-// Q, A and G, as values on a pattern that the lanes share. `dense_matrices.h` describes the interface.
+// Q, A and G, as values on a pattern that the lanes share. `dense/matrices.h` describes the interface.
 #pragma once
 
-#include "cones.h"
-#include "dense.h"
-#include "pattern.h"
+#include "cones/product.h"
+#include "dense/products.h"
 #include "shape.h"
+#include "sparse/pattern.h"
 
 namespace jaxipm::JAXIPM_ISA {
 

@@ -1,8 +1,9 @@
-// What exponential and power cones share, as in `jaxipm/_cones/hypograph.py`. `second_order.h` describes the interface.
+// What exponential and power cones share, as in `jaxipm/_cones/hypograph.py`. `cones/second_order.h` describes the
+// interface.
 #pragma once
 
-#include "second_order.h"
-#include "triples.h"
+#include "cones/second_order.h"
+#include "cones/triples.h"
 
 namespace jaxipm::JAXIPM_ISA {
 

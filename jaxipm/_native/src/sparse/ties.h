@@ -1,11 +1,11 @@
-// The ties of a sparse problem. The Gram matrix of `ties.h` would fill in, so it is solved with through
+// The ties of a sparse problem. The Gram matrix of `dense/ties.h` would fill in, so it is solved with through
 // [Q + shift, B'; B, -I], where B holds the active rows. That has no test of definiteness to rounding, and a tie is
 // found by inverse iteration instead.
 #pragma once
 
 #include "precision.h"
 #include "scaling.h"
-#include "sparse_ldl.h"
+#include "sparse/ldl.h"
 
 namespace jaxipm::JAXIPM_ISA {
 

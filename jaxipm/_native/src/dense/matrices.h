@@ -1,8 +1,8 @@
-// Q, A and G, stored in full. `sparse_matrices.h` has the same interface.
+// Q, A and G, stored in full. `sparse/matrices.h` has the same interface.
 #pragma once
 
-#include "cones.h"
-#include "dense.h"
+#include "cones/product.h"
+#include "dense/products.h"
 #include "shape.h"
 
 namespace jaxipm::JAXIPM_ISA {

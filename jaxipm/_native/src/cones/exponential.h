@@ -1,7 +1,7 @@
 // The exponential cone's shape, as in `jaxipm/_cones/exponential.py`.
 #pragma once
 
-#include "triples.h"
+#include "cones/triples.h"
 
 namespace jaxipm::JAXIPM_ISA {
 

@@ -1,11 +1,11 @@
 // The Newton system of a dense problem, with the inequalities condensed, as in `jaxipm/_newton/dense.py`.
 #pragma once
 
-#include "ldl.h"
+#include "dense/ldl.h"
+#include "dense/slacks.h"
 #include "precision.h"
 #include "problem.h"
 #include "shifts.h"
-#include "slacks.h"
 
 namespace jaxipm::JAXIPM_ISA {
 

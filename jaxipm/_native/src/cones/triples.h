@@ -1,7 +1,7 @@
 // Linear algebra for cones of three rows, as in `jaxipm/_cones/triples.py`.
 #pragma once
 
-#include "elementary.h"
+#include "cones/elementary.h"
 #include "precision.h"
 
 namespace jaxipm::JAXIPM_ISA {

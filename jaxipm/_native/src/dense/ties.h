@@ -1,7 +1,7 @@
 // Directions in which a solution is not unique, as in `jaxipm/_newton/ties.py`.
 #pragma once
 
-#include "ldl.h"
+#include "dense/ldl.h"
 #include "precision.h"
 #include "scaling.h"
 
