@@ -39,7 +39,7 @@ def moreau(method: str, data: Data, w: Weights, cones: dict[str, Any] | None = N
     from moreau import CompiledSolver, Cones, Settings
 
     (count, n), blocks = w.shape, _blocks(data)
-    pattern = np.concatenate([np.any(matrix.reshape(-1, *matrix.shape[-2:]), axis=0) for *_, matrix in blocks])
+    pattern = np.concatenate([np.any(matrix, axis=tuple(range(matrix.ndim - 2))) for *_, matrix in blocks])
     P_pattern = np.eye(n, dtype=bool) | np.any(data["Q"].reshape(-1, n, n), axis=0)
     P_values = np.ascontiguousarray(data["Q"][..., P_pattern])
     A_values = np.ascontiguousarray(np.concatenate([matrix for *_, matrix in blocks], axis=-2)[..., pattern])
