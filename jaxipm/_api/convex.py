@@ -87,7 +87,7 @@ class _Convex(Member):
             figures=eqx.tree_at(lambda f: f.objective, outcome.figures, scaling.cost * outcome.figures.objective),
             anchor=None if outcome.anchor is None else scaling.scale(anchor),
         )
-        solvers = NewtonSolvers(functools.partial(pipeline.solve_newton, settings.fixed_iter))
+        solvers = NewtonSolvers(functools.partial(pipeline.solve_newton, settings, None))
         target = None if target is None else scaling.cost * target
         point, objective = differentiable(rescale(program, scaling).program, target, scaled, solvers)
         point = scaling.unscale(point)

@@ -80,6 +80,7 @@ class Request:
             dtype=dtype,
             max_iter=self.max_iter,
             fixed_iter=self.fixed_iter,
+            on_accelerator=platform != "cpu",
             smooth_value=self.smooth_value,
             history=self.history,
             on_kernel=self.backend == "native" or (self.backend == "auto" and platform == "cpu"),

@@ -65,7 +65,8 @@ class Quadratic(Member):
     def finish(self, data: Data, outcome: Outcome, settings: Settings) -> Solution:
         arguments = self.arguments(data)
         problem = self.problem(arguments, settings)
-        point, objective = differentiable(problem, smoothing_target(arguments), outcome, _solvers(problem, settings))
+        solvers = _solvers(problem, outcome, settings)
+        point, objective = differentiable(problem, smoothing_target(arguments), outcome, solvers)
         # An absent row has no dual, and all of its right side for a slack.
         s, z = problem.rows.split(point.s)[0], jnp.where(problem.rows.present, point.z, 0)
         if "h" in arguments:
@@ -75,9 +76,9 @@ class Quadratic(Member):
         return self.present(data, build_solution(Point(point.x, point.y, z, s), objective, outcome, **bounds))
 
 
-def _solvers(problem: Problem, settings: Settings) -> NewtonSolvers:
+def _solvers(problem: Problem, outcome: Outcome, settings: Settings) -> NewtonSolvers:
     if not settings.on_kernel:
-        return NewtonSolvers(functools.partial(pipeline.solve_newton, settings.fixed_iter))
+        return NewtonSolvers(eqx.Partial(pipeline.solve_newton, settings, outcome.scaling))
     # The frames of curved cones are costly to compile, and the kernel has them anyway.
     transposed = None if problem.cone.linear_rows().all() else functools.partial(kernel.solve_newton, transposed=True)
     return NewtonSolvers(kernel.solve_newton, transposed)

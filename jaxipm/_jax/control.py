@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax.core import Tracer
+from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool
 
 Tree = TypeVar("Tree")
@@ -38,22 +39,41 @@ def vary(tree: Tree, like: Any) -> Tree:
 
 
 def repeat(
-    unfinished: Callable[[Tree], Bool[Array, ""]], body: Callable[[Tree], Tree], state: Tree, trips: int, fixed: bool
+    unfinished: Callable[[Tree], Bool[Array, ""]],
+    body: Callable[[Tree], Tree],
+    state: Tree,
+    trips: int,
+    fixed: bool,
+    guard: bool = True,
+    unroll: bool = False,
 ) -> Tree:
-    """Apply `body` while `unfinished`, at most `trips` times.
+    """Apply `body` while `unfinished`, at most `trips` times. With `fixed` the compiled loop makes every trip.
 
-    With `fixed` the compiled loop always makes `trips` trips, and a finished state passes through them unchanged.
-    Some leaf of `state` must be computed from the data, so that the rest can vary as it does.
+    Then, and under `vmap`, a finished state passes through the loop. It is unchanged if `body` leaves it so, or with
+    `guard`. Some leaf of `state` must be computed from the data, so that the rest can vary as it does.
     """
+
+    def advance(going: Bool[Array, ""], old: Tree) -> Tree:
+        return vary(select(going, body(old), old) if guard else body(old), old)
+
+    def with_flag(state: Tree) -> tuple[Bool[Array, ""], Tree]:
+        return vary(unfinished(state), state), state
+
     state = vary(state, state)
-
-    def advance(state: Tree) -> Tree:
-        return vary(body(state), state)
-
     if fixed:
-        return jax.lax.scan(lambda old, _: (select(unfinished(old), advance(old), old), None), state, length=trips)[0]
+        return jax.lax.scan(lambda old, _: (advance(unfinished(old), old), None), state, length=trips, unroll=unroll)[0]
     return jax.lax.while_loop(
-        lambda carry: (carry[0] < trips) & unfinished(carry[1]),
-        lambda carry: (carry[0] + 1, advance(carry[1])),
-        vary((jnp.int32(0), state), state),
-    )[1]
+        lambda carry: (carry[0] < trips) & _in_any_member(carry[1]),
+        lambda carry: (carry[0] + 1, *with_flag(advance(*carry[1:]))),
+        (jnp.int32(0), *with_flag(state)),
+    )[2]
+
+
+@custom_vmap
+def _in_any_member(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    return flag
+
+
+@_in_any_member.def_vmap
+def _(size: int, batched: list[bool], flags: Bool[Array, " members"]) -> tuple[Bool[Array, ""], bool]:
+    return _in_any_member(flags.any()), False

@@ -5,12 +5,13 @@ from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .partition import one_at_a_time
 
 # Older CPU back ends share a batched LAPACK call among their threads and then block one, so two at once can deadlock.
 _BATCHED_LAPACK_IS_SAFE = jax.__version_info__ >= (0, 12)
+_FEW, _SHORT = 4, 32
 
 
 def matmul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -20,18 +21,34 @@ def matmul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 
+def cross_product(matrix: Float[Array, "rows k"]) -> Float[Array, "k k"]:
+    """`matrix' matrix`. With few rows it is a sum, which the compiler can join to its neighbours."""
+    if not 0 < len(matrix) <= _FEW:
+        return matmul(matrix.T, matrix)
+    return functools.reduce(jnp.add, (row[:, None] * row[None, :] for row in matrix))
+
+
 def inner(a: Float[Array, " k"], b: Float[Array, " k"]) -> Float[Array, ""]:
     return matmul(a, b)
 
 
 def largest(*arrays: Float[Array, "..."]) -> Float[Array, ""]:
     """The largest magnitude in any of the arrays, or zero if they are empty."""
-    return jnp.max(jnp.abs(jnp.concatenate([array.ravel() for array in arrays])), initial=0)
+    return functools.reduce(jnp.maximum, map(_largest_along, [array for array in arrays if array.size] or arrays[:1]))
 
 
 def row_norms(matrix: Float[Array, "rows columns"], column: Float[Array, " columns"]) -> Float[Array, " rows"]:
     """The largest magnitude in each row, with the columns scaled."""
-    return jnp.max(jnp.abs(matrix) * column[None, :], axis=1, initial=0)
+    return _largest_along(matrix * column[None, :], 1)
+
+
+@functools.partial(jax.jit, static_argnums=1, inline=True)
+def _largest_along(array: Float[Array, "..."], axis: int | None = None) -> Float[Array, "..."]:
+    """Magnitudes are ordered as their bits are, with NaN last, and a CPU compares a few integers much sooner."""
+    if (array.size if axis is None else array.shape[axis]) > _SHORT:
+        return jnp.max(jnp.abs(array), axis)
+    bits = jax.lax.bitcast_convert_type(jnp.abs(array), f"int{8 * array.dtype.itemsize}")
+    return jax.lax.bitcast_convert_type(jnp.max(bits, axis, initial=0), array.dtype)
 
 
 def add_diagonal(
@@ -44,10 +61,6 @@ def add_diagonal(
 def cholesky(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
     """The lower factor `L`, with NaN in it if the matrix is not positive definite."""
     return lapack(lambda matrix: [jax.lax.linalg.cholesky(matrix, symmetrize_input=False)], matrix)[0]
-
-
-def is_definite(matrix: Float[Array, "k k"]) -> Bool[Array, ""]:
-    return jnp.isfinite(cholesky(matrix)).all()
 
 
 def solve_lower(

@@ -4,7 +4,7 @@ The embedding multiplies b, c and h by a variable tau, and adds `kappa = -(x'Qx 
 `tau * kappa = 0`. If there is no optimum, tau goes to zero and the iterate turns into a certificate.
 
 The iterate is divided by tau after each step, so it is always a point of the problem itself. A step is then
-`newton(residual, target) + dtau * (point + newton(residual, -2 s ∘ z))`, and every right side shrinks with the
+`solve(residual, target) + dtau * (point + solve(residual, -2 s ∘ z))`, and every right side shrinks with the
 residuals: none holds b, c or h, whose rounding would swamp the last steps.
 
 A smooth program has no such embedding, and takes the step in `guarded`.
@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from .._cones.base import Vector
 from .._jax.control import select
 from .._jax.linalg import inner, largest
-from .._newton.dense import factor_interior
+from .._newton.dense import factor_interior, solve_both
 from .._newton.linearisation import next_shift_factor
 from .._problem.assessment import Assessment
 from .._problem.program import Point, Program, Scalar
@@ -86,36 +86,34 @@ class PredictorCorrector(InfeasibleStart[Embedded | Guarded]):
         if isinstance(state, Guarded):
             return guarded_step(scaled.program, state, fixed, self.step_fraction)
         point, kappa, residual, cone = state.point, state.kappa, assessment.residual, scaled.program.cone
-        frame = cone.interior_frame(point.s, point.z)
-        system = factor_interior(scaled.program.model(point), frame, point, state.shift_factor, fixed, residual)
+        frame, known = cone.interior_frame(point.s, point.z), assessment.proportions
+        assert known is not None
+        system = factor_interior(scaled.program.model(point), frame, point, state.shift_factor, fixed, known)
         products, total = frame.pair(point.s, point.z), inner(point.s, point.z) + kappa
 
-        def newton(reduction: Scalar | float, target: Vector) -> Point:
-            return system.solve((residual * -reduction).with_s(target))
+        def work(step: Point, extra: Vector | float = 0.0) -> Scalar:
+            return inner(residual.x, step.x) - inner(residual.y, step.y) + jnp.sum(extra - residual.z * step.z)
 
-        def work(step: Point) -> Scalar:
-            return inner(residual.x, step.x) - inner(residual.y, step.y) - inner(residual.z, step.z)
+        per_tau, prediction = solve_both(system, residual * -1.0, -2 * products, -products)
 
-        per_tau = newton(1.0, -2 * products)
-
-        def direction(reduction: Scalar | float, target: Vector, kappa_target: Scalar) -> _Direction:
-            step = newton(reduction, target)
-            excess = reduction * total + inner(frame.identity(), target) + kappa_target
-            dtau = (excess + work(step)) / (total - work(per_tau))
+        def direction(step: Point, reduction: Scalar | float, target: Vector, kappa_target: Scalar) -> _Direction:
+            dtau = (reduction * total + kappa_target + work(step, frame.identity() * target)) / (total - work(per_tau))
             return _Direction(step + (point + per_tau) * dtau, dtau, kappa_target - kappa * dtau)
 
         def inverse_step(d: _Direction, of_cone: Callable[[Vector, Vector], Scalar] = frame.inverse_step) -> Scalar:
             return jnp.maximum(of_cone(d.point.s, d.point.z), jnp.maximum(-d.tau, -d.kappa / kappa))
 
         # Predict by aiming at the solution; centre the more, the less of that step fits; correct for its curvature.
-        affine = direction(1.0, -products, -kappa)
+        affine = direction(prediction, 1.0, -products, -kappa)
         fit = 1 / jnp.maximum(inverse_step(affine, frame.affine_inverse_step), 1)
         centring = (1 - fit) ** 3
         mu = centring * total / (cone.degree + 1)
         # A prediction that fits badly earns less trust, and a wider berth. Without that, the iterates can cycle.
         trust, fraction = jnp.minimum(2 * fit, 1), state.pace * self.step_fraction * (1 - _CAUTION * (1 - fit))
         target = mu * frame.centre() - products - trust * frame.pair(affine.point.s, affine.point.z)
-        d = direction(1 - centring, target, mu - kappa - trust * affine.tau * affine.kappa)
+        kappa_target = mu - kappa - trust * affine.tau * affine.kappa
+        corrector = system.solve((residual * (centring - 1)).with_s(target))
+        d = direction(corrector, 1 - centring, target, kappa_target)
 
         length = fraction / jnp.maximum(inverse_step(d, frame.inverse_step), fraction)
         tau = 1 + length * d.tau
@@ -126,7 +124,8 @@ class PredictorCorrector(InfeasibleStart[Embedded | Guarded]):
             pace=state.pace,
             indicator=d.point.z * point.s - d.point.s * point.z,
         )
-        finite = moved.point.is_finite()
+        # Every part of the step has a share in its length or in tau. A point that diverges is kept from overflowing.
+        finite = jnp.isfinite(moved.kappa + length + 4 * known.size / tau)
         moved = dataclasses.replace(
             select(finite, moved, state), shift_factor=next_shift_factor(state.shift_factor, finite)
         )

@@ -11,6 +11,7 @@ from .._jax.partition import foreign_call
 from .._methods.predictor_corrector import PredictorCorrector
 from .._problem.assessment import Figures
 from .._problem.program import Point, Problem, Scalar
+from .._problem.scaling import Scaling
 from .._problem.sparse import Sparse, pattern_of
 from .._solver.outcome import Outcome
 from .._solver.settings import Settings
@@ -36,7 +37,8 @@ def solve_problem(problem: Problem, target: Scalar | None, warm: Point | None, s
         max_iter=np.int64(settings.iteration_limit(problem)),
     )
     point, anchor = layout.unpad(Point(*results[:4])), layout.unpad(Point(*results[4:8])) if anchored else None
-    return Outcome(point, Figures(*results[8:12]), results[12], results[13], anchor, history=None)
+    # The kernel's derivative finds its own scaling, but an outcome must have the same arrays on every platform.
+    return Outcome(point, Figures(*results[8:12]), results[12], results[13], anchor, None, Scaling.none(point))
 
 
 def solve_newton(problem: Problem, point: Point, rhs: Point, transposed: bool = False) -> Point:

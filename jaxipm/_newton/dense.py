@@ -13,14 +13,17 @@ second, the normal equations' matrix, is formed.
 from typing import NamedTuple, final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._cones.base import Frame, Vector
-from .._jax.linalg import add_diagonal, cholesky, largest, matmul, solve_lower
+from .._jax.elimination import SMALL
+from .._jax.factors import Saddle, factor_saddle
+from .._jax.linalg import add_diagonal, cross_product, matmul
 from .._problem.precision import precision_of
 from .._problem.program import Point, Problem, Scalar
-from .._problem.rounding import allowance
+from .._problem.proportions import Proportions, proportions
 from .conic import ConicSystem, factor_conic
 from .shifts import Shifts, shifts_for
 
@@ -43,9 +46,7 @@ class NewtonSystem(eqx.Module):
     frame: Frame
     shifts: Shifts
     slacks: _Slacks | None
-    primal_factor: Float[Array, "k k"] | Float[Array, " k"]
-    coupling: Float[Array, "k p"]  # `primal_factor^-1 A'`
-    dual_factor: Float[Array, "p p"]
+    factors: Saddle
 
     def solve(self, rhs: Point) -> Point:
         rows, frame, shift = self.problem.rows, self.frame, self.shifts.inequality
@@ -63,12 +64,7 @@ class NewtonSystem(eqx.Module):
     def _solve_condensed(self, force: Float[Array, " k"], dy: Float[Array, " p"]) -> tuple[Array, Array]:
         """`dy` is at first the equalities' right side."""
         augmentation, A = self.shifts.augmentation, self.problem.A[:, : len(force)]
-        reduced = _solve_primal(self.primal_factor, force + augmentation * matmul(dy, A))
-        if dy.size:
-            dy = solve_lower(self.dual_factor, matmul(reduced, self.coupling) - dy)
-            dy = solve_lower(self.dual_factor, dy, transpose=True)
-            reduced = reduced - matmul(self.coupling, dy)
-        dx = _solve_primal(self.primal_factor, reduced, transpose=True)
+        dx, dy = self.factors.solve(force + augmentation * matmul(dy, A) if dy.size else force, dy)
         return dx, dy * (1 + augmentation * self.shifts.equality)  # The augmentation bears part of the force.
 
     def _solve_past_slacks(self, slacks: _Slacks, rhs: Point, free: Vector) -> tuple[Array, Array]:
@@ -91,21 +87,25 @@ def factor(problem: Problem, frame: Frame, shifts: Shifts) -> NewtonSystem:
         pivot = own + weights * rows.coupling**2
         slacks, weights = _Slacks(rows.coupling, pivot, weights * rows.coupling / pivot), weights * (own / pivot)
     if problem.separable:
-        primal_factor = jnp.sqrt(diagonal if Q is None else diagonal + Q.diagonal())
+        H = diagonal if Q is None else diagonal + Q.diagonal()
     else:
         H = rows.gram(weights, frame.slack_in)
         H = H if Q is None else H + Q.block
-        H = H + shifts.augmentation * matmul(A.T, A) if len(A) else H
-        primal_factor = cholesky(add_diagonal(H, diagonal[:k], gain))
-    coupling, dual_factor = A.T, A[:, :0]
-    if len(A):
-        coupling = _solve_primal(primal_factor, A.T)
-        dual_factor = cholesky(add_diagonal(matmul(coupling.T, coupling), shifts.equality, gain))
-    return NewtonSystem(problem, frame, shifts, slacks, primal_factor, coupling, dual_factor)
+        H = add_diagonal(H + shifts.augmentation * cross_product(A) if len(A) else H, diagonal[:k], gain)
+    return NewtonSystem(problem, frame, shifts, slacks, factor_saddle(H, A, shifts.equality, gain))
 
 
-def _solve_primal(factor: Array, rhs: Float[Array, "n ..."], transpose: bool = False) -> Float[Array, "n ..."]:
-    return solve_lower(factor, rhs, transpose) if factor.ndim == 2 else rhs / factor.reshape(-1, *[1] * (rhs.ndim - 1))
+def is_small(problem: Problem) -> bool:
+    """Whether a solve is only a few small products."""
+    return problem.rows.G.shape[1] + len(problem.b) <= SMALL and bool(problem.cone.linear_rows().all())
+
+
+def solve_both(system: NewtonSystem | ConicSystem, rhs: Point, first: Vector, second: Vector) -> tuple[Point, Point]:
+    """Solve with each of two targets for `rhs.s`. They share any library calls; small products are quicker apart."""
+    if is_small(system.problem):
+        return system.solve(rhs.with_s(first)), system.solve(rhs.with_s(second))
+    both = jax.vmap(lambda target: system.solve(rhs.with_s(target)))(jnp.stack([first, second]))
+    return jax.tree.map(lambda part: part[0], both), jax.tree.map(lambda part: part[1], both)
 
 
 def factor_interior(
@@ -114,19 +114,11 @@ def factor_interior(
     point: Point,
     shift_factor: Scalar | float = 1.0,
     fixed: bool = True,
-    residual: Point | None = None,
+    known: Proportions | None = None,
 ) -> NewtonSystem | ConicSystem:
     """Factor for a step from inside the cone. The regularisation acts as a proximal term, so it needs no refinement."""
-    regularisation, duals = precision_of(point.x.dtype).interior, 1 + largest(point.y, point.z)
-    ratio = duals / (1 + largest(point.x))
-    primal_weight = jnp.sqrt(ratio)
-    if residual is not None:
-        # As the duals grow into a certificate, the regularisation must not hide a small infeasibility.
-        needed = regularisation.inequality * duals / largest(residual.y, residual.z)
-        primal_weight = jnp.maximum(primal_weight, jnp.minimum(ratio, needed))
-    allowed = allowance(problem, point.x)
-    extra = None if allowed is None else allowed.times(1 / duals)
-    shifts = shifts_for(problem, regularisation, primal_weight, shift_factor, extra)
+    _, primal_weight, give = proportions(problem, point) if known is None else known
+    shifts = shifts_for(problem, precision_of(point.x.dtype).interior, primal_weight, shift_factor, give)
     if not problem.cone.linear_rows().all():
         return factor_conic(problem, frame, point, shifts, fixed)
     return factor(problem, frame, shifts)

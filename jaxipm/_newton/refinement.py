@@ -1,7 +1,8 @@
 """The unregularised Newton system at a solution, for the polish and the derivative.
 
-The regularised factors precondition conjugate residuals, which remove the few directions that they distort most.
-Refinement stops when it gains nothing, so a singular system gets a finite answer.
+An attempt factors a regularised system, which preconditions conjugate residuals: they remove the few directions that it
+distorts most. One attempt is nearly always enough. Attempts stop when they gain nothing, so a singular system gets a
+finite answer.
 """
 
 from collections.abc import Callable
@@ -11,30 +12,58 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._cones.base import Frame
 from .._jax.control import repeat, select
 from .._jax.linalg import inner, largest, matmul
 from .._problem.precision import precision_of
 from .._problem.program import Point, Problem, Scalar
 from .._problem.rounding import PerRow, allowance, forgive, visible_rounding
-from .dense import NewtonSystem, factor
+from .dense import NewtonSystem, factor, is_small
 from .shifts import shifts_for
 
 # With `fixed_iter` every trip is paid for, so there are fewer.
-_ATTEMPTS = {False: 5, True: 2}
-_REFINEMENTS = {False: 11, True: 5}
-_GAIN = 1e-2
+_ATTEMPTS = {False: 8, True: 2}
+_SOLVES = {False: 11, True: 5}
+_SOLVES_IF_SMALL = 2  # Factoring again then costs less than a loop within a loop.
+_FAST, _WORTHWHILE, _PROGRESS = 1e-2, 0.25, 0.9  # Falls in the residual's squared norm.
 _GIVE = 32  # A row's regularisation, in units of its relative allowance.
 
 _Excuse = Callable[[Point, Point], Point]  # Of a residual, and the solution that left it.
 
 
+class Plan(NamedTuple):
+    """What one attempt tells the next."""
+
+    left: Scalar  # The norm of the residual that it must improve on.
+    shift_factor: Scalar
+    mild: Bool[Array, ""]
+    plain: Bool[Array, ""]  # Whether plain solves still gain much.
+    wanted: Bool[Array, ""]
+
+    @classmethod
+    def first(cls, like: Scalar, wanted: Bool[Array, ""]) -> "Plan":
+        return cls(jnp.full_like(like, jnp.inf), jnp.ones_like(like), jnp.array(False), jnp.array(True), wanted)
+
+
+class _Task(NamedTuple):
+    """A system, and how its residual is measured once the right side has been divided by `size`."""
+
+    problem: Problem
+    frame: Frame
+    primal_weight: Scalar
+    size: Scalar
+    goal: Scalar
+    extra: PerRow | None
+    excuse: _Excuse | None
+
+    def dot(self, u: Point, v: Point) -> Scalar:
+        return inner(u.x / self.primal_weight, v.x / self.primal_weight) + inner(u.y, v.y) + inner(u.z, v.z)
+
+
 class _Attempt(NamedTuple):
     solution: Point
     residual: Point
-    norm: Scalar  # Of `residual`, squared.
-    shift_factor: Scalar
-    mild: Bool[Array, ""]
-    unfinished: Bool[Array, ""]
+    plan: Plan
 
 
 class _Refinement(NamedTuple):
@@ -43,16 +72,32 @@ class _Refinement(NamedTuple):
     direction: Point
     image: Point  # Of `direction`, under the system.
     norm: Scalar  # Of `residual`, squared; infinite until a solve succeeds.
+    fall: Scalar  # The factor by which the last solve changed it.
     plain: Bool[Array, ""]  # Whether the next solve is.
-    progressing: Bool[Array, ""]
 
 
-def solve_exactly(problem: Problem, point: Point, rhs: Point, fixed: bool, enough: Scalar | None = None) -> Point:
-    """Solve at a solution, or on the central path. `rhs.s` is in natural coordinates.
+def solve_exactly(problem: Problem, point: Point, rhs: Point, fixed: bool) -> Point:
+    """Solve at a solution, or on the central path, to a residual that is negligible beside the right side.
 
-    It stops at a residual of `enough`, or by default at one that is negligible beside the right side. With
-    `enough` the step is to be added to `point`, and is forgiven as that is; otherwise it is forgiven by its own size.
+    `rhs.s` is in natural coordinates. Rounded data are forgiven by the result's own size.
     """
+    task, rhs = _prepare(problem, point, rhs, None)
+    plan = Plan.first(task.size, jnp.isfinite(task.size + task.primal_weight))
+    start = _Attempt(jax.tree.map(jnp.zeros_like, rhs), rhs, plan)
+    last = repeat(lambda old: old.plan.wanted, lambda old: _attempt(task, old, fixed), start, _ATTEMPTS[fixed], fixed)
+    return last.solution * task.size
+
+
+def correction(
+    problem: Problem, point: Point, rhs: Point, enough: Scalar, plan: Plan, fixed: bool
+) -> tuple[Point, Plan]:
+    """One attempt at a step to add to `point`, which is forgiven as that is. It aims at a residual of `enough`."""
+    task, rhs = _prepare(problem, point, rhs, enough)
+    found = _attempt(task, _Attempt(jax.tree.map(jnp.zeros_like, rhs), rhs, plan), fixed)
+    return found.solution * task.size, found.plan
+
+
+def _prepare(problem: Problem, point: Point, rhs: Point, enough: Scalar | None) -> tuple[_Task, Point]:
     precision, frame = precision_of(point.x.dtype), problem.cone.eigenframe(point.s, point.z)
     barrier = jnp.minimum(frame.s, frame.z) / jnp.maximum(frame.s, frame.z)
     primal_weight = largest(barrier) if problem.Q is None else largest(barrier, problem.Q.diagonal())
@@ -68,36 +113,7 @@ def solve_exactly(problem: Problem, point: Point, rhs: Point, fixed: bool, enoug
 
     shares, excuse = _forgiveness(problem, None if enough is None else point.x, size)
     extra = None if shares is None else shares.times(_GIVE / primal_weight)
-    mild, boundary = jax.tree.map(rhs.x.dtype.type, (precision.mild, precision.boundary))
-
-    def attempt(old: _Attempt) -> _Attempt:
-        regularisation = select(old.mild, mild, boundary)
-        system = factor(problem, frame, shifts_for(problem, regularisation, primal_weight, old.shift_factor, extra))
-        aim = jnp.where(old.unfinished, goal, jnp.inf)
-        new = _refine(system, old.solution, old.residual, primal_weight, aim, fixed, excuse)
-        failed = jnp.isinf(new.norm)
-        # What is left in the stationarity rows is weak curvature, lost in the rounding of the active rows' weights.
-        curvature_lost = (
-            ~failed
-            & ~old.mild
-            & (new.norm > goal**2)
-            & (2 * inner(new.residual.x, new.residual.x) > new.norm * primal_weight**2)
-        )
-        shift_factor = jnp.where(failed, 100 * old.shift_factor, old.shift_factor)
-        # If mild shifts do not help, the system is singular, and they would only inflate the solution.
-        kept = select(new.norm < _GAIN * old.norm, (new.solution, new.residual, new.norm), old[:3])
-        return _Attempt(*kept, shift_factor, old.mild | curvature_lost, (failed | curvature_lost) & valid)
-
-    valid = jnp.isfinite(size + primal_weight + goal)
-    start = _Attempt(
-        jax.tree.map(jnp.zeros_like, rhs),
-        rhs * (1 / size),
-        jnp.full_like(size, jnp.inf),
-        jnp.ones_like(size),
-        jnp.array(False),
-        valid,
-    )
-    return repeat(lambda state: state.unfinished, attempt, start, _ATTEMPTS[fixed], fixed).solution * size
+    return _Task(problem, frame, primal_weight, size, goal, extra, excuse), rhs * (1 / size)
 
 
 def _forgiveness(problem: Problem, x: Float[Array, " n"] | None, size: Scalar) -> tuple[PerRow | None, _Excuse | None]:
@@ -111,24 +127,36 @@ def _forgiveness(problem: Problem, x: Float[Array, " n"] | None, size: Scalar) -
     return shares, lambda residual, _: forgive(residual, allowed.times(1 / size))
 
 
-def _refine(
-    system: NewtonSystem,
-    solution: Point,
-    residual: Point,
-    primal_weight: Scalar,
-    goal: Scalar,
-    fixed: bool,
-    excuse: _Excuse | None,
-) -> _Refinement:
+def _attempt(task: _Task, old: _Attempt, fixed: bool) -> _Attempt:
+    problem, plan, precision = task.problem, old.plan, precision_of(task.size.dtype)
+    regularisation = select(plan.mild, *jax.tree.map(task.size.dtype.type, (precision.mild, precision.boundary)))
+    shifts = shifts_for(problem, regularisation, task.primal_weight, plan.shift_factor, task.extra)
+    new = _refine(task, factor(problem, task.frame, shifts), old, fixed)
+
+    failed, short, left = jnp.isinf(new.norm), new.norm > task.goal**2, jnp.sqrt(new.norm) * task.size
+    # If mild shifts do not help much, the system is singular, and they would only inflate the solution.
+    gained = jnp.square(left / plan.left) < jnp.where(plan.mild, _FAST, _WORTHWHILE)
+    # What is left in the stationarity rows is weak curvature, lost in the rounding of the active rows' weights.
+    stationarity = inner(new.residual.x, new.residual.x) / task.primal_weight**2
+    curvature_lost = ~failed & ~plan.mild & (2 * stationarity > new.norm) & ~(gained & (new.fall < _FAST))
+    going_on = gained & ((new.fall < _PROGRESS) | (plan.plain & (task.excuse is not None)))
+    plan = Plan(
+        left=jnp.where(gained, left, plan.left),
+        shift_factor=jnp.where(failed, 100 * plan.shift_factor, plan.shift_factor),
+        mild=plan.mild | curvature_lost,
+        plain=new.plain | curvature_lost,
+        wanted=plan.wanted & (failed | (short & (curvature_lost | going_on))),
+    )
+    return _Attempt(*select(gained, (new.solution, new.residual), (old.solution, old.residual)), plan)
+
+
+def _refine(task: _Task, system: NewtonSystem, start: _Attempt, fixed: bool) -> _Refinement:
     """One plain solve, then conjugate residuals.
 
     With rounded data plain solves go on while they gain much, which settles all that is well posed. What is then left
     in the rows, within their allowances, is excused: conjugate residuals would remove it at any price.
     """
-    problem, zero = system.problem, jax.tree.map(jnp.zeros_like, residual)
-
-    def dot(u: Point, v: Point) -> Scalar:
-        return inner(u.x / primal_weight, v.x / primal_weight) + inner(u.y, v.y) + inner(u.z, v.z)
+    problem, dot, excuse, zero = task.problem, task.dot, task.excuse, jax.tree.map(jnp.zeros_like, start.residual)
 
     def apply(step: Point) -> Point:
         force = problem.curvature(step.x) + matmul(step.y, problem.A) + problem.rows.transpose(step.z)
@@ -142,25 +170,30 @@ def _refine(
         plain = old.plain
         direction = system.solve(old.residual)
         image = apply(direction)
-        overlap = project(image, old.image)
-        direction, image = direction + old.direction * -overlap, image + old.image * -overlap
+        if not is_small(problem):  # With two solves, there is no earlier direction.
+            overlap = project(image, old.image)
+            direction, image = direction + old.direction * -overlap, image + old.image * -overlap
         length = jnp.where(plain, 1, project(old.residual, image))
         solution = old.solution + direction * length
         residual = (old.residual + image * -length).with_s(zero.s)  # Each solve meets those rows exactly.
-        still_plain = (excuse is not None) & plain & (dot(residual, residual) < _GAIN**2 * old.norm)
-        residual = residual if excuse is None else select(still_plain, residual, excuse(residual, solution))
+        still_plain = jnp.zeros_like(plain)
+        if excuse is not None:
+            still_plain = plain & start.plan.plain & (dot(residual, residual) < _FAST**2 * old.norm)
+            residual = select(still_plain, residual, excuse(residual, solution))
         norm = dot(residual, residual)
-        progressing = norm < jnp.where(plain, jnp.inf, 0.9 * old.norm)
-        kept = select(progressing, (solution, residual, norm), (old.solution, old.residual, old.norm))
-        return _Refinement(kept[0], kept[1], direction, select(plain, zero, image), kept[2], still_plain, progressing)
-
-    start = _Refinement(
-        solution, residual, zero, zero, jnp.full_like(primal_weight, jnp.inf), jnp.array(True), jnp.array(True)
-    )
+        taken = norm < jnp.where(plain, jnp.inf, _PROGRESS * old.norm)
+        kept = select(taken, (solution, residual, norm), (old.solution, old.residual, old.norm))
+        fall = jnp.where(taken, norm / old.norm, jnp.inf)
+        return _Refinement(*kept[:2], direction, select(plain, zero, image), kept[2], fall, still_plain)
 
     def unfinished(state: _Refinement) -> Bool[Array, ""]:
         # Plain solves converge so fast that going further costs little, and a large dual multiplies what is left.
-        aim = jnp.where(state.plain & jnp.isfinite(goal), precision_of(goal.dtype).eps, goal)
-        return state.progressing & (state.norm > aim**2)
+        aim = jnp.where(state.plain, precision_of(task.goal.dtype).eps, task.goal)
+        # Under `vmap` a finished member still comes here, and must not make the others wait.
+        return start.plan.wanted & jnp.isfinite(state.fall) & (state.norm > aim**2)
 
-    return repeat(unfinished, refine, start, _REFINEMENTS[fixed], fixed)
+    infinite = jnp.full_like(task.goal, jnp.inf)
+    first = _Refinement(start.solution, start.residual, zero, zero, infinite, jnp.zeros_like(infinite), jnp.array(True))
+    if is_small(problem):
+        return repeat(unfinished, refine, first, _SOLVES_IF_SMALL, fixed=True, unroll=True)
+    return repeat(unfinished, refine, first, _SOLVES[fixed], fixed)

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._jax.control import repeat, vary
-from .._jax.linalg import add_diagonal, cholesky, is_definite, largest, matmul, solve_lower
+from .._jax.factors import factor_definite, is_definite, solve_definite
+from .._jax.linalg import add_diagonal, cross_product, largest, matmul
 from .._problem.precision import precision_of
 from .._problem.program import Point, Problem, Scalar
 from .._problem.rounding import visible_rounding
@@ -75,12 +76,13 @@ def _separable_projection(problem: Problem, metric: Vector, point: Point) -> Pro
     held = problem.rows.split(problem.rows.present & (point.z > 0))[1].any(axis=0)
     free = ~held if problem.Q is None else ~held & (problem.Q.diagonal() <= 0)
     freedom = jnp.where(free, 1 / metric, 0)
-    lower = cholesky(add_diagonal(matmul(A * freedom[None, :], A.T), jnp.full(1, eps, A.dtype), _SEPARABLE_GAIN * eps))
+    normal = add_diagonal(matmul(A * freedom[None, :], A.T), jnp.full(1, eps, A.dtype), _SEPARABLE_GAIN * eps)
+    factor = factor_definite(normal)
 
     def along(step: Vector) -> Vector:
         step = jnp.where(free, step, 0)
         for _ in range(3 if len(A) else 0):  # Each pass removes what the regularisation left.
-            step -= freedom * matmul(solve_lower(lower, solve_lower(lower, matmul(A, step)), transpose=True), A)
+            step -= freedom * matmul(solve_definite(factor, matmul(A, step)), A)
         return step
 
     return Projection(
@@ -95,7 +97,7 @@ def _dense_projection(problem: Problem, metric: Vector, active: Square, bounds: 
     n, dtype = len(metric), metric.dtype
     eps, rounding, identity = precision_of(dtype).eps, visible_rounding(problem), jnp.eye(n, dtype=dtype)
     Q, A = jnp.zeros_like(identity) if problem.Q is None else _unweighted(problem.Q.block), problem.A[:, :n]
-    gram = add_diagonal(Q + matmul(A.T, A) + active, bounds)
+    gram = add_diagonal(Q + cross_product(A) + active, bounds)
     noise = 2 * (4 + n**0.5) * eps
     tied = ~is_definite(add_diagonal(gram, -rounding / 4 * jnp.diagonal(Q), -noise))
 
@@ -104,14 +106,11 @@ def _dense_projection(problem: Problem, metric: Vector, active: Square, bounds: 
         state, matrix = jax.lax.optimization_barrier((state, gram))
         shift = eps**0.5 * metric
         if rounding:
-            nudge = jnp.full(1, noise, dtype)
-            exact = is_definite(add_diagonal(matrix, nudge, noise)) & ~is_definite(
-                add_diagonal(matrix, 0 * nudge, -noise)
-            )
-            shift += jnp.where(exact, 0, _CLEAR_OF_ROUNDING * rounding * _off_diagonal(Q))
-        lower = cholesky(add_diagonal(matrix, shift, noise))
+            margins = jnp.array([[noise, noise], [0, -noise]], dtype)
+            above, below = jax.vmap(lambda margin: is_definite(add_diagonal(matrix, margin[:1], margin[1])))(margins)
+            shift += jnp.where(above & ~below, 0, _CLEAR_OF_ROUNDING * rounding * _off_diagonal(Q))
         # This has the eigenvalue one along the ties, and small ones across them. Powers make them exactly one and zero.
-        along = solve_lower(lower, solve_lower(lower, jnp.diag(shift)), transpose=True)
+        along = solve_definite(factor_definite(add_diagonal(matrix, shift, noise)), jnp.diag(shift))
         across = _fourth_power(identity - _fourth_power(along))
         return jnp.where(jnp.isfinite(across).all(), across, identity), state[1]
 

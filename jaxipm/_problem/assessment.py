@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import NamedTuple, final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -18,6 +19,7 @@ from .._jax.linalg import inner, largest, matmul
 from .certificates import proves_infeasible, ray_error
 from .precision import precision_of
 from .program import Point, Problem, Scalar
+from .proportions import Proportions, proportions
 from .rounding import allowance, forgive, visible_rounding
 from .scaling import Scaled, Scaling
 
@@ -44,6 +46,7 @@ class Assessment(eqx.Module):
     dual_scale: Scalar  # The size of the forces that the duals balance.
     proves_infeasible: Bool[Array, ""]
     ray_error: Scalar  # How far x is from being a ray of descent, relative to its size.
+    proportions: Proportions | None = None  # Of a quadratic or conic problem's point.
 
 
 Judge = Callable[[Scaled, Point], Assessment]
@@ -59,6 +62,7 @@ class _Products(NamedTuple):
     bounds: Float[Array, " n"] | int
 
 
+@jax.jit  # So that it is traced once.
 def assess(scaled: Scaled, point: Point) -> Assessment:
     """Judge a point of a quadratic or conic problem."""
     problem = scaled.program.model(point)
@@ -104,6 +108,7 @@ def _measure(problem: Problem, scaling: Scaling, point: Point, products: _Produc
     return Assessment(
         whole_residual=whole,
         residual=residual,
+        proportions=proportions(problem, point, residual),
         figures=_figures(scaling, point, whole, objective),
         infeasibility=infeasibility,
         complementarity=complementarity,

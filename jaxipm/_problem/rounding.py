@@ -15,12 +15,14 @@ t. It is widened instead, and only if the problem cannot be solved as it stands.
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._cones.base import Vector
 from .._jax.control import repeat, vary
-from .._jax.linalg import add_diagonal, is_definite, largest, matmul
+from .._jax.factors import is_definite
+from .._jax.linalg import add_diagonal, largest, matmul
 from .precision import precision_of
 from .program import Point, Problem, Scalar
 
@@ -72,7 +74,7 @@ def beyond(values: Float[Array, " k"], allowed: Float[Array, " k"]) -> Float[Arr
     return jnp.where(jnp.abs(values) <= allowed, 0, values)
 
 
-def convexify(problem: Problem, fixed: bool) -> tuple[Problem, Scalar, Bool[Array, ""]]:
+def convexify(problem: Problem, side_by_side: bool) -> tuple[Problem, Scalar, Bool[Array, ""]]:
     """Enlarge Q's diagonal by the least share that undoes rounding. Also return the share, and whether Q is convex."""
     zero = jnp.zeros((), problem.c.dtype)
     if problem.Q is None:
@@ -83,13 +85,20 @@ def convexify(problem: Problem, fixed: bool) -> tuple[Problem, Scalar, Bool[Arra
     if not visible_rounding(problem):
         return problem, zero, _is_semidefinite(Q)
 
-    def attempt(state: tuple[Scalar, Scalar, Array]) -> tuple[Scalar, Scalar, Array]:
-        ridge = state[1]
-        following = jnp.maximum(_RIDGE_GROWTH * ridge, _FIRST_RIDGE)
-        return ridge, following, _is_semidefinite(add_diagonal(Q, nothing, ridge))
+    ridges = jnp.array([0, *(_FIRST_RIDGE * _RIDGE_GROWTH**k for k in range(_RIDGES))], zero.dtype)
 
-    start = vary((zero, zero, jnp.array(False)), Q)
-    ridge, _, convex = repeat(lambda state: ~state[2], attempt, start, 1 + _RIDGES, fixed)
+    def suffices(ridge: Scalar) -> Bool[Array, ""]:
+        return _is_semidefinite(add_diagonal(Q, nothing, ridge))
+
+    if side_by_side:
+        verdicts = jax.vmap(suffices)(ridges)
+        ridge, convex = jnp.min(jnp.where(verdicts, ridges, ridges[-1])), verdicts.any()
+    else:
+        start = vary((jnp.int32(0), jnp.array(False)), Q)
+        tried, convex = repeat(
+            lambda old: ~old[1], lambda old: (old[0] + 1, suffices(ridges[old[0]])), start, len(ridges), False
+        )
+        ridge = ridges[tried - 1]
     return eqx.tree_at(lambda problem: problem.Q.block, problem, add_diagonal(Q, nothing, ridge)), ridge, convex
 
 

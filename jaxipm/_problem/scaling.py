@@ -34,6 +34,25 @@ class Scaling(eqx.Module):
     inequality_norm: Vector
     present: Bool[Array, " rows"]
 
+    @classmethod
+    def none(cls, like: Point) -> "Scaling":
+        x, y, z = jnp.ones_like(like.x), jnp.ones_like(like.y), jnp.ones_like(like.z)
+        one = jnp.ones((), x.dtype)
+        return cls(x, y, z, one, one, y, z, z > 0)
+
+    def apply(self, problem: Problem) -> Problem:
+        column, unit, gain = self.column, self.unit, self.cost * self.unit * self.unit
+        Q = None if problem.Q is None else problem.Q.symmetrised().rescaled(column)
+        return dataclasses.replace(
+            problem,
+            Q=jax.tree.map(lambda part: gain * part, Q),
+            c=gain / unit * (column * problem.c),
+            A=(unit * self.equality)[:, None] * problem.A * column[None, :],
+            b=self.equality * problem.b,
+            rows=problem.rows.rescaled(unit * problem.rows.split(self.inequality)[0], column, self.present),
+            h=jnp.where(self.present, jnp.minimum(self.inequality * problem.h, _FARTHEST), 1),
+        )
+
     def scale(self, point: Point) -> Point:
         y, z = self.cost * point.y / self.equality, self.cost * point.z / self.inequality
         return Point(point.x / (self.unit * self.column), y, z, point.s * self.inequality)
@@ -58,7 +77,7 @@ class Scaled(eqx.Module):
     ridge: Scalar | None = None  # The share by which Q's diagonal was enlarged to undo rounding.
 
 
-def equilibrate(problem: Problem, fixed: bool) -> Scaled:
+def find_scaling(problem: Problem, fixed: bool) -> Scaling:
     """Normalise the rows and the objective, which makes their given units irrelevant, then balance the columns."""
     cone, rows, A = problem.cone, problem.rows, problem.A
     bounds = len(rows.bound_signs)
@@ -80,7 +99,7 @@ def equilibrate(problem: Problem, fixed: bool) -> Scaled:
         return column * change, *row_factors(column * change), jnp.any(change != 1)
 
     start = vary((ones, given_equality, given_general, jnp.array(True)), problem)
-    column, equality, general, _ = repeat(lambda state: state[-1], ruiz_pass, start, _RUIZ_PASSES, fixed)
+    column, equality, general, _ = repeat(lambda state: state[-1], ruiz_pass, start, _RUIZ_PASSES, fixed, unroll=True)
     inequality = jnp.concatenate([general, *[1 / column] * bounds])
     given_inequality = jnp.concatenate([given_general, *[ones] * bounds])
 
@@ -97,19 +116,8 @@ def equilibrate(problem: Problem, fixed: bool) -> Scaled:
     unit = jnp.minimum(1 / _reciprocal(extent), 1) / jnp.minimum(_reciprocal(forced / _ROOM), 1)
     gain = _reciprocal(jnp.maximum(Q_norm, largest(c) / unit))
 
-    scaled = dataclasses.replace(
-        problem,
-        Q=jax.tree.map(lambda part: gain * part, Q),
-        c=gain / unit * c,
-        A=equality[:, None] * A * column[None, :],
-        b=b / unit,
-        rows=rows.rescaled(general, column, present),
-        h=jnp.where(present, h / unit, 1),
-    )
     norms = equality / given_equality, inequality / given_inequality
-    return Scaled(
-        scaled, Scaling(column, equality / unit, inequality / unit, gain / unit / unit, unit, *norms, present)
-    )
+    return Scaling(column, equality / unit, inequality / unit, gain / unit / unit, unit, *norms, present)
 
 
 def _reciprocal(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -21,7 +21,7 @@ from .polish import Polished, polish
 from .settings import Settings
 from .starts import first_state
 
-_OVERSHOOT = 1e-4
+_EARLY, _OVERSHOOT = 2e-4, 1e-4  # The error that prompts the first polish, and the last one's share of the tolerance.
 _ATTEMPTS, _SHORTER = 3, 0.8
 
 
@@ -30,6 +30,13 @@ class _Attempt(NamedTuple):
     result: tuple[Run, Polished]
     next_h: Vector
     pace: Scalar  # Of the next attempt.
+    wanted: Bool[Array, ""]
+
+
+class _Stage(NamedTuple):
+    run: Run
+    polished: Polished
+    goal: Scalar  # Of the next stage.
     wanted: Bool[Array, ""]
 
 
@@ -71,33 +78,36 @@ def attempt_solve(
 def _iterate_and_polish(
     scaled: Scaled, start: State, status: Int[Array, ""], settings: Settings
 ) -> tuple[Run, Polished]:
-    """If an LP or a QP fails its polish, the predictor-corrector method goes past the tolerance and tries again."""
-    tol, fixed, linear = settings.tol, settings.fixed_iter, scaled.program.cone.linear_rows()
-    run = begin(scaled, start, status, settings)
+    """With the predictor-corrector method, an LP or a QP is polished early, and from closer if that fails."""
+    tol, linear = settings.tol, scaled.program.cone.linear_rows()
+    staged = isinstance(start, Embedded) and linear.all()
+    near, run = max(_EARLY, tol) if staged else tol, begin(scaled, start, status, settings)
 
     def stage(run: Run, goal: Scalar | float, wanted: Bool[Array, ""]) -> tuple[Run, Polished]:
         run = advance(scaled, run, goal, settings)
-        point = run.best
+        point, undecided = run.best, (run.status == Status.SOLVED) | (run.status == Status.MAX_ITER)
         if isinstance(run.state, Embedded):
             # The indicator tells the active rows apart at any scale, which comparing z with s cannot.
-            known, active = linear & (run.status == Status.SOLVED), run.state.indicator > 0
+            known, active = linear & undecided & (run.assessment.error <= run.best_error), run.state.indicator > 0
             point = Point(
                 point.x, point.y, jnp.where(known & ~active, 0, point.z), jnp.where(known & active, 0, point.s)
             )
-        wanted &= (run.best_error <= tol) | (run.status == Status.STALLED)
-        return run, polish(scaled, point, wanted, tol, fixed)
+        wanted &= (run.best_error <= jnp.where(undecided, near, tol)) | (run.status == Status.STALLED)
+        return run, polish(scaled, point, wanted, settings)
 
-    if fixed or not (isinstance(run.state, Embedded) and linear.all()):
+    if settings.fixed_iter or not staged:  # Fixed trips are paid for, so they may as well be used.
         return stage(run, tol, status == Status.MAX_ITER)
 
-    def next_stage(state: tuple[Run, Polished, Scalar]) -> tuple[Run, Polished, Scalar]:
-        (run, _, goal), wanted = state, unfinished(state)
-        resumed = jnp.where(wanted & (goal < tol) & (run.best_error > goal), jnp.int32(Status.MAX_ITER), run.status)
-        return *stage(run._replace(status=resumed), goal, wanted), _OVERSHOOT * goal
+    def next_stage(old: _Stage) -> _Stage:
+        resumed = old.wanted & (old.run.status == Status.SOLVED) & (old.run.best_error > old.goal)
+        run = old.run._replace(status=jnp.where(resumed, jnp.int32(Status.MAX_ITER), old.run.status))
+        run, polished = stage(run, old.goal, old.wanted)
+        polished = select(old.wanted, polished, old.polished)
+        wanted = old.wanted & (run.status == Status.SOLVED) & (polished.error > tol) & (old.goal >= tol)
+        return _Stage(
+            run, polished, jnp.where(run.best_error > tol, tol, jnp.full_like(old.goal, _OVERSHOOT * tol)), wanted
+        )
 
-    def unfinished(state: tuple[Run, Polished, Scalar]) -> Bool[Array, ""]:
-        run, polished, goal = state
-        return (status == Status.MAX_ITER) & ((goal >= tol) | ((run.status == Status.SOLVED) & (polished.error > tol)))
-
-    nothing = Polished(run.best, run.best_figures, jnp.full_like(run.best_error, jnp.inf))
-    return repeat(unfinished, next_stage, (run, nothing, jnp.full_like(run.best_error, tol)), 2, fixed)[:2]
+    nothing = Polished(run.best, jnp.full_like(run.best_error, jnp.inf))
+    first = _Stage(run, nothing, jnp.full_like(run.best_error, near), status == Status.MAX_ITER)
+    return repeat(lambda state: state.wanted, next_stage, first, 3, fixed=False, guard=False)[:2]

@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._cones.base import Vector
-from .._jax.linalg import add_diagonal, is_definite, largest, matmul
+from .._jax.factors import is_definite
+from .._jax.linalg import add_diagonal, largest, matmul
 from .._problem.precision import precision_of
 from .._problem.program import Point
 from .._problem.smooth import Smooth

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Int
 
 from .._jax.control import repeat, select, vary
 from .._methods.base import State
-from .._problem.assessment import Assessment, Figures, Judge, assess
+from .._problem.assessment import Assessment, Judge, assess
 from .._problem.precision import precision_of
 from .._problem.program import Point, Problem, Scalar
 from .._problem.scaling import Scaled
@@ -24,7 +24,6 @@ class Run(NamedTuple):
     state: State
     assessment: Assessment  # Of `state`.
     best: Point
-    best_figures: Figures
     best_error: Scalar
     status: Int[Array, ""]  # `MAX_ITER` until something else ends the run.
     iterations: Int[Array, ""]
@@ -68,7 +67,7 @@ def begin(
         history = jax.tree.map(lambda row: jnp.broadcast_to(row, (trips, *row.shape)), row)
     status = jnp.where(status == Status.MAX_ITER, _verdict(state, first, zero, settings.tol, enough), status)
     best = select(jnp.isfinite(first.error), state.point, jax.tree.map(jnp.zeros_like, state.point))
-    return vary(Run(state, first, best, first.figures, first.error, status, zero, zero, history), scaled)
+    return vary(Run(state, first, best, first.error, status, zero, zero, history), scaled)
 
 
 def advance(
@@ -82,32 +81,32 @@ def advance(
     """Go on with a run, where an error of `goal` counts as solved."""
     trips = settings.iteration_limit(scaled.program)
 
+    def unfinished(run: Run) -> Bool[Array, ""]:
+        return (run.status == Status.MAX_ITER) & (run.iterations < trips)
+
     def step(run: Run) -> Run:
+        """A finished run keeps its state, and so its assessment and its best point."""
+        moving = jax.lax.optimization_barrier(unfinished(run))  # Or else the compiler copies the counts to repeat it.
         state, length = settings.method.step(scaled, run.state, run.assessment, settings.fixed_iter)
+        state = select(moving, state, run.state)
         assessment = judge(scaled, state.point)
-        improved = assessment.error < run.best_error
+        improved = moving & (assessment.error < run.best_error)
         # On the way to a certificate the error grows, so a lack of progress counts only once the gap has closed.
         closed = assessment.complementarity < settings.tol
         if not isinstance(scaled.program, Problem):  # A curved function's relative error can stand still far away.
             closed &= assessment.error < settings.tol**0.5
         closed &= jnp.logical_not(state.has_moved_on(run.state.point))
         wasted = ~(length > _SHORT_STEP) | (~improved & closed)
-        idle = jnp.where(wasted, run.idle + 1, 0)
+        idle = jnp.where(moving, jnp.where(wasted, run.idle + 1, 0), run.idle)
         history = run.history
         if history is not None:
-            row = _record(scaled, state, assessment, length)
-            history = jax.tree.map(lambda rows, row: rows.at[run.iterations].set(row), history, row)
-        best = select(
-            improved, (state.point, assessment.figures, assessment.error), (run.best, run.best_figures, run.best_error)
-        )
-        return Run(
-            state, assessment, *best, _verdict(state, assessment, idle, goal, enough), run.iterations + 1, idle, history
-        )
+            row, index = _record(scaled, state, assessment, length), jnp.where(moving, run.iterations, trips)
+            history = jax.tree.map(lambda rows, row: rows.at[index].set(row, mode="drop"), history, row)
+        best = select(improved, (state.point, assessment.error), (run.best, run.best_error))
+        status = jnp.where(moving, _verdict(state, assessment, idle, goal, enough), run.status)
+        return Run(state, assessment, *best, status, run.iterations + moving.astype(jnp.int32), idle, history)
 
-    def unfinished(run: Run) -> Bool[Array, ""]:
-        return (run.status == Status.MAX_ITER) & (run.iterations < trips)
-
-    run = repeat(unfinished, step, run, trips, settings.fixed_iter)
+    run = repeat(unfinished, step, run, trips, settings.fixed_iter, guard=False)
     return run if run.history is None else run._replace(history=_repeat_last(run.history, run.iterations))
 
 

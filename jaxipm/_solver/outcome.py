@@ -8,6 +8,7 @@ from jaxtyping import Array, Int
 
 from .._problem.assessment import Figures
 from .._problem.program import Point
+from .._problem.scaling import Scaling
 from .._problem.solution import History, Status
 
 
@@ -20,6 +21,7 @@ class Outcome(NamedTuple):
     iterations: Int[Array, ""]
     anchor: Point | None  # With `grad_smoothing`, the point whose derivative is used.
     history: History | None
+    scaling: Scaling | None = None  # For the derivative, if it can use the same.
 
 
 def as_promised(point: Point, figures: Figures, status: Int[Array, ""]) -> tuple[Point, Figures]:

@@ -1,6 +1,5 @@
 """The pure-JAX solve of one problem: scale, iterate, polish, smooth, unscale."""
 
-import dataclasses
 import functools
 
 import jax
@@ -16,7 +15,7 @@ from .._problem.certificates import farkas_margin
 from .._problem.precision import precision_of
 from .._problem.program import Point, Problem, Scalar
 from .._problem.rounding import convexify
-from .._problem.scaling import Scaled, equilibrate
+from .._problem.scaling import Scaled, Scaling, find_scaling
 from .._problem.solution import Status
 from .attempts import attempt_solve
 from .outcome import Outcome, as_promised
@@ -27,12 +26,15 @@ from .smoothing import newton_centring, smooth
 from .warm_start import try_shortcut
 
 
-def solve_newton(fixed: bool, problem: Problem, point: Point, rhs: Point) -> Point:
-    """Solve the Newton system at a solution, in the user's units."""
-    scaled = equilibrate(problem, fixed)
-    scaling = scaled.scaling
-    point = scaling.scale(point)
-    model = scaled.program.model(point)
+def solve_newton(settings: Settings, known: Scaling | None, problem: Problem, point: Point, rhs: Point) -> Point:
+    """Solve the Newton system at a solution, in the user's units. `known` is the scaling that the solve found."""
+    return settings.run(functools.partial(_solve_newton, settings), known, problem, point, rhs)
+
+
+def _solve_newton(settings: Settings, known: Scaling | None, problem: Problem, point: Point, rhs: Point) -> Point:
+    fixed = settings.fixed_iter
+    scaling = find_scaling(problem, settings.fixes_short_loops) if known is None else known
+    model, point = scaling.apply(problem), scaling.scale(point)
     projection = across_ties(model, scaling.column, point, fixed)
     solve = functools.partial(solve_exactly, model, point, fixed=fixed)
     scaled_rhs = scaling.scale_residual(rhs)
@@ -40,21 +42,25 @@ def solve_newton(fixed: bool, problem: Problem, point: Point, rhs: Point) -> Poi
         frame = model.cone.eigenframe(point.s, point.z)
         gain = jnp.where(products, 1, frame.z * scaling.inequality / scaling.cost + frame.s / scaling.inequality)
         scaled_rhs = scaled_rhs.with_s(frame.slack_out(gain * frame.slack_in(scaled_rhs.s)))
-    step = solve_across(projection, solve, vary(scaled_rhs, scaled))
+    step = solve_across(projection, solve, vary(scaled_rhs, model))
     return vary(scaling.unscale(step), (problem, point, rhs))
 
 
 def solve_problem(problem: Problem, target: Scalar | None, warm: Point | None, settings: Settings) -> Outcome:
     """`target` and `warm` are in the user's units."""
+    return settings.run(functools.partial(_solve_problem, settings), problem, target, warm)
+
+
+def _solve_problem(settings: Settings, problem: Problem, target: Scalar | None, warm: Point | None) -> Outcome:
     tol, fixed = settings.tol, settings.fixed_iter
-    scaled, status = _prepare(problem, fixed)
-    polisher = functools.partial(polish, scaled, tol=tol, fixed=fixed)
+    scaled, status = _prepare(problem, settings.fixes_short_loops)
+    polisher = functools.partial(polish, scaled, settings=settings)
     shortcut = try_shortcut(scaled, warm, status, polisher, settings.exact_tol)
     status = shortcut.status
 
     scaled, run, polished = attempt_solve(scaled, shortcut.warm, status, settings)
     polished = shortcut.or_else(polished)
-    point, figures = select(polished.error <= tol, (polished.point, polished.figures), (run.best, run.best_figures))
+    point = select(polished.error <= tol, polished.point, run.best)
     solved = (polished.error <= tol) | ((status == Status.MAX_ITER) & (run.best_error <= tol))
     unbounded = (run.status == Status.MAX_ITER) & (run.assessment.ray_error <= precision_of(point.x.dtype).last_ray)
     status = jnp.where(solved, Status.SOLVED, jnp.where(unbounded, Status.DUAL_INFEASIBLE, run.status))
@@ -66,10 +72,9 @@ def solve_problem(problem: Problem, target: Scalar | None, warm: Point | None, s
         centring = newton_centring(scaled, fixed)
         point, anchor, failed = smooth(scaled, point, target, status == Status.SOLVED, settings, centring)
         status = jnp.where(failed, Status.STALLED, status)
-        figures = assess(scaled, point).figures if settings.smooth_value else figures
 
-    point, figures = _report(scaled, point, figures, run.state.point, status)
-    return Outcome(point, figures, status.astype(jnp.int32), run.iterations, anchor, run.history)
+    point, figures = _report(scaled, point, run.state.point, status)
+    return Outcome(point, figures, status.astype(jnp.int32), run.iterations, anchor, run.history, scaled.scaling)
 
 
 def _prepare(problem: Problem, fixed: bool) -> tuple[Scaled, Int[Array, ""]]:
@@ -78,12 +83,11 @@ def _prepare(problem: Problem, fixed: bool) -> tuple[Scaled, Int[Array, ""]]:
     valid = jnp.array([jnp.isfinite(array).all() for array in arrays]).all()
     problem, ridge, convex = convexify(problem, fixed)
     status = jnp.where(valid, jnp.where(convex, Status.MAX_ITER, Status.NONCONVEX), Status.INVALID_DATA)
-    return dataclasses.replace(equilibrate(problem, fixed), ridge=ridge), status.astype(jnp.int32)
+    scaling = find_scaling(problem, fixed)
+    return Scaled(scaling.apply(problem), scaling, ridge), status.astype(jnp.int32)
 
 
-def _report(
-    scaled: Scaled, best: Point, figures: Figures, last: Point, status: Int[Array, ""]
-) -> tuple[Point, Figures]:
+def _report(scaled: Scaled, best: Point, last: Point, status: Int[Array, ""]) -> tuple[Point, Figures]:
     """The contents that each status promises."""
     scaling, zero = scaled.scaling, jax.tree.map(jnp.zeros_like, best)
     point, proof = scaling.unscale(best), scaling.unscale(last)
@@ -91,4 +95,4 @@ def _report(
     farkas = scaling.unscale(duals * (scaling.cost / farkas_margin(scaled.program.model(last), duals)))
     point = select(status == Status.PRIMAL_INFEASIBLE, Point(point.x, farkas.y, farkas.z, point.s), point)
     point = select(status == Status.DUAL_INFEASIBLE, Point(proof.x / largest(proof.x), zero.y, zero.z, zero.s), point)
-    return as_promised(point, figures, status)
+    return as_promised(point, assess(scaled, best).figures, status)

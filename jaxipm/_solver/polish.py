@@ -1,31 +1,34 @@
 """The polish: from near a solution to the solution itself, to rounding.
 
 Each round splits `z - s` into its positive and negative parts, which guesses the active set, and takes a Newton step on
-the optimality conditions with that guess. The result counts only if it passes the same test as any other point.
+the optimality conditions with that guess. A step that falls short of its equations is refined by the next trip of the
+same loop. The result counts only if it passes the same test as any other point.
 """
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 from .._cones.base import Cone
 from .._jax.control import repeat, select, vary
 from .._jax.linalg import largest
-from .._newton.refinement import solve_exactly
-from .._problem.assessment import Figures, Judge, assess
+from .._newton.dense import is_small
+from .._newton.refinement import Plan, correction
+from .._problem.assessment import Judge, assess
 from .._problem.precision import precision_of
 from .._problem.program import Point, Problem, Scalar
 from .._problem.rounding import allowance
 from .._problem.scaling import Scaled
+from .settings import Settings
 
-_ROUNDS = {False: 6, True: 4}  # With `fixed_iter` every round is paid for.
+_ROUNDS, _TRIPS = 6, 16
+# With `fixed_iter` every trip is paid for. A small QP's polish has one for so many of the method's, and at least two.
+_STEPS_A_TRIP, _FIXED_TRIPS = 6, 8
 
 
 class Polished(NamedTuple):
     point: Point
-    figures: Figures
     error: Scalar
 
 
@@ -35,7 +38,9 @@ class _Round(NamedTuple):
     dual_scale: Scalar
     best: Polished
     strict_error: Scalar  # Of `best`.
-    hopeful: Bool[Array, ""]
+    converged: Bool[Array, ""]
+    rounds: Int[Array, ""]
+    plan: Plan
 
 
 def complementary(cone: Cone, point: Point, negligible: Scalar | float = 0.0) -> Point:
@@ -45,36 +50,53 @@ def complementary(cone: Cone, point: Point, negligible: Scalar | float = 0.0) ->
 
 
 def polish(
-    scaled: Scaled, point: Point, wanted: Bool[Array, ""], tol: float, fixed: bool, judge: Judge = assess
+    scaled: Scaled, point: Point, wanted: Bool[Array, ""], settings: Settings, judge: Judge = assess
 ) -> Polished:
     """The best point with a settled active set that polishing finds. If there is none, its error is infinite."""
-    program, precision = scaled.program, precision_of(point.x.dtype)
+    program, precision, tol = scaled.program, precision_of(point.x.dtype), settings.tol
     linear = program.cone.linear_rows()
 
     def improve(old: _Round) -> _Round:
-        # Under `vmap` a finished member still comes here, and must not make the others wait.
-        enough = jnp.where(old.hopeful, precision.eps * jnp.minimum(old.dual_scale, 1), jnp.inf)
-        model = program.model(old.point)
-        moved = old.point + solve_exactly(model, old.point, old.residual * -1.0, fixed, enough)
+        model, enough = program.model(old.point), precision.eps * jnp.minimum(old.dual_scale, 1)
+        step, plan = correction(model, old.point, old.residual * -1.0, enough, old.plan, settings.fixed_iter)
+        moved = old.point + step
         allowed = allowance(model, moved.x)
         slack = moved.s if allowed is None else moved.s + allowed.inequality
         outside = jnp.minimum(slack / jnp.maximum(largest(moved.x), 1), moved.z / old.dual_scale)
-        settled = jnp.all(~linear | (outside >= -precision.exact))
+        settled = largest(jnp.where(linear, jnp.minimum(outside, 0), 0)) <= precision.exact
         # A dual that is only rounding is made zero, so that every kink has the same derivative.
         point = complementary(program.cone, moved, precision.exact / 4 * old.dual_scale)
         assessment = judge(scaled, point)
         error, strict = (jnp.where(settled, value, jnp.inf) for value in (assessment.error, assessment.strict_error))
-        better = ~settled | (strict < old.strict_error) | ((error <= tol) & (old.best.error > tol))
-        best, least = select(better, (Polished(point, assessment.figures, error), strict), (old.best, old.strict_error))
+
+        # Along a weak curvature, refinement gains more than the error can show.
+        refined = jnp.isfinite(old.plan.left) & (error <= jnp.maximum(old.best.error, settings.exact_tol))
+        better = ~settled | refined | (strict < old.strict_error) | ((error <= tol) & (old.best.error > tol))
+        best, least = select(better, (Polished(point, error), strict), (old.best, old.strict_error))
         at_rounding = (best.error <= tol) & (strict > old.strict_error / 2)
-        done = (least <= min(tol, precision.exact)) | at_rounding | jnp.isinf(assessment.error)
-        return _Round(point, assessment.whole_residual, assessment.dual_scale, best, least, ~done)
+        converged = (least <= settings.exact_tol) | at_rounding | jnp.isinf(assessment.error)
+        refining = settled & plan.wanted & jnp.isfinite(assessment.error)
+        rounds = jnp.where(refining, old.rounds, old.rounds + 1)
+        plan = select(refining, plan, Plan.first(error, ~converged & (rounds < _ROUNDS)))
+        return _Round(point, assessment.whole_residual, assessment.dual_scale, best, least, converged, rounds, plan)
 
     point = complementary(program.cone, point)
     first = judge(scaled, point)
-    nothing = Polished(point, jax.tree.map(jnp.zeros_like, first.figures), jnp.full_like(first.error, jnp.inf))
-    start = _Round(point, first.whole_residual, first.dual_scale, nothing, nothing.error, wanted)
-    last = repeat(lambda state: state.hopeful, improve, vary(start, scaled), _ROUNDS[fixed], fixed)
+    nothing = Polished(point, jnp.full_like(first.error, jnp.inf))
+    plan, no = Plan.first(first.error, wanted), jnp.array(False)
+    start = _Round(point, first.whole_residual, first.dual_scale, nothing, nothing.error, no, jnp.int32(0), plan)
+    last = repeat(
+        lambda old: old.plan.wanted, improve, vary(start, scaled), _trips(scaled, settings), settings.fixed_iter
+    )
     # With the right active set a QP converges at once, so one that has not is no better than the iterate.
-    unconverged = last.hopeful & isinstance(program, Problem) & linear.all()
+    unconverged = ~last.converged & isinstance(program, Problem) & linear.all()
     return last.best._replace(error=jnp.where(unconverged, jnp.inf, last.best.error))
+
+
+def _trips(scaled: Scaled, settings: Settings) -> int:
+    program = scaled.program
+    if not settings.fixed_iter:
+        return _TRIPS
+    if isinstance(program, Problem) and is_small(program):
+        return min(max(settings.iteration_limit(program) // _STEPS_A_TRIP, 2), _TRIPS)
+    return _FIXED_TRIPS

@@ -1,12 +1,17 @@
 """What shapes the compiled solve on one platform."""
 
 import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 
+from .._jax.chunks import in_chunks
 from .._methods.base import Method
 from .._problem.precision import precision_of
 from .._problem.program import Program
+
+Result = TypeVar("Result")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,12 +24,22 @@ class Settings:
     smooth_value: bool = False  # Whether the smoothing target, if any, changes the value as well as the derivative.
     history: bool = False
     on_kernel: bool = False
+    on_accelerator: bool = False
     rounding: float = 0.0  # The relative error that storing the data may have caused.
 
     @property
     def exact_tol(self) -> float:
         """What a polished point must meet to cut the iterations short."""
         return min(self.tol, precision_of(self.dtype).exact)
+
+    @property
+    def fixes_short_loops(self) -> bool:
+        """On an accelerator, a few idle trips cost less than waiting for the host to say whether to make them."""
+        return self.fixed_iter or self.on_accelerator
+
+    def run(self, function: Callable[..., Result], *arguments: Any) -> Result:
+        """Call a function of one member that has loops in it."""
+        return function(*arguments) if self.on_accelerator else in_chunks(function, *arguments)
 
     def iteration_limit(self, program: Program) -> int:
         return self.method.default_max_iter(program) if self.max_iter is None else self.max_iter

@@ -46,11 +46,11 @@ def solve_smooth(program: Smooth, target: Scalar | None, warm: Point | None, set
     def polisher(point: Point, wanted: Bool[Array, ""]) -> Polished:
         """The result is judged like any other point."""
         near, point = rebalanced(point)
-        found = polish(near, point, wanted, tol, fixed, assess_model)
+        found = polish(near, point, wanted, settings, assess_model)
         point = scaling.scale(near.scaling.unscale(found.point))
         point = point.with_s(jnp.where(program.present, point.s, 1))
         judged = assess_smooth(scaled, point)
-        return Polished(point, judged.figures, jnp.where(jnp.isfinite(found.error), judged.error, jnp.inf))
+        return Polished(point, jnp.where(jnp.isfinite(found.error), judged.error, jnp.inf))
 
     shortcut = try_shortcut(scaled, warm, status, polisher, settings.exact_tol)
     status, start = shortcut.status, first_state(scaled, shortcut.warm, settings)

@@ -18,6 +18,7 @@ from .._newton.dense import factor_interior
 from .._problem.assessment import Assessment, Judge, assess
 from .._problem.precision import precision_of
 from .._problem.program import Point, Problem, Scalar
+from .._problem.proportions import proportions
 from .._problem.scaling import Scaled
 from .settings import Settings
 
@@ -76,9 +77,9 @@ def newton_centring(scaled: Scaled, fixed: bool) -> Centring:
     def step(point: Point, residual: Point, targets: Vector, shift_factor: Scalar) -> tuple[Point, Scalar]:
         frame = scaled.program.cone.interior_frame(point.s, point.z)
         residual = residual.with_s(frame.pair(point.s, point.z) - targets * frame.centre())
-        step = factor_interior(scaled.program.model(point), frame, point, shift_factor, fixed, residual).solve(
-            residual * -1.0
-        )
+        problem = scaled.program.model(point)
+        system = factor_interior(problem, frame, point, shift_factor, fixed, proportions(problem, point, residual))
+        step = system.solve(residual * -1.0)
         moved = point + step * (_STEP_FRACTION / jnp.maximum(frame.inverse_step(step.s, step.z), _STEP_FRACTION))
         return moved, jnp.where(moved.is_finite(), shift_factor, 30 * shift_factor)
 
