@@ -75,17 +75,18 @@ def ours(backend: str, data: Data, w: Weights, dtype: str = "float64") -> Conten
     return from_layer(jaxipm_layer(backend), *place((data, w), backend, dtype))
 
 
+def qpax_layer(data: dict[str, Array]) -> Float[Array, "batch n"]:
+    from qpax import solve_qp_primal
+
+    return jax.vmap(solve_qp_primal)(*(data[name] for name in ("Q", "c", "A", "b", "G", "h")))
+
+
 def qpax(data: Data, w: Weights, dtype: str = "float64") -> Contender:
     """qpax at its defaults: at tighter tolerances it never stops early."""
     require("qpax")
     if jax.__version_info__ < (0, 11) and jax.default_backend() == "cpu":
         raise Unavailable("its batched LAPACK calls can hang on jaxlib 0.10")
-    from qpax import solve_qp_primal
-
-    def layer(data: dict[str, Array]) -> Float[Array, "batch n"]:
-        return jax.vmap(solve_qp_primal)(*(data[name] for name in ("Q", "c", "A", "b", "G", "h")))
-
-    return from_layer(layer, *jax.tree.map(lambda array: jnp.asarray(array, dtype), (data, w)))
+    return from_layer(qpax_layer, *jax.tree.map(lambda array: jnp.asarray(array, dtype), (data, w)))
 
 
 def daqp(data: Data) -> Contender:

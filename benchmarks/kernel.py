@@ -1,4 +1,4 @@
-"""Where the time goes: precision, cores, latency, compilation, share of peak, and operations per iteration."""
+"""Where the time goes: precision, cores, latency, compilation and share of peak."""
 
 import argparse
 import os
@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import jaxipm
-from benchmarks import contenders, measure, operations, workloads
+from benchmarks import contenders, measure, workloads
 from benchmarks.measure import Unavailable, against, figure, stopwatch
 from benchmarks.workloads import SHAPES, Data
 
@@ -118,15 +118,8 @@ def peak(options: argparse.Namespace) -> None:
     )
 
 
-def gpu_operations(options: argparse.Namespace) -> None:
-    counts = {shape: operations.per_iteration(shape) for shape in options.shapes}
-    kinds = [kind for kind in operations.HEAVY if any(count[kind] for count in counts.values())]
-    rows = [[shape, count.total(), *(count[kind] for kind in kinds)] for shape, count in counts.items()]
-    measure.print_table("Operations in the main loop, lowered for cuda, before fusion", ["", "all", *kinds], rows)
-
-
 _TASKS = ("solve", "solve_and_gradient")
-_PARTS = {part.__name__: part for part in (precision, cores, latency, compilation, peak, gpu_operations)}
+_PARTS = {part.__name__: part for part in (precision, cores, latency, compilation, peak)}
 
 
 def main() -> None:

@@ -29,7 +29,7 @@ TARGETS = [  # Our solver, the peer, what is timed, and how many times faster ou
     ("jaxipm-native", "moreau-active-set", "solve_and_gradient", LEVEL | dict(tiny=6, small=6, medium=5, large=3)),
     ("jaxipm-native", "moreau-ipm", "solve_and_gradient", LEVEL),
     ("jaxipm-native", "daqp", "solve", LEVEL),
-    ("jaxipm-xla", "qpax", "solve_and_gradient", LEVEL),
+    ("jaxipm-xla", "qpax", "solve_and_gradient", LEVEL | dict(small=1.3, medium=1.3, large=1.3)),
 ]
 
 

@@ -31,6 +31,7 @@ from .guarded import Guarded, guarded_start, guarded_step
 from .start import blend, cold_start
 
 _CAUTION = 0.1
+_TELLING = 0.9  # A step that leaves more of the gap than this only centres, and says nothing of the active rows.
 
 
 @final
@@ -39,7 +40,7 @@ class Embedded(State):
     kappa: Scalar
     shift_factor: Scalar
     pace: Scalar  # Multiplies the step fraction.
-    indicator: Vector  # Tapia's: positive where the last step shrank s faster than z, as it does in an active row.
+    indicator: Vector  # Tapia's: positive where the last telling step shrank s faster than z, as in an active row.
 
 
 class _Direction(NamedTuple):
@@ -117,12 +118,13 @@ class PredictorCorrector(InfeasibleStart[Embedded | Guarded]):
 
         length = fraction / jnp.maximum(inverse_step(d, frame.inverse_step), fraction)
         tau = 1 + length * d.tau
+        telling = 1 - length * (1 - centring) < _TELLING * tau**2
         moved = Embedded(
             point=(point + d.point * length) * (1 / tau),
             kappa=(kappa + length * d.kappa) / tau,
             shift_factor=state.shift_factor,
             pace=state.pace,
-            indicator=d.point.z * point.s - d.point.s * point.z,
+            indicator=jnp.where(telling, d.point.z * point.s - d.point.s * point.z, state.indicator),
         )
         # Every part of the step has a share in its length or in tau. A point that diverges is kept from overflowing.
         finite = jnp.isfinite(moved.kappa + length + 4 * known.size / tau)

@@ -18,17 +18,21 @@ from .._jax.linalg import inner, largest, matmul
 from .._problem.precision import precision_of
 from .._problem.program import Point, Problem, Scalar
 from .._problem.rounding import PerRow, allowance, forgive, visible_rounding
-from .dense import NewtonSystem, factor, is_small
+from .dense import NewtonSystem, factor
 from .shifts import shifts_for
 
-# With `fixed_iter` every trip is paid for, so there are fewer.
-_ATTEMPTS = {False: 8, True: 2}
-_SOLVES = {False: 11, True: 5}
-_SOLVES_IF_SMALL = 2  # Factoring again then costs less than a loop within a loop.
 _FAST, _WORTHWHILE, _PROGRESS = 1e-2, 0.25, 0.9  # Falls in the residual's squared norm.
 _GIVE = 32  # A row's regularisation, in units of its relative allowance.
 
 _Excuse = Callable[[Point, Point], Point]  # Of a residual, and the solution that left it.
+
+
+class Effort(NamedTuple):
+    """The most that refinement may do. If `fixed`, all of it is paid for."""
+
+    attempts: int
+    solves: int  # In each attempt.
+    fixed: bool
 
 
 class Plan(NamedTuple):
@@ -76,7 +80,7 @@ class _Refinement(NamedTuple):
     plain: Bool[Array, ""]  # Whether the next solve is.
 
 
-def solve_exactly(problem: Problem, point: Point, rhs: Point, fixed: bool) -> Point:
+def solve_exactly(problem: Problem, point: Point, rhs: Point, effort: Effort) -> Point:
     """Solve at a solution, or on the central path, to a residual that is negligible beside the right side.
 
     `rhs.s` is in natural coordinates. Rounded data are forgiven by the result's own size.
@@ -84,16 +88,18 @@ def solve_exactly(problem: Problem, point: Point, rhs: Point, fixed: bool) -> Po
     task, rhs = _prepare(problem, point, rhs, None)
     plan = Plan.first(task.size, jnp.isfinite(task.size + task.primal_weight))
     start = _Attempt(jax.tree.map(jnp.zeros_like, rhs), rhs, plan)
-    last = repeat(lambda old: old.plan.wanted, lambda old: _attempt(task, old, fixed), start, _ATTEMPTS[fixed], fixed)
+    last = repeat(
+        lambda old: old.plan.wanted, lambda old: _attempt(task, old, effort), start, effort.attempts, effort.fixed
+    )
     return last.solution * task.size
 
 
 def correction(
-    problem: Problem, point: Point, rhs: Point, enough: Scalar, plan: Plan, fixed: bool
+    problem: Problem, point: Point, rhs: Point, enough: Scalar, plan: Plan, effort: Effort
 ) -> tuple[Point, Plan]:
     """One attempt at a step to add to `point`, which is forgiven as that is. It aims at a residual of `enough`."""
     task, rhs = _prepare(problem, point, rhs, enough)
-    found = _attempt(task, _Attempt(jax.tree.map(jnp.zeros_like, rhs), rhs, plan), fixed)
+    found = _attempt(task, _Attempt(jax.tree.map(jnp.zeros_like, rhs), rhs, plan), effort)
     return found.solution * task.size, found.plan
 
 
@@ -127,22 +133,24 @@ def _forgiveness(problem: Problem, x: Float[Array, " n"] | None, size: Scalar) -
     return shares, lambda residual, _: forgive(residual, allowed.times(1 / size))
 
 
-def _attempt(task: _Task, old: _Attempt, fixed: bool) -> _Attempt:
+def _attempt(task: _Task, old: _Attempt, effort: Effort) -> _Attempt:
     problem, plan, precision = task.problem, old.plan, precision_of(task.size.dtype)
     regularisation = select(plan.mild, *jax.tree.map(task.size.dtype.type, (precision.mild, precision.boundary)))
     shifts = shifts_for(problem, regularisation, task.primal_weight, plan.shift_factor, task.extra)
-    new = _refine(task, factor(problem, task.frame, shifts), old, fixed)
+    new = _refine(task, factor(problem, task.frame, shifts), old, effort)
 
     failed, short, left = jnp.isinf(new.norm), new.norm > task.goal**2, jnp.sqrt(new.norm) * task.size
     # If mild shifts do not help much, the system is singular, and they would only inflate the solution.
-    gained = jnp.square(left / plan.left) < jnp.where(plan.mild, _FAST, _WORTHWHILE)
+    fall = jnp.square(left / plan.left)
+    gained = jnp.where(plan.mild, fall < _FAST, fall < _WORTHWHILE)
     # What is left in the stationarity rows is weak curvature, lost in the rounding of the active rows' weights.
     stationarity = inner(new.residual.x, new.residual.x) / task.primal_weight**2
-    curvature_lost = ~failed & ~plan.mild & (2 * stationarity > new.norm) & ~(gained & (new.fall < _FAST))
+    on_course = gained & (new.fall < _FAST) & (not effort.fixed)
+    curvature_lost = ~failed & ~plan.mild & (2 * stationarity > new.norm) & ~on_course
     going_on = gained & ((new.fall < _PROGRESS) | (plan.plain & (task.excuse is not None)))
     plan = Plan(
         left=jnp.where(gained, left, plan.left),
-        shift_factor=jnp.where(failed, 100 * plan.shift_factor, plan.shift_factor),
+        shift_factor=jnp.where(failed, 100 * plan.shift_factor, jnp.where(curvature_lost, 1, plan.shift_factor)),
         mild=plan.mild | curvature_lost,
         plain=new.plain | curvature_lost,
         wanted=plan.wanted & (failed | (short & (curvature_lost | going_on))),
@@ -150,7 +158,7 @@ def _attempt(task: _Task, old: _Attempt, fixed: bool) -> _Attempt:
     return _Attempt(*select(gained, (new.solution, new.residual), (old.solution, old.residual)), plan)
 
 
-def _refine(task: _Task, system: NewtonSystem, start: _Attempt, fixed: bool) -> _Refinement:
+def _refine(task: _Task, system: NewtonSystem, start: _Attempt, effort: Effort) -> _Refinement:
     """One plain solve, then conjugate residuals.
 
     With rounded data plain solves go on while they gain much, which settles all that is well posed. What is then left
@@ -170,7 +178,7 @@ def _refine(task: _Task, system: NewtonSystem, start: _Attempt, fixed: bool) -> 
         plain = old.plain
         direction = system.solve(old.residual)
         image = apply(direction)
-        if not is_small(problem):  # With two solves, there is no earlier direction.
+        if effort.solves > 2:  # Otherwise there is no earlier direction.
             overlap = project(image, old.image)
             direction, image = direction + old.direction * -overlap, image + old.image * -overlap
         length = jnp.where(plain, 1, project(old.residual, image))
@@ -194,6 +202,5 @@ def _refine(task: _Task, system: NewtonSystem, start: _Attempt, fixed: bool) -> 
 
     infinite = jnp.full_like(task.goal, jnp.inf)
     first = _Refinement(start.solution, start.residual, zero, zero, infinite, jnp.zeros_like(infinite), jnp.array(True))
-    if is_small(problem):
-        return repeat(unfinished, refine, first, _SOLVES_IF_SMALL, fixed=True, unroll=True)
-    return repeat(unfinished, refine, first, _SOLVES[fixed], fixed)
+    fixed = effort.fixed or effort.solves <= 2  # A second solve is nearly always needed, so it is not worth a test.
+    return repeat(unfinished, refine, first, effort.solves, fixed, unroll=effort.solves <= 3)

@@ -86,17 +86,19 @@ def _iterate_and_polish(
     def stage(run: Run, goal: Scalar | float, wanted: Bool[Array, ""]) -> tuple[Run, Polished]:
         run = advance(scaled, run, goal, settings)
         point, undecided = run.best, (run.status == Status.SOLVED) | (run.status == Status.MAX_ITER)
-        if isinstance(run.state, Embedded):
+        if isinstance(run.best_state, Embedded):
             # The indicator tells the active rows apart at any scale, which comparing z with s cannot.
-            known, active = linear & undecided & (run.assessment.error <= run.best_error), run.state.indicator > 0
+            known, active = linear & (run.best_error <= near), run.best_state.indicator > 0
             point = Point(
                 point.x, point.y, jnp.where(known & ~active, 0, point.z), jnp.where(known & active, 0, point.s)
             )
-        wanted &= (run.best_error <= jnp.where(undecided, near, tol)) | (run.status == Status.STALLED)
+        wanted &= (run.best_error <= tol) | (undecided & (run.best_error <= near)) | (run.status == Status.STALLED)
         return run, polish(scaled, point, wanted, settings)
 
-    if settings.fixed_iter or not staged:  # Fixed trips are paid for, so they may as well be used.
+    if not staged:
         return stage(run, tol, status == Status.MAX_ITER)
+    if settings.fixed_iter:  # Every trip is paid for, and the closer the point, the sooner the polish is done.
+        return stage(run, _OVERSHOOT * tol, status == Status.MAX_ITER)
 
     def next_stage(old: _Stage) -> _Stage:
         resumed = old.wanted & (old.run.status == Status.SOLVED) & (old.run.best_error > old.goal)

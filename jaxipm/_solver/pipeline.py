@@ -32,11 +32,10 @@ def solve_newton(settings: Settings, known: Scaling | None, problem: Problem, po
 
 
 def _solve_newton(settings: Settings, known: Scaling | None, problem: Problem, point: Point, rhs: Point) -> Point:
-    fixed = settings.fixed_iter
     scaling = find_scaling(problem, settings.fixes_short_loops) if known is None else known
     model, point = scaling.apply(problem), scaling.scale(point)
-    projection = across_ties(model, scaling.column, point, fixed)
-    solve = functools.partial(solve_exactly, model, point, fixed=fixed)
+    projection = across_ties(model, scaling.column, point, settings.fixed_iter)
+    solve = functools.partial(solve_exactly, model, point, effort=settings.refinement(model))
     scaled_rhs = scaling.scale_residual(rhs)
     if not (products := model.cone.product_rows()).all():  # The other rows' frames have `s + z = 1` in any units.
         frame = model.cone.eigenframe(point.s, point.z)
@@ -65,7 +64,7 @@ def _solve_problem(settings: Settings, problem: Problem, target: Scalar | None, 
     unbounded = (run.status == Status.MAX_ITER) & (run.assessment.ray_error <= precision_of(point.x.dtype).last_ray)
     status = jnp.where(solved, Status.SOLVED, jnp.where(unbounded, Status.DUAL_INFEASIBLE, run.status))
     if needs_second_opinion(point):
-        status = jnp.where(solved & ~is_settled(scaled, point, tol, fixed), Status.STALLED, status)
+        status = jnp.where(solved & ~is_settled(scaled, point, settings), Status.STALLED, status)
 
     anchor = None
     if target is not None:

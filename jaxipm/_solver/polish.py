@@ -13,7 +13,6 @@ from jaxtyping import Array, Bool, Int
 from .._cones.base import Cone
 from .._jax.control import repeat, select, vary
 from .._jax.linalg import largest
-from .._newton.dense import is_small
 from .._newton.refinement import Plan, correction
 from .._problem.assessment import Judge, assess
 from .._problem.precision import precision_of
@@ -22,9 +21,7 @@ from .._problem.rounding import allowance
 from .._problem.scaling import Scaled
 from .settings import Settings
 
-_ROUNDS, _TRIPS = 6, 16
-# With `fixed_iter` every trip is paid for. A small QP's polish has one for so many of the method's, and at least two.
-_STEPS_A_TRIP, _FIXED_TRIPS = 6, 8
+_ROUNDS = 6
 
 
 class Polished(NamedTuple):
@@ -54,11 +51,11 @@ def polish(
 ) -> Polished:
     """The best point with a settled active set that polishing finds. If there is none, its error is infinite."""
     program, precision, tol = scaled.program, precision_of(point.x.dtype), settings.tol
-    linear = program.cone.linear_rows()
+    linear, effort = program.cone.linear_rows(), settings.polishing(program)
 
     def improve(old: _Round) -> _Round:
         model, enough = program.model(old.point), precision.eps * jnp.minimum(old.dual_scale, 1)
-        step, plan = correction(model, old.point, old.residual * -1.0, enough, old.plan, settings.fixed_iter)
+        step, plan = correction(model, old.point, old.residual * -1.0, enough, old.plan, effort)
         moved = old.point + step
         allowed = allowance(model, moved.x)
         slack = moved.s if allowed is None else moved.s + allowed.inequality
@@ -85,18 +82,7 @@ def polish(
     nothing = Polished(point, jnp.full_like(first.error, jnp.inf))
     plan, no = Plan.first(first.error, wanted), jnp.array(False)
     start = _Round(point, first.whole_residual, first.dual_scale, nothing, nothing.error, no, jnp.int32(0), plan)
-    last = repeat(
-        lambda old: old.plan.wanted, improve, vary(start, scaled), _trips(scaled, settings), settings.fixed_iter
-    )
+    last = repeat(lambda old: old.plan.wanted, improve, vary(start, scaled), effort.attempts, effort.fixed)
     # With the right active set a QP converges at once, so one that has not is no better than the iterate.
     unconverged = ~last.converged & isinstance(program, Problem) & linear.all()
     return last.best._replace(error=jnp.where(unconverged, jnp.inf, last.best.error))
-
-
-def _trips(scaled: Scaled, settings: Settings) -> int:
-    program = scaled.program
-    if not settings.fixed_iter:
-        return _TRIPS
-    if isinstance(program, Problem) and is_small(program):
-        return min(max(settings.iteration_limit(program) // _STEPS_A_TRIP, 2), _TRIPS)
-    return _FIXED_TRIPS

@@ -20,6 +20,7 @@ from .._problem.precision import precision_of
 from .._problem.program import Point, Problem
 from .._problem.rounding import row_terms
 from .._problem.scaling import Scaled
+from .settings import Settings
 
 _MOST_ERROR = 10  # In x, relative to its size and in units of the tolerance.
 _LEAST_SIZE = 1e-2  # Of x, in units where the data are of order one.
@@ -30,15 +31,16 @@ def needs_second_opinion(point: Point) -> bool:
     return point.x.dtype == np.float32
 
 
-def is_settled(scaled: Scaled, point: Point, tol: float, fixed: bool) -> Bool[Array, ""]:
+def is_settled(scaled: Scaled, point: Point, settings: Settings) -> Bool[Array, ""]:
     """Whether `point.x` is within about `10 * tol` of a solution, relative to its size."""
     problem, column, eps = scaled.program.model(point), scaled.scaling.column, precision_of(point.x.dtype).eps
     point = Point(point.x, point.y, jnp.where(problem.rows.present, point.z, 0), point.s)
     residual, terms = problem.residual(point), _terms(problem, point)
-    projection = across_ties(problem, column, point, fixed)
+    projection, tol = across_ties(problem, column, point, settings.fixed_iter), settings.tol
 
     shaken = (jax.tree.map(lambda r, t: r + eps * _signs(t) * t, residual, terms)).with_s(residual.s)
-    step = solve_across(projection, functools.partial(solve_exactly, problem, point, fixed=fixed), vary(shaken, scaled))
+    solve = functools.partial(solve_exactly, problem, point, effort=settings.refinement(problem))
+    step = solve_across(projection, solve, vary(shaken, scaled))
     limit = _MOST_ERROR * tol * jnp.maximum(largest(column * point.x), _LEAST_SIZE) / column
     # The step cannot show a curvature that is lost in rounding, but that column's own residual does.
     bend = 0 if problem.Q is None else problem.Q.diagonal() * limit

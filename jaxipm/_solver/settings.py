@@ -8,10 +8,14 @@ import numpy as np
 
 from .._jax.chunks import in_chunks
 from .._methods.base import Method
+from .._newton.dense import is_small
+from .._newton.refinement import Effort
 from .._problem.precision import precision_of
 from .._problem.program import Program
 
 Result = TypeVar("Result")
+
+_STEPS_PER_EXTRA = 6  # With `fixed_iter`, a small QP gets a polish round and a refining solve for this many steps.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,6 +40,20 @@ class Settings:
     def fixes_short_loops(self) -> bool:
         """On an accelerator, a few idle trips cost less than waiting for the host to say whether to make them."""
         return self.fixed_iter or self.on_accelerator
+
+    def refinement(self, program: Program) -> Effort:
+        """For a Newton system at a solution."""
+        if not self.fixed_iter:
+            return Effort(attempts=8, solves=11, fixed=False)
+        solves = self.iteration_limit(program) // _STEPS_PER_EXTRA if is_small(program) else 5
+        return Effort(attempts=2, solves=min(max(solves, 2), 5), fixed=True)
+
+    def polishing(self, program: Program) -> Effort:
+        """A small QP is factored again for every two solves, which costs less than a loop within a loop."""
+        if not is_small(program):
+            return Effort(8, 5, True) if self.fixed_iter else Effort(16, 11, False)
+        trips = self.iteration_limit(program) // _STEPS_PER_EXTRA if self.fixed_iter else 16
+        return Effort(attempts=min(max(trips, 2), 16), solves=2, fixed=self.fixed_iter)
 
     def run(self, function: Callable[..., Result], *arguments: Any) -> Result:
         """Call a function of one member that has loops in it."""

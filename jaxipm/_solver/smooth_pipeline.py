@@ -79,7 +79,7 @@ def solve_smooth(program: Smooth, target: Scalar | None, warm: Point | None, set
     status = jnp.where(nonconvex & (status != Status.INVALID_DATA), Status.NONCONVEX, status)
 
     if needs_second_opinion(point):
-        unsettled = (status == Status.SOLVED) & ~is_settled(*rebalanced(point), tol, fixed)
+        unsettled = (status == Status.SOLVED) & ~is_settled(*rebalanced(point), settings)
         status = jnp.where(unsettled, Status.STALLED, status)
 
     anchor = None

@@ -1,5 +1,4 @@
-// The solve, as in `jaxipm/_solver/pipeline.py` and `loop.py`, with one difference: the polish is tried
-// early.
+// The solve, as in `jaxipm/_solver/pipeline.py` and `loop.py`.
 //
 // Every decision is made lane by lane, and a lane that waits for the others is left exactly as it is. So a member's
 // result does not depend on its neighbours.
