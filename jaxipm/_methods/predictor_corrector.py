@@ -31,7 +31,7 @@ from .guarded import Guarded, guarded_start, guarded_step
 from .start import blend, cold_start
 
 _CAUTION = 0.1
-_TELLING = 0.9  # A step that leaves more of the gap than this only centres, and says nothing of the active rows.
+_TELLING = 0.3  # A step that leaves more of a row's product than this says nothing of whether it is active.
 
 
 @final
@@ -118,9 +118,10 @@ class PredictorCorrector(InfeasibleStart[Embedded | Guarded]):
 
         length = fraction / jnp.maximum(inverse_step(d, frame.inverse_step), fraction)
         tau = 1 + length * d.tau
-        telling = 1 - length * (1 - centring) < _TELLING * tau**2
+        new = (point + d.point * length) * (1 / tau)
+        telling = new.s * new.z < _TELLING * point.s * point.z
         moved = Embedded(
-            point=(point + d.point * length) * (1 / tau),
+            point=new,
             kappa=(kappa + length * d.kappa) / tau,
             shift_factor=state.shift_factor,
             pace=state.pace,

@@ -86,9 +86,9 @@ def _iterate_and_polish(
     def stage(run: Run, goal: Scalar | float, wanted: Bool[Array, ""]) -> tuple[Run, Polished]:
         run = advance(scaled, run, goal, settings)
         point, undecided = run.best, (run.status == Status.SOLVED) | (run.status == Status.MAX_ITER)
-        if isinstance(run.best_state, Embedded):
+        if isinstance(run.state, Embedded):
             # The indicator tells the active rows apart at any scale, which comparing z with s cannot.
-            known, active = linear & (run.best_error <= near), run.best_state.indicator > 0
+            known, active = linear & (run.best_error <= near), run.state.indicator > 0
             point = Point(
                 point.x, point.y, jnp.where(known & ~active, 0, point.z), jnp.where(known & active, 0, point.s)
             )

@@ -18,22 +18,17 @@ from .settings import Settings
 
 _PATIENCE = 5  # Steps in a row that achieve nothing, before the solve has stalled.
 _SHORT_STEP = 1e-6
-_MARKED = 0.1
 
 
 class Run(NamedTuple):
     state: State
     assessment: Assessment  # Of `state`.
-    best_state: State
+    best: Point
     best_error: Scalar
     status: Int[Array, ""]  # `MAX_ITER` until something else ends the run.
     iterations: Int[Array, ""]
     idle: Int[Array, ""]
     history: History | None
-
-    @property
-    def best(self) -> Point:
-        return self.best_state.point
 
 
 Enough = Callable[[Point], Bool[Array, ""]]
@@ -71,7 +66,7 @@ def begin(
         )
         history = jax.tree.map(lambda row: jnp.broadcast_to(row, (trips, *row.shape)), row)
     status = jnp.where(status == Status.MAX_ITER, _verdict(state, first, zero, settings.tol, enough), status)
-    best = select(jnp.isfinite(first.error), state, jax.tree.map(jnp.zeros_like, state))
+    best = select(jnp.isfinite(first.error), state.point, jax.tree.map(jnp.zeros_like, state.point))
     return vary(Run(state, first, best, first.error, status, zero, zero, history), scaled)
 
 
@@ -95,10 +90,7 @@ def advance(
         state, length = settings.method.step(scaled, run.state, run.assessment, settings.fixed_iter)
         state = select(moving, state, run.state)
         assessment = judge(scaled, state.point)
-        # Past the tolerance, a step that gains little has been spoilt by rounding.
-        improved = moving & (
-            assessment.error < jnp.where(run.best_error <= settings.tol, _MARKED * run.best_error, run.best_error)
-        )
+        improved = moving & (assessment.error < run.best_error)
         # On the way to a certificate the error grows, so a lack of progress counts only once the gap has closed.
         closed = assessment.complementarity < settings.tol
         if not isinstance(scaled.program, Problem):  # A curved function's relative error can stand still far away.
@@ -110,7 +102,7 @@ def advance(
         if history is not None:
             row, index = _record(scaled, state, assessment, length), jnp.where(moving, run.iterations, trips)
             history = jax.tree.map(lambda rows, row: rows.at[index].set(row, mode="drop"), history, row)
-        best = select(improved, (state, assessment.error), (run.best_state, run.best_error))
+        best = select(improved, (state.point, assessment.error), (run.best, run.best_error))
         status = jnp.where(moving, _verdict(state, assessment, idle, goal, enough), run.status)
         return Run(state, assessment, *best, status, run.iterations + moving.astype(jnp.int32), idle, history)
 
