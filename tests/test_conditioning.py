@@ -30,6 +30,16 @@ def test_weak_curvature_along_the_active_rows(backend, smallest):
     assert reference.gradient_errors(gradient, reference.gradient(data, known, w)).max() <= 1e-5
 
 
+@pytest.mark.slow
+def test_steps_past_the_tolerance_do_not_spoil_the_active_set():
+    """With weak curvature the last of a fixed number of steps only centre, and move s and z either way."""
+    known = generators.planted(count=400)
+    data = _with_spectrum(known, np.array([1.0, *[1e-8] * (generators.N - 1)]))
+    solution = solve(data, "xla", fixed_iter=True, max_iter=15)
+    assert_status(solution, Status.SOLVED)
+    assert_close(solution.x, known.x, 1e-6)
+
+
 @pytest.mark.parametrize("size", [1e-8, 1e8])
 def test_the_units_of_x_do_not_matter(backend, size):
     known = generators.planted()

@@ -81,6 +81,12 @@ def test_grad_through_scan(fast_backend):
     assert_close(gradient, np.array([0.0, 0.125, 0.0]), 1e-9)
 
 
+def test_a_batch_that_does_not_divide_into_chunks():
+    """The last chunk overlaps the one before."""
+    v = np.random.default_rng(0).normal(size=(1009, 2))
+    assert_close(solve_qp(np.eye(2), -v, lb=0, backend="xla").x, np.maximum(v, 0), 1e-12)
+
+
 def test_fixed_iter_freezes_finished_members(backend):
     fixed, free = solve(DATA, backend, fixed_iter=True, max_iter=30), solve(DATA, backend)
     assert_status(fixed, Status.SOLVED)

@@ -46,11 +46,14 @@ def repeat(
     fixed: bool,
     guard: bool = True,
     unroll: bool = False,
+    stride: int = 1,
 ) -> Tree:
     """Apply `body` while `unfinished`, at most `trips` times. With `fixed` the compiled loop makes every trip.
 
-    Then, and under `vmap`, a finished state passes through the loop. It is unchanged if `body` leaves it so, or with
-    `guard`. Some leaf of `state` must be computed from the data, so that the rest can vary as it does.
+    Otherwise it asks whether to go on once in `stride` trips. Either way, and under `vmap`, a finished state may pass
+    through the loop. It is unchanged if `body` leaves it so, or with `guard`.
+
+    Some leaf of `state` must be computed from the data, so that the rest can vary as it does.
     """
 
     def advance(going: Bool[Array, ""], old: Tree) -> Tree:
@@ -62,9 +65,14 @@ def repeat(
     state = vary(state, state)
     if fixed:
         return jax.lax.scan(lambda old, _: (advance(unfinished(old), old), None), state, length=trips, unroll=unroll)[0]
+
+    def trip(carry: tuple[Array, Array, Tree]) -> tuple[Array, Array, Tree]:
+        count, going, old = carry
+        return count + 1, *with_flag(advance(going if trips % stride == 0 else going & (count < trips), old))
+
     return jax.lax.while_loop(
         lambda carry: (carry[0] < trips) & _in_any_member(carry[1]),
-        lambda carry: (carry[0] + 1, *with_flag(advance(*carry[1:]))),
+        trip if stride == 1 else lambda carry: jax.lax.scan(lambda old, _: (trip(old), None), carry, length=stride)[0],
         (jnp.int32(0), *with_flag(state)),
     )[2]
 

@@ -33,6 +33,7 @@ class Effort(NamedTuple):
     attempts: int
     solves: int  # In each attempt.
     fixed: bool
+    stride: int = 1  # Solves between the tests of whether to go on.
 
 
 class Plan(NamedTuple):
@@ -203,4 +204,4 @@ def _refine(task: _Task, system: NewtonSystem, start: _Attempt, effort: Effort) 
     infinite = jnp.full_like(task.goal, jnp.inf)
     first = _Refinement(start.solution, start.residual, zero, zero, infinite, jnp.zeros_like(infinite), jnp.array(True))
     fixed = effort.fixed or effort.solves <= 2  # A second solve is nearly always needed, so it is not worth a test.
-    return repeat(unfinished, refine, first, effort.solves, fixed, unroll=effort.solves <= 3)
+    return repeat(unfinished, refine, first, effort.solves, fixed, unroll=effort.solves <= 3, stride=effort.stride)

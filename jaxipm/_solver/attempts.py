@@ -111,5 +111,7 @@ def _iterate_and_polish(
         )
 
     nothing = Polished(run.best, jnp.full_like(run.best_error, jnp.inf))
-    first = _Stage(run, nothing, jnp.full_like(run.best_error, near), status == Status.MAX_ITER)
+    # An accelerator's batch is large, so some member would always need every round of an early polish, and then more.
+    goal = jnp.full_like(run.best_error, tol if settings.on_accelerator else near)
+    first = _Stage(run, nothing, goal, status == Status.MAX_ITER)
     return repeat(lambda state: state.wanted, next_stage, first, 3, fixed=False, guard=False)[:2]

@@ -106,7 +106,7 @@ def advance(
         status = jnp.where(moving, _verdict(state, assessment, idle, goal, enough), run.status)
         return Run(state, assessment, *best, status, run.iterations + moving.astype(jnp.int32), idle, history)
 
-    run = repeat(unfinished, step, run, trips, settings.fixed_iter, guard=False)
+    run = repeat(unfinished, step, run, trips, settings.fixed_iter, guard=False, stride=settings.stride(scaled.program))
     return run if run.history is None else run._replace(history=_repeat_last(run.history, run.iterations))
 
 

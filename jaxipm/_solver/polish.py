@@ -82,7 +82,14 @@ def polish(
     nothing = Polished(point, jnp.full_like(first.error, jnp.inf))
     plan, no = Plan.first(first.error, wanted), jnp.array(False)
     start = _Round(point, first.whole_residual, first.dual_scale, nothing, nothing.error, no, jnp.int32(0), plan)
-    last = repeat(lambda old: old.plan.wanted, improve, vary(start, scaled), effort.attempts, effort.fixed)
+    last = repeat(
+        lambda old: old.plan.wanted,
+        improve,
+        vary(start, scaled),
+        effort.attempts,
+        effort.fixed,
+        stride=min(settings.stride(program), 2),
+    )
     # With the right active set a QP converges at once, so one that has not is no better than the iterate.
     unconverged = ~last.converged & isinstance(program, Problem) & linear.all()
     return last.best._replace(error=jnp.where(unconverged, jnp.inf, last.best.error))

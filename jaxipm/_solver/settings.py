@@ -15,6 +15,7 @@ from .._problem.program import Program
 
 Result = TypeVar("Result")
 
+_STRIDE = 4
 _STEPS_PER_EXTRA = 6  # With `fixed_iter`, a small QP gets a polish round and a refining solve for this many steps.
 
 
@@ -41,10 +42,14 @@ class Settings:
         """On an accelerator, a few idle trips cost less than waiting for the host to say whether to make them."""
         return self.fixed_iter or self.on_accelerator
 
+    def stride(self, program: Program) -> int:
+        """Trips between an accelerator's waits on the host. A small QP's trips are too short to wait after each."""
+        return _STRIDE if self.on_accelerator and is_small(program) else 1
+
     def refinement(self, program: Program) -> Effort:
         """For a Newton system at a solution."""
         if not self.fixed_iter:
-            return Effort(attempts=8, solves=11, fixed=False)
+            return Effort(attempts=8, solves=11, fixed=False, stride=self.stride(program))
         solves = self.iteration_limit(program) // _STEPS_PER_EXTRA if is_small(program) else 5
         return Effort(attempts=2, solves=min(max(solves, 2), 5), fixed=True)
 
