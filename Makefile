@@ -11,10 +11,11 @@ INSTALL := "$(BIN)/python" -m pip install --quiet --disable-pip-version-check $(
 KERNEL_SOURCES := CMakeLists.txt $(shell find jaxipm/_native/src -type f)
 SANITIZED := $(VENV)/sanitized
 BY_CLANG := $(abspath $(VENV))/clang
+FOR_GPU := $(abspath $(VENV))-gpu
 # JAX's CPU collectives listen on the address of the host's name, hence the new name.
 ISOLATED := unshare --map-root-user --net --uts sh -c 'ip link set lo up && hostname localhost && exec "$$@"' isolated
 
-.PHONY: demo test test-slow test-clang sanitize lint docs examples notebooks benchmark
+.PHONY: demo test test-slow test-clang test-gpu-compile sanitize lint docs examples notebooks benchmark launches
 
 demo: $(VENV)/.package
 	"$(BIN)/python" examples/demo.py
@@ -58,6 +59,18 @@ notebooks: $(VENV)/.extra-notebooks $(VENV)/.extra-examples
 
 benchmark: $(VENV)/.extra-benchmarks
 	"$(BIN)/python" -m benchmarks.speed
+
+launches: $(FOR_GPU)/.ready
+	"$(FOR_GPU)/bin/python" -m benchmarks.launches
+
+test-gpu-compile: $(FOR_GPU)/.ready
+	"$(FOR_GPU)/bin/python" -m benchmarks.launches --check
+
+# The CUDA plugin would make every other target look for a GPU. This uses the checkout itself, with no kernel.
+$(FOR_GPU)/.ready: pyproject.toml
+	$(PYTHON) -m venv "$(FOR_GPU)"
+	"$(FOR_GPU)/bin/python" -m pip install --quiet --disable-pip-version-check "jax[cuda13-local]" qpax equinox optax
+	@touch "$@"
 
 $(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv "$(VENV)"

@@ -1,4 +1,4 @@
-"""Sparse batches shaped like the layers that people train. Matrices are SciPy's, and the batch shares them."""
+"""Batches shaped like the layers that people train. An array with no batch axis is shared by the batch."""
 
 from typing import Any
 
@@ -17,6 +17,35 @@ def plant(masses: int = 6) -> tuple[Float[np.ndarray, "states states"], Float[np
     rates = np.block([[zero, np.eye(masses), 0 * pushes], [springs, zero, pushes]])
     step = expm(0.5 * np.pad(rates, ((0, pushes.shape[1]), (0, 0))))[: 2 * masses]
     return step[:, : 2 * masses], step[:, 2 * masses :]
+
+
+def safety_filter(rng: np.random.Generator, count: int = 8192) -> Arguments:
+    """The command for 7 joints that is nearest to a wish, under 12 barrier conditions of each member's own."""
+    conditions = dict(G=rng.normal(size=(count, 12, 7)), h=rng.uniform(0.05, 4, (count, 12)))
+    return dict(Q=np.eye(7), c=rng.normal(0, 0.5, (count, 7)), lb=np.full(7, -2.0), ub=np.full(7, 2.0), **conditions)
+
+
+def mpc_condensed(rng: np.random.Generator, count: int = 1024, horizon: int = 10) -> Arguments:
+    """Control of `plant` with only the inputs for variables. The positions' limits are dense rows."""
+    (F, B), n = plant(), 3 * horizon
+    state, states = np.eye(12, 12 + n), []  # As a map from the first state and all the inputs.
+    for stage in range(horizon):
+        state = F @ state + B @ np.eye(3, 12 + n, 12 + 3 * stage)
+        states.append(state)
+    (unforced, response), position = np.hsplit(np.vstack(states), [12]), np.arange(12 * horizon) % 12 < 6
+    drift = rng.uniform(-0.8, 0.8, (count, 12)) @ unforced.T
+    G, h = np.kron([[1], [-1]], response[position]), 2.5 - np.kron([1, -1], drift[:, position])
+    return dict(
+        Q=np.eye(n) + response.T @ response, c=drift @ response, G=G, h=h, lb=np.full(n, -0.5), ub=np.full(n, 0.5)
+    )
+
+
+def portfolio(rng: np.random.Generator, count: int = 512, n: int = 50) -> Arguments:
+    """Weights of at most a fifth, for each member's forecast, under one five-factor covariance."""
+    factors = rng.normal(0, 0.15, (n, 5))
+    covariance = factors @ factors.T + np.diag(rng.uniform(0.02, 0.1, n))
+    rules = dict(A=np.ones((1, n)), b=np.ones(1), lb=np.zeros(n), ub=np.full(n, 0.2))
+    return dict(Q=4 * covariance, c=-rng.normal(0, 0.05, (count, n)), **rules)
 
 
 def top_k(rng: np.random.Generator, count: int = 256, n: int = 500) -> Arguments:
@@ -59,4 +88,5 @@ def mpc_long(rng: np.random.Generator, count: int = 64, horizon: int = 50) -> Ar
     return dict(Q=sp.eye_array(15 * horizon), c=np.zeros(15 * horizon), A=A, b=b, lb=-limits, ub=limits)
 
 
-APPLICATIONS = {make.__name__: make for make in (top_k, matching, shortest_path, sudoku, mpc_long)}
+DENSE = {make.__name__: make for make in (safety_filter, mpc_condensed, portfolio)}
+SPARSE = {make.__name__: make for make in (top_k, matching, shortest_path, sudoku, mpc_long)}

@@ -42,7 +42,9 @@ def moreau(method: str, data: Data, w: Weights, cones: dict[str, Any] | None = N
     pattern = np.concatenate([np.any(matrix, axis=tuple(range(matrix.ndim - 2))) for *_, matrix in blocks])
     P_pattern = np.eye(n, dtype=bool) | np.any(data["Q"].reshape(-1, n, n), axis=0)
     P_values = np.ascontiguousarray(data["Q"][..., P_pattern])
-    A_values = np.ascontiguousarray(np.concatenate([matrix for *_, matrix in blocks], axis=-2)[..., pattern])
+    batch = np.broadcast_shapes(*(matrix.shape[:-2] for *_, matrix in blocks))
+    stacked = np.concatenate([np.broadcast_to(M, batch + M.shape[-2:]) for *_, M in blocks], axis=-2)
+    A_values = np.ascontiguousarray(stacked[..., pattern])
     sides = np.hstack(
         [
             sign * np.broadcast_to(data[side][..., _bounded(data[side])], (count, M.shape[-2]))
@@ -66,9 +68,9 @@ def moreau(method: str, data: Data, w: Weights, cones: dict[str, Any] | None = N
     def solve_and_gradient() -> Data:
         solve(differentiable)
         found = differentiable.backward(w)
-        shared = ("dP_values", "dA_values") + ("db",) * all(data[side].ndim == 1 for _, side, *_ in blocks)
-        shared = shared if P_values.ndim == 1 else ()
-        return found | {name: found[name].sum(axis=0) for name in shared}
+        shared = {"dP_values": P_values.ndim == 1, "dA_values": A_values.ndim == 1}
+        shared["db"] = all(data[side].ndim == 1 for _, side, *_ in blocks)
+        return found | {name: found[name].sum(axis=0) for name in shared if shared[name]}
 
     gradient = _unpack(solve_and_gradient(), data, P_pattern, pattern)
     return Contender(solve(plain), stopwatch(lambda: solve(plain)), gradient, stopwatch(solve_and_gradient))
@@ -76,7 +78,7 @@ def moreau(method: str, data: Data, w: Weights, cones: dict[str, Any] | None = N
 
 def _unpack(found: Data, data: Data, P_pattern: Bool[np.ndarray, "n n"], pattern: Bool[np.ndarray, "rows n"]) -> Data:
     """Moreau's gradients under the names and shapes of `data`."""
-    Q, rows = np.zeros(data["Q"].shape), np.zeros(data["Q"].shape[:-2] + pattern.shape)
+    Q, rows = np.zeros(data["Q"].shape), np.zeros(found["dA_values"].shape[:-1] + pattern.shape)
     Q[..., P_pattern], rows[..., pattern] = found["dP_values"], found["dA_values"]
     gradient, start = {"Q": Q, "c": found["dq"]}, 0
     for name, side, sign, matrix in _blocks(data):
@@ -85,4 +87,4 @@ def _unpack(found: Data, data: Data, P_pattern: Bool[np.ndarray, "n n"], pattern
         gradient[side][..., _bounded(data[side])] = sign * found["db"][..., block]
         if name:
             gradient[name] = rows[..., block, :]
-    return gradient
+    return {name: value.sum(axis=0) if value.ndim > data[name].ndim else value for name, value in gradient.items()}

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 import jaxipm
 from benchmarks import contenders, measure, speed
-from benchmarks.applications import APPLICATIONS, Arguments, mpc_long
+from benchmarks.applications import SPARSE, Arguments, mpc_long
 from benchmarks.contenders import Contender, Weights
 from benchmarks.measure import against, figure
 from benchmarks.moreau_contender import moreau
@@ -41,7 +41,7 @@ def _errors(found: Contender, exact: Contender, varying: str) -> tuple[float, fl
 
 def race(name: str, options: argparse.Namespace) -> str:
     rng = np.random.default_rng(options.seed)
-    data = APPLICATIONS[name](rng, **{"count": 16} if options.quick else {})
+    data = SPARSE[name](rng, **{"count": 16} if options.quick else {})
     w, varying = rng.normal(size=(_batch(data), data["c"].shape[-1])), "c" if data["c"].ndim > 1 else "b"
     dense = {key: value.toarray() if sp.issparse(value) else value for key, value in data.items()}
     exact = contenders.from_layer(_layer, dense | {varying: data[varying][:_CHECKED]}, w[:_CHECKED])
@@ -68,7 +68,7 @@ def _at_horizon(horizon: int) -> tuple[float, float]:
 
 def main() -> None:
     parser = measure.parser(__doc__)
-    parser.add_argument("--applications", nargs="*", choices=APPLICATIONS, default=list(APPLICATIONS))
+    parser.add_argument("--applications", nargs="*", choices=SPARSE, default=list(SPARSE))
     parser.add_argument("--horizons", nargs="*", type=int, default=[50, 500, 5000])
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--repeats", type=int, default=3)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from benchmarks import contenders, measure, reference, workloads
+from benchmarks.applications import DENSE
 from benchmarks.contenders import Contender, Weights
 from benchmarks.measure import Unavailable, figure
 from benchmarks.moreau_contender import moreau
@@ -24,10 +25,12 @@ SOLVERS: dict[str, Callable[[Data, Weights, str], Contender]] = {
     "daqp": lambda data, w, _: contenders.daqp(data),
 }
 GRADIENT_TOLERANCE = {"float64": 1e-6, "float32": 1e-2}
-LEVEL = dict.fromkeys([*SHAPES, *TRAINING], 1)
+BATCHES = [*SHAPES, *DENSE, *TRAINING]
+LEVEL = dict.fromkeys(BATCHES, 1)
+TENFOLD = LEVEL | dict.fromkeys([*SHAPES, *DENSE], 10) | dict(large=8)
 TARGETS = [  # Our solver, the peer, what is timed, and how many times faster ours should be.
-    ("jaxipm-native", "moreau-active-set", "solve_and_gradient", LEVEL | dict(tiny=6, small=6, medium=5, large=3)),
-    ("jaxipm-native", "moreau-ipm", "solve_and_gradient", LEVEL),
+    ("jaxipm-native", "moreau-active-set", "solve_and_gradient", TENFOLD),
+    ("jaxipm-native", "moreau-ipm", "solve_and_gradient", TENFOLD),
     ("jaxipm-native", "daqp", "solve", LEVEL),
     ("jaxipm-xla", "qpax", "solve_and_gradient", LEVEL | dict(small=1.3, medium=1.3, large=1.3)),
 ]
@@ -113,14 +116,19 @@ def _exact(data: Data, w: Weights) -> tuple[Float[np.ndarray, "batch n"], Data] 
     return exact.x, reference.gradient(data, exact, w)
 
 
-def run(shape: str, options: argparse.Namespace) -> dict[str, Result]:
+def _batch(shape: str, options: argparse.Namespace) -> Data:
+    if shape in DENSE:
+        return DENSE[shape](np.random.default_rng(options.seed), **{"count": 32} if options.quick else {})
     base = options.training_base if shape in TRAINING else shape
     size = SHAPES[base].size // (16 if options.quick else 1)
     if shape in TRAINING:
-        data = workloads.training_batch(shape, base, options.seed, size)
-        solvers = [name for name in options.solvers if name.startswith(("jaxipm", "moreau"))]
-    else:
-        data, solvers = workloads.batch(shape, options.seed, size), options.solvers
+        return workloads.training_batch(shape, base, options.seed, size)
+    return workloads.batch(shape, options.seed, size)
+
+
+def run(shape: str, options: argparse.Namespace) -> dict[str, Result]:
+    data = _batch(shape, options)
+    solvers = [name for name in options.solvers if shape in SHAPES or name.startswith(("jaxipm-native", "moreau"))]
     w = workloads.cotangent(data, options.seed)
     entered = enter({name: lambda name=name: SOLVERS[name](data, w, options.dtype) for name in solvers})
     results = race(entered, _exact(data, w), 1 if options.quick else options.repeats)
@@ -133,7 +141,7 @@ def run(shape: str, options: argparse.Namespace) -> dict[str, Result]:
 
 def main() -> None:
     parser = measure.parser(__doc__)
-    parser.add_argument("--shapes", nargs="+", choices=[*SHAPES, *TRAINING], default=[*SHAPES, *TRAINING])
+    parser.add_argument("--shapes", nargs="+", choices=BATCHES, default=BATCHES)
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
     parser.add_argument("--training-base", choices=SHAPES, default="small", help=f"the size of {', '.join(TRAINING)}")
     parser.add_argument("--dtype", choices=GRADIENT_TOLERANCE, default="float64", help="for jaxipm and qpax")

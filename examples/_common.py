@@ -2,7 +2,7 @@
 
 import argparse
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -28,14 +28,14 @@ def progress(items: Iterable[Item], label: str) -> Iterable[Item]:
     return tqdm(items, desc=label, mininterval=0.1 if sys.stderr.isatty() else 10)
 
 
-def train(
+def descend(
     loss: Callable[[Model, Item], Float[Array, ""]],
     model: Model,
     optimiser: optax.GradientTransformation,
     batches: Iterable[Item],
     label: str = "Training",
-) -> tuple[Model, Float[np.ndarray, " steps"]]:
-    """Take one step on `loss(model, batch)` for each batch. Return the model, and the loss before each step."""
+) -> Iterator[tuple[Model, float]]:
+    """Take one step on `loss(model, batch)` for each batch. Yield the model after it, and the loss before it."""
 
     @eqx.filter_jit
     def step(model: Model, state: Any, batch: Item) -> tuple[Model, Any, Float[Array, ""]]:
@@ -43,11 +43,32 @@ def train(
         updates, state = optimiser.update(gradient, state, eqx.filter(model, eqx.is_inexact_array))
         return eqx.apply_updates(model, updates), state, value
 
-    state, losses = optimiser.init(eqx.filter(model, eqx.is_inexact_array)), []
+    state = optimiser.init(eqx.filter(model, eqx.is_inexact_array))
     for batch in progress(batches, label):
         model, state, value = step(model, state, batch)
-        losses.append(float(value))
+        yield model, float(value)
+
+
+def train(loss: Callable[[Model, Any], Any], model: Model, *rest: Any) -> tuple[Model, Float[np.ndarray, " steps"]]:
+    """The last model that `descend` yields, and all its losses."""
+    losses = []
+    for latest, value in descend(loss, model, *rest):
+        model = latest
+        losses.append(value)
     return model, np.array(losses)
+
+
+def periods(count: int) -> dict[str, slice]:
+    """The first half of a history, to train on; the next sixth, to choose by; and the last third, to report."""
+    ends = [0, count // 2, 2 * count // 3, count]
+    return {name: slice(*ends[k : k + 2]) for k, name in enumerate(("training", "validation", "last"))}
+
+
+def print_scores(title: str, scores: dict[str, list[float]]) -> None:
+    """A row for each rule, and a column for each of `periods`."""
+    print(f"{title:>28}", *(f"{name:>10}" for name in periods(0)))
+    for name, row in scores.items():
+        print(f"{name:>28}", *(f"{score:10.2f}" for score in row))
 
 
 def panels(count: int) -> tuple[Figure, Any]:

@@ -1,8 +1,8 @@
 """Markowitz portfolios: the efficient frontier in one batch, and a return model trained through the decision.
 
 The prices are those of 20 S&P 500 stocks from 1990 to 2022, from skfolio. They were chosen with hindsight, and
-trading is free here: this shows a method, and is no guide to investing. Training raises the utility in the years that
-it sees; the later years, which are printed too, show that these simple signals do not carry the gain forward.
+trading is free here: this shows a method, and is no guide to investing. The validation years choose when training
+stops, and a penalty that pulls the weights towards equal ones. The last years choose nothing.
 """
 
 import cvxpy as cp
@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from _common import check, is_quick, panels, save, train
+from _common import check, descend, is_quick, panels, periods, print_scores, save
 from jaxtyping import Array, ArrayLike, Float
 from skfolio.datasets import load_sp500_dataset
 
@@ -19,6 +19,7 @@ import jaxipm
 jax.config.update("jax_enable_x64", True)
 
 AVERSION = 5.0
+PENALTIES = (0.0, 1e-3, 1e-2, 1e-1)  # Beside weekly variances of about 2e-3.
 WINDOWS = (1, 4, 13, 52)  # In weeks.
 Covariance = Float[np.ndarray, "assets assets"]
 Model = Float[Array, " features"]
@@ -53,8 +54,8 @@ def utility(earned: Float[ArrayLike, " weeks"]) -> Float[Array, ""]:
 def main(quick: bool) -> None:
     returns = load_sp500_dataset().resample("W").last().pct_change().dropna().to_numpy()
     signals, outcomes = with_signals(returns)
-    split = 2 * len(outcomes) // 3
-    early, late = (signals[:split], outcomes[:split]), (signals[split:], outcomes[split:])
+    years = {name: (signals[weeks], outcomes[weeks]) for name, weeks in periods(len(outcomes)).items()}
+    early = years["training"]
     mean, covariance = early[1].mean(axis=0), np.cov(early[1].T)
 
     gains = np.geomspace(1e-3, 10, 100 if quick else 1000)[:, None] * mean
@@ -62,18 +63,30 @@ def main(quick: bool) -> None:
     sample = slice(None, None, len(gains) // 10)
     error = np.abs(frontier[sample] - np.stack([reference_allocation(g, covariance) for g in gains[sample]])).max()
 
-    def earnings(model: Model, weeks: Weeks) -> Float[Array, " weeks"]:
-        return jnp.sum(allocate(weeks[0] @ model / AVERSION, covariance) * weeks[1], axis=1)
+    @jax.jit
+    def score(model: Model, penalty: float, weeks: Weeks) -> Float[Array, ""]:
+        weights = allocate(weeks[0] @ model / AVERSION, covariance + penalty * jnp.eye(len(covariance)))
+        return utility(jnp.sum(weights * weeks[1], axis=1))
 
     fitted = jnp.linalg.lstsq(early[0].reshape(-1, signals.shape[2]), early[1].ravel())[0]
     steps = 25 if quick else 150
-    optimiser = optax.adam(optax.cosine_decay_schedule(2e-4, steps))
-    trained, losses = train(lambda model, weeks: -utility(earnings(model, weeks)), fitted, optimiser, [early] * steps)
-    results = {
-        "equal weights": [utility(weeks[1].mean(axis=1)) for weeks in (early, late)],
-        "least squares": [utility(earnings(fitted, weeks)) for weeks in (early, late)],
-        "trained through the QP": [utility(earnings(trained, weeks)) for weeks in (early, late)],
+
+    def path(penalty: float) -> list[Model]:
+        optimiser = optax.adam(optax.cosine_decay_schedule(2e-4, steps))
+        trained = descend(lambda model, weeks: -score(model, penalty, weeks), fitted, optimiser, [early] * steps)
+        return [fitted, *(model for model, _ in trained)]
+
+    paths = {penalty: path(penalty) for penalty in PENALTIES}
+    curves = np.array([[score(model, penalty, years["validation"]) for model in paths[penalty]] for penalty in paths])
+    best, stop = np.unravel_index(curves.argmax(), curves.shape)
+    rules = {
+        "least squares": (fitted, PENALTIES[curves[:, 0].argmax()]),
+        "trained through the QP": (paths[PENALTIES[best]][stop], PENALTIES[best]),
     }
+    results = {"equal weights": [utility(weeks[1].mean(axis=1)) for weeks in years.values()]}
+    results |= {name: [score(*rule, weeks) for weeks in years.values()] for name, rule in rules.items()}
+    print(f"The validation years choose a penalty of {PENALTIES[best]:g}, and step {stop} of {steps}.")
+    print_scores("Utility, % a year", results)
 
     figure, (left, middle, right) = panels(3)
     risk = np.sqrt(52 * np.einsum("bi,ij,bj->b", frontier, covariance, frontier))
@@ -81,18 +94,18 @@ def main(quick: bool) -> None:
     left.plot(100 * np.sqrt(52 * np.diag(covariance)), 5200 * mean, "k.", label="single stocks")
     left.set(title="Efficient frontier", xlabel="volatility, % a year", ylabel="return, % a year")
     left.legend()
-    middle.plot(-losses)
-    middle.set(title="Training, from the least-squares fit", xlabel="step", ylabel="utility, % a year")
-    for index, (name, (seen, unseen)) in enumerate(results.items()):
-        print(f"{name:>22}: utility {seen:5.2f}% a year in the training years, {unseen:5.2f}% in the later years")
-        right.bar(np.arange(2) + (index - 1) / 4, [seen, unseen], 1 / 4, label=name)
-    right.set(title="Utility, % a year", xticks=[0, 1], xticklabels=["training years", "later years"], ymargin=0.35)
+    middle.plot(curves.T, label=[f"penalty {penalty:g}" for penalty in PENALTIES])
+    middle.set(title="Validation, from the least-squares fit", xlabel="step", ylabel="utility, % a year")
+    middle.legend()
+    for index, (name, scores) in enumerate(results.items()):
+        right.bar(np.arange(3) + (index - 1) / 4, scores, 1 / 4, label=name)
+    right.set(title="Utility, % a year", xticks=range(3), xticklabels=list(years), ymargin=0.35)
     right.legend()
     save(figure, "portfolio")
 
     check(error < 1e-4, f"the frontier's weights match Clarabel's, to {error:.0e}")
-    ours, *baselines = (results[name][0] for name in reversed(results))
-    check(ours > max(baselines), "in the training years, training through the decision beats both baselines")
+    gains = [score(models[-1], penalty, early) - score(fitted, penalty, early) for penalty, models in paths.items()]
+    check(np.array(gains) > 0, "in the training years, training through the decision beats least squares")
 
 
 if __name__ == "__main__":

@@ -25,13 +25,13 @@ def _saddle(size, positive):
 @pytest.mark.parametrize(("size", "positive"), [(1, 1), (4, 3), (7, 7), (13, 6), (elimination.SMALL, 9)])
 def test_an_inverted_factor_gives_the_inverse(form, size, positive):
     matrix = _saddle(size, positive)
-    factor = np.asarray(form(np.tril(matrix), np.float64(0), positive))
-    assert_close(factor.T @ np.diag(elimination.signs(size, positive, float)) @ factor, np.linalg.inv(matrix), 1e-11)
+    inverse, rhs = form(np.tril(matrix), np.float64(0), positive), np.random.default_rng(0).normal(size=size)
+    assert_close(np.concatenate(inverse.solve(rhs[:positive], rhs[positive:])), np.linalg.solve(matrix, rhs), 1e-11)
 
 
 @pytest.mark.parametrize("form", FORMS)
 def test_a_pivot_of_the_wrong_sign_is_not_hidden(form):
-    assert not np.isfinite(form(_saddle(7, 5), np.float64(0), 7)).all()
+    assert not np.isfinite(form(_saddle(7, 5), np.float64(0), 7).primal).all()
 
 
 def test_the_forms_enlarge_the_schur_complement_alike():
@@ -41,7 +41,7 @@ def test_the_forms_enlarge_the_schur_complement_alike():
         np.r_[np.zeros(6), np.diag(coupling @ np.linalg.solve(matrix[:6, :6], coupling.T))]
     )
     for form in FORMS:
-        assert_close(form(matrix, gain, 6), form(enlarged, np.float64(0), 6), 1e-11)
+        assert_close(form(matrix, gain, 6).reduction, form(enlarged, np.float64(0), 6).reduction, 1e-11)
 
 
 def _check_exact(data, **options):
@@ -75,6 +75,9 @@ def test_statuses_and_hard_families():
             assert_close(solution.x, family().x, 1e-8)
         assert_status(solve(generators.infeasible(), "xla"), Status.PRIMAL_INFEASIBLE)
         assert_status(solve(generators.unbounded(), "xla"), Status.DUAL_INFEASIBLE)
+        barely = generators.planted().data  # Its duals grow a long way before they prove anything.
+        barely["G"][:, -1], barely["h"][:, -1] = -barely["G"][:, 0], -barely["h"][:, 0] - 1e-5
+        assert_status(solve(barely, "xla"), Status.PRIMAL_INFEASIBLE)
 
 
 @pytest.mark.slow

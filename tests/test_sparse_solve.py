@@ -11,7 +11,7 @@ import pytest
 import scipy.sparse
 from jax.experimental.sparse import BCOO
 
-from benchmarks.applications import APPLICATIONS
+from benchmarks.applications import SPARSE
 from jaxipm import SecondOrder, Sparse, Status, solve_conic, solve_convex, solve_elastic_qp, solve_qp
 from jaxipm.nn import Projection
 from tests import generators
@@ -41,7 +41,7 @@ SMALL = dict(top_k=dict(n=40), matching=dict(side=5), shortest_path=dict(side=4)
 @pytest.mark.parametrize("name", SMALL)
 def test_applications(backend, fast_backend, name):
     """Each is separable, so pure JAX factors its normal equations."""
-    data = APPLICATIONS[name](np.random.default_rng(0), 5, **SMALL[name])
+    data = SPARSE[name](np.random.default_rng(0), 5, **SMALL[name])
     data = {key: Sparse.from_matrix(value) if key in "QA" else value for key, value in data.items()}
     dense = data | {key: data[key].todense() for key in "QA" if key in data}
 

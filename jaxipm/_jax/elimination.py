@@ -5,6 +5,7 @@ on the matrix beside an identity, which turns into the inverse, and read only th
 """
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .control import vary
+from .linalg import cross_product, matmul
 from .platform import Platform, per_platform
 
 Square = Float[Array, "k k"]
@@ -22,20 +24,32 @@ _BLOCK = 6  # Pivots in one pass. Each pass is three launches, and its code grow
 _STRAIGHT_ON_A_CPU = 4  # Past this size, straight-line code takes too long to compile there.
 
 
-def signs(size: int, positive: int, dtype: np.dtype) -> Float[np.ndarray, " k"]:
-    return np.where(np.arange(size) < positive, 1, -1).astype(dtype)
+class Inverse(NamedTuple):
+    """Of a matrix with k positive pivots and then p negative ones.
+
+    It stays a product of two, since large duals must cancel in the first: a stiff matrix would magnify what they left
+    in the last.
+    """
+
+    reduction: Float[Array, "k+p k+p"]  # From a right side to what `primal` takes, and to the duals.
+    primal: Square  # The inverse of the leading block's Cholesky factor.
+
+    def solve(self, top: Float[Array, " k"], bottom: Float[Array, " p"]) -> tuple[Array, Array]:
+        both = matmul(self.reduction, jnp.concatenate([top, bottom]))
+        both = jax.lax.optimization_barrier(both)  # Or else the compiler makes a product of each part.
+        return matmul(both[: len(top)], self.primal), both[len(top) :]
 
 
-def inverse_factor(matrix: Square, positive: int, gain: Scalar | float = 0.0) -> Square:
-    """The lower triangular W with `matrix^-1 = W' diag(signs) W`. It is not finite if a pivot has the wrong sign.
+def invert(matrix: Square, positive: int, gain: Scalar | float = 0.0) -> Inverse:
+    """The result is not finite if a pivot has the wrong sign.
 
     The pivots after the first `positive` are negative, and what those first ones take from them grows by `gain`.
     """
 
-    def invert(platform: Platform, matrix: Square, gain: Scalar) -> Square:
+    def on(platform: Platform, matrix: Square, gain: Scalar) -> Inverse:
         return (in_a_loop if prefers_a_loop(platform, len(matrix)) else in_blocks)(matrix, gain, positive)
 
-    return per_platform(invert, (), matrix, jnp.asarray(gain, matrix.dtype))
+    return per_platform(on, (), matrix, jnp.asarray(gain, matrix.dtype))
 
 
 def prefers_a_loop(platform: Platform, size: int) -> bool:
@@ -43,15 +57,16 @@ def prefers_a_loop(platform: Platform, size: int) -> bool:
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def in_a_loop(matrix: Square, gain: Scalar, positive: int) -> Square:
+def in_a_loop(matrix: Square, gain: Scalar, positive: int) -> Inverse:
     """Each trip finishes one row, with one product."""
     size, dtype = len(matrix), matrix.dtype
-    sign, wide = signs(size, positive, dtype), jnp.concatenate([matrix.T, jnp.eye(size, dtype=dtype)], axis=1)
+    sign = np.where(np.arange(size) < positive, 1, -1).astype(dtype)
+    wide = jnp.concatenate([matrix.T, jnp.eye(size, dtype=dtype)], axis=1)
     pick = functools.partial(jax.lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 
     def finish(rows: Float[Array, "k 2*k"], j: Array) -> tuple[Array, None]:
         column = pick(rows, j, 1)
-        row = pick(wide, j, 0) - jnp.matmul(sign * column, rows, precision=jax.lax.Precision.HIGHEST)
+        row = pick(wide, j, 0) - matmul(column * sign, rows)
         pivot = pick(row, j, 0)
         if positive < size:
             pivot = jnp.where(j < positive, pivot, gain * jnp.square(column[:positive]).sum() - pivot)
@@ -59,13 +74,18 @@ def in_a_loop(matrix: Square, gain: Scalar, positive: int) -> Square:
         return jax.lax.dynamic_update_index_in_dim(rows, row, j, 0, allow_negative_indices=False), None
 
     start = vary(jnp.zeros_like(wide), (matrix, gain))
-    return jax.lax.scan(finish, start, np.arange(size, dtype=np.int32))[0][:, size:]
+    upper, inverse = jnp.hsplit(jax.lax.scan(finish, start, jnp.arange(size, dtype=np.int32))[0], 2)
+    if positive == size:
+        return Inverse(inverse, inverse)
+    duals = -cross_product(inverse[positive:, positive:], inverse[positive:])
+    reduced = inverse[:positive] - cross_product(upper[:positive, positive:].T, duals)
+    return Inverse(jnp.concatenate([reduced, duals]), inverse[:positive, :positive])
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def in_blocks(matrix: Square, gain: Scalar, positive: int) -> Square:
+def in_blocks(matrix: Square, gain: Scalar, positive: int) -> Inverse:
     """Straight-line code. Each pass factors a corner entry by entry, finishes its columns, and updates the rest."""
-    size, finished = len(matrix), []
+    size, finished, factor = len(matrix), [], {}
     rest = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)])
     for first in range(0, size, _BLOCK):
         count, leading = min(_BLOCK, size - first), positive - first
@@ -76,13 +96,22 @@ def in_blocks(matrix: Square, gain: Scalar, positive: int) -> Square:
                 column = column - lower[j, q] * columns[q] if q < leading else column + lower[j, q] * columns[q]
             columns.append(column * lower[j, j])
         finished += [column[-size:] for column in columns]
+        lower |= {
+            (i, j): columns[j][i - count][None] for i in range(max(count, leading), size - first) for j in range(count)
+        }
+        factor |= {(first + i, first + j): entry for (i, j), entry in lower.items()}
 
         rest = rest[count:, count:]
         negative_pivots = np.eye(*rest.shape, dtype=bool) & (np.arange(count, size - first) >= leading)[None, :]
         for q, column in enumerate(columns if rest.size else []):
             taken = column * column[:-size].T
             rest = rest - jnp.where(negative_pivots, 1 + gain, 1) * taken if q < leading else rest + taken
-    return jnp.concatenate(finished, axis=1).T
+
+    reduction = list(finished)
+    for i in reversed(range(positive, size)):  # Back-substitution, of the duals alone.
+        reduction[i] = -factor[i, i] * reduction[i]
+        reduction[:i] = [column - factor[i, j] * reduction[i] for j, column in enumerate(reduction[:i])]
+    return Inverse(jnp.hstack(reduction).T, jnp.hstack(finished[:positive])[:positive].T)
 
 
 def _factor_corner(matrix: Array, size: int, gain: Scalar, positive: int) -> dict[tuple[int, int], Float[Array, "1 1"]]:

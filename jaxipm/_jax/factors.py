@@ -2,11 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .elimination import SMALL, Scalar, Square, inverse_factor, signs
+from .elimination import SMALL, Inverse, Scalar, Square, invert
 from .linalg import add_diagonal, cholesky, matmul, solve_lower
 
 Columns = Float[Array, "k ..."]
@@ -42,7 +41,7 @@ def factor_definite(matrix: Square | Primal) -> Cholesky:
     """Of a matrix, or of a diagonal one given as a vector. It is not finite unless that is positive definite."""
     if matrix.ndim == 1:
         return _Diagonal(jnp.sqrt(matrix))
-    return _Inverted(inverse_factor(matrix, len(matrix))) if 0 < len(matrix) <= SMALL else _Triangular(cholesky(matrix))
+    return _Inverted(invert(matrix, len(matrix)).primal) if 0 < len(matrix) <= SMALL else _Triangular(cholesky(matrix))
 
 
 def solve_definite(factor: Cholesky, rhs: Columns) -> Columns:
@@ -51,16 +50,6 @@ def solve_definite(factor: Cholesky, rhs: Columns) -> Columns:
 
 def is_definite(matrix: Square) -> Bool[Array, ""]:
     return jnp.isfinite(factor_definite(matrix)[0]).all()
-
-
-class _Whole(NamedTuple):
-    inverse: Float[Array, "k+p k+p"]
-
-    def solve(self, top: Primal, bottom: Dual) -> tuple[Primal, Dual]:
-        sign = signs(len(self.inverse), len(top), top.dtype)
-        both = matmul(sign * matmul(self.inverse, jnp.concatenate([top, bottom])), self.inverse)
-        both = jax.lax.optimization_barrier(both)  # Or else the compiler makes a product of each part.
-        return both[: len(top)], both[len(top) :]
 
 
 class _InBlocks(NamedTuple):
@@ -76,14 +65,13 @@ class _InBlocks(NamedTuple):
         return self.primal.solve_lower(reduced, transpose=True), bottom
 
 
-Saddle = _Whole | _InBlocks
+Saddle = Inverse | _InBlocks
 
 
 def factor_saddle(H: Square | Primal, A: Float[Array, "p k"], shift: Dual, gain: Scalar | float) -> Saddle:
     """Of `[[H, A'], [A, -diag(shift)]]`. The diagonal of the Schur complement `A H^-1 A'` grows by the share `gain`."""
-    if H.ndim == 2 and len(H) + len(A) <= SMALL:
-        lower = jnp.block([[jnp.pad(H, ((0, 0), (0, len(A))))], [A, -jnp.diag(shift)]])
-        return _Whole(inverse_factor(lower, len(H), gain))
+    if len(A) and H.ndim == 2 and len(H) + len(A) <= SMALL:
+        return invert(jnp.block([[jnp.pad(H, ((0, 0), (0, len(A))))], [A, -jnp.diag(shift)]]), len(H), gain)
     primal = factor_definite(H)
     if not len(A):
         return _InBlocks(primal, A.T, None)

@@ -21,11 +21,11 @@ def matmul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 
-def cross_product(matrix: Float[Array, "rows k"]) -> Float[Array, "k k"]:
-    """`matrix' matrix`. With few rows it is a sum, which the compiler can join to its neighbours."""
-    if not 0 < len(matrix) <= _FEW:
-        return matmul(matrix.T, matrix)
-    return functools.reduce(jnp.add, (row[:, None] * row[None, :] for row in matrix))
+def cross_product(left: Float[Array, "rows k"], right: Float[Array, "rows l"]) -> Float[Array, "k l"]:
+    """`left' right`. With few rows it is a sum, which the compiler can join to its neighbours."""
+    if not 0 < len(left) <= _FEW:
+        return matmul(left.T, right)
+    return functools.reduce(jnp.add, (u[:, None] * v[None, :] for u, v in zip(left, right, strict=True)))
 
 
 def inner(a: Float[Array, " k"], b: Float[Array, " k"]) -> Float[Array, ""]:

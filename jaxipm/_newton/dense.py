@@ -91,7 +91,7 @@ def factor(problem: Problem, frame: Frame, shifts: Shifts) -> NewtonSystem:
     else:
         H = rows.gram(weights, frame.slack_in)
         H = H if Q is None else H + Q.block
-        H = add_diagonal(H + shifts.augmentation * cross_product(A) if len(A) else H, diagonal[:k], gain)
+        H = add_diagonal(H + shifts.augmentation * cross_product(A, A) if len(A) else H, diagonal[:k], gain)
     return NewtonSystem(problem, frame, shifts, slacks, factor_saddle(H, A, shifts.equality, gain))
 
 

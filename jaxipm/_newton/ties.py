@@ -97,7 +97,7 @@ def _dense_projection(problem: Problem, metric: Vector, active: Square, bounds: 
     n, dtype = len(metric), metric.dtype
     eps, rounding, identity = precision_of(dtype).eps, visible_rounding(problem), jnp.eye(n, dtype=dtype)
     Q, A = jnp.zeros_like(identity) if problem.Q is None else _unweighted(problem.Q.block), problem.A[:, :n]
-    gram = add_diagonal(Q + cross_product(A) + active, bounds)
+    gram = add_diagonal(Q + cross_product(A, A) + active, bounds)
     noise = 2 * (4 + n**0.5) * eps
     tied = ~is_definite(add_diagonal(gram, -rounding / 4 * jnp.diagonal(Q), -noise))
 
