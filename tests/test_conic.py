@@ -65,10 +65,11 @@ def test_planted_solutions_are_found_to_rounding():
 
 @pytest.mark.parametrize("rank", [0, 3])
 def test_a_singular_objective(rank):
-    data, _ = planted(1, rank=rank)
-    solution, _ = run(data)
-    assert_status(solution, Status.SOLVED)
-    assert kkt_errors(data, solution).max() < 1e-7
+    for seed in range(1, 7):
+        data, _ = planted(seed, rank=rank)
+        solution, _ = run(data)
+        assert_status(solution, Status.SOLVED)
+        assert kkt_errors(data, solution).max() < 1e-7
 
 
 @pytest.mark.parametrize("smoothing", [0.0, 1e-2])

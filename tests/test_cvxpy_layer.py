@@ -166,8 +166,8 @@ def test_a_qp_reaches_the_kernel_with_bounds_and_shared_matrices(kernel):
     layer = halfspace(throw=False)
     for function in (lambda v: layer(v, A, 0, 0), jax.vmap(lambda v: layer(v, A, 0, 0))):
         (call,) = (line for line in jax.jit(function).lower(V).as_text().splitlines() if "@jaxipm_solve" in line)
-        Q, _, equalities, b, G, h = re.findall(r"tensor<([\dx]+)xf64>", call)[:6]
-        assert (Q, equalities, b, G, h) == ("1x4x4", "1x2x4", "3x2", "1x1x4", "1x5")
+        Q, _, equalities, b, G, h = re.findall(r"tensor<([\dx]+)xf64>", call.rpartition("} : ")[2])[:6]
+        assert (Q, equalities, b, G, h) == ("1x2", "1x4", "3x2", "1x2", "1x5")  # The matrices' nonzeros alone.
         assert "lower = true" in call
 
 

@@ -22,7 +22,7 @@ from .._jax.elimination import SMALL
 from .._jax.factors import Saddle, factor_saddle
 from .._jax.linalg import add_diagonal, cross_product, matmul
 from .._problem.precision import precision_of
-from .._problem.program import Point, Problem, Program, Scalar
+from .._problem.program import Point, Problem, Program, Scalar, is_qp
 from .._problem.proportions import Proportions, proportions
 from .conic import ConicSystem, factor_conic
 from .shifts import Shifts, shifts_for
@@ -97,9 +97,7 @@ def factor(problem: Problem, frame: Frame, shifts: Shifts) -> NewtonSystem:
 
 def is_small(program: Program) -> bool:
     """Whether it is a QP whose Newton system is solved by a few small products."""
-    if not (isinstance(program, Problem) and program.cone.linear_rows().all()):
-        return False
-    return program.rows.G.shape[1] + len(program.b) <= SMALL
+    return is_qp(program) and program.rows.G.shape[1] + len(program.b) <= SMALL
 
 
 def solve_both(system: NewtonSystem | ConicSystem, rhs: Point, first: Vector, second: Vector) -> tuple[Point, Point]:

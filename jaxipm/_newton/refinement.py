@@ -5,6 +5,7 @@ distorts most. One attempt is nearly always enough. Attempts stop when they gain
 finite answer.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._cones.base import Frame
-from .._jax.control import repeat, select
+from .._jax.control import repeat, select, vary
 from .._jax.linalg import inner, largest, matmul
 from .._problem.precision import precision_of
 from .._problem.program import Point, Problem, Scalar
@@ -87,21 +88,24 @@ def solve_exactly(problem: Problem, point: Point, rhs: Point, effort: Effort) ->
     `rhs.s` is in natural coordinates. Rounded data are forgiven by the result's own size.
     """
     task, rhs = _prepare(problem, point, rhs, None)
-    plan = Plan.first(task.size, jnp.isfinite(task.size + task.primal_weight))
-    start = _Attempt(jax.tree.map(jnp.zeros_like, rhs), rhs, plan)
-    last = repeat(
-        lambda old: old.plan.wanted, lambda old: _attempt(task, old, effort), start, effort.attempts, effort.fixed
-    )
-    return last.solution * task.size
+    return _attempts(task, rhs, Plan.first(task.size, jnp.isfinite(task.size + task.primal_weight)), effort)[0]
 
 
 def correction(
     problem: Problem, point: Point, rhs: Point, enough: Scalar, plan: Plan, effort: Effort
 ) -> tuple[Point, Plan]:
-    """One attempt at a step to add to `point`, which is forgiven as that is. It aims at a residual of `enough`."""
-    task, rhs = _prepare(problem, point, rhs, enough)
-    found = _attempt(task, _Attempt(jax.tree.map(jnp.zeros_like, rhs), rhs, plan), effort)
-    return found.solution * task.size, found.plan
+    """A step to add to `point`, which is forgiven as that is. It aims at a residual of `enough`."""
+    return _attempts(*_prepare(problem, point, rhs, enough), plan, effort)
+
+
+def _attempts(task: _Task, rhs: Point, plan: Plan, effort: Effort) -> tuple[Point, Plan]:
+    attempt = functools.partial(_attempt, task, effort=effort)
+    start = _Attempt(jax.tree.map(jnp.zeros_like, rhs), rhs, plan)
+    if effort.attempts == 1:
+        last = attempt(start)
+    else:
+        last = repeat(lambda old: old.plan.wanted, attempt, vary(start, task.size), effort.attempts, effort.fixed)
+    return last.solution * task.size, last.plan
 
 
 def _prepare(problem: Problem, point: Point, rhs: Point, enough: Scalar | None) -> tuple[_Task, Point]:
@@ -146,9 +150,11 @@ def _attempt(task: _Task, old: _Attempt, effort: Effort) -> _Attempt:
     gained = jnp.where(plan.mild, fall < _FAST, fall < _WORTHWHILE)
     # What is left in the stationarity rows is weak curvature, lost in the rounding of the active rows' weights.
     stationarity = inner(new.residual.x, new.residual.x) / task.primal_weight**2
-    on_course = gained & (new.fall < _FAST) & (not effort.fixed)
+    on_course = gained & (new.fall < _FAST) & (effort.attempts == 1 and not effort.fixed)
     curvature_lost = ~failed & ~plan.mild & (2 * stationarity > new.norm) & ~on_course
     going_on = gained & ((new.fall < _PROGRESS) | (plan.plain & (task.excuse is not None)))
+    # With room for all its solves, an attempt is not repeated: that too would inflate a singular system's solution.
+    going_on &= effort.attempts == 1 or effort.fixed
     plan = Plan(
         left=jnp.where(gained, left, plan.left),
         shift_factor=jnp.where(failed, 100 * plan.shift_factor, jnp.where(curvature_lost, 1, plan.shift_factor)),

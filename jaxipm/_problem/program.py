@@ -5,7 +5,7 @@ minimise f(x)   subject to   Ax = b,   s = slack(x) in the cone
 
 import abc
 import dataclasses
-from typing import Self, final
+from typing import Self, TypeGuard, final
 
 import equinox as eqx
 import jax
@@ -123,3 +123,8 @@ class Problem(Program):
 
     def model(self, point: Point) -> "Problem":
         return self
+
+
+def is_qp(program: Program) -> TypeGuard[Problem]:
+    """Whether its optimality conditions are linear once the active rows are known. An LP's are."""
+    return isinstance(program, Problem) and bool(program.cone.linear_rows().all())

@@ -1,8 +1,8 @@
 """The polish: from near a solution to the solution itself, to rounding.
 
 Each round splits `z - s` into its positive and negative parts, which guesses the active set, and takes a Newton step on
-the optimality conditions with that guess. A step that falls short of its equations is refined by the next trip of the
-same loop. The result counts only if it passes the same test as any other point.
+the optimality conditions with that guess. If a QP's step falls short of its equations, the next trip of the same loop
+refines it. The result counts only if it passes the same test as any other point.
 """
 
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from .._jax.linalg import largest
 from .._newton.refinement import Plan, correction
 from .._problem.assessment import Judge, assess
 from .._problem.precision import precision_of
-from .._problem.program import Point, Problem, Scalar
+from .._problem.program import Point, Scalar, is_qp
 from .._problem.rounding import allowance
 from .._problem.scaling import Scaled
 from .settings import Settings
@@ -51,7 +51,7 @@ def polish(
 ) -> Polished:
     """The best point with a settled active set that polishing finds. If there is none, its error is infinite."""
     program, precision, tol = scaled.program, precision_of(point.x.dtype), settings.tol
-    linear, effort = program.cone.linear_rows(), settings.polishing(program)
+    linear, (trips, effort) = program.cone.linear_rows(), settings.polishing(program)
 
     def improve(old: _Round) -> _Round:
         model, enough = program.model(old.point), precision.eps * jnp.minimum(old.dual_scale, 1)
@@ -72,7 +72,7 @@ def polish(
         best, least = select(better, (Polished(point, error), strict), (old.best, old.strict_error))
         at_rounding = (best.error <= tol) & (strict > old.strict_error / 2)
         converged = (least <= settings.exact_tol) | at_rounding | jnp.isinf(assessment.error)
-        refining = settled & plan.wanted & jnp.isfinite(assessment.error)
+        refining = settled & plan.wanted & jnp.isfinite(assessment.error) & is_qp(program)
         rounds = jnp.where(refining, old.rounds, old.rounds + 1)
         plan = select(refining, plan, Plan.first(error, ~converged & (rounds < _ROUNDS)))
         return _Round(point, assessment.whole_residual, assessment.dual_scale, best, least, converged, rounds, plan)
@@ -86,10 +86,10 @@ def polish(
         lambda old: old.plan.wanted,
         improve,
         vary(start, scaled),
-        effort.attempts,
+        trips,
         effort.fixed,
         stride=min(settings.stride(program), 2),
     )
     # With the right active set a QP converges at once, so one that has not is no better than the iterate.
-    unconverged = ~last.converged & isinstance(program, Problem) & linear.all()
+    unconverged = ~last.converged & is_qp(program)
     return last.best._replace(error=jnp.where(unconverged, jnp.inf, last.best.error))

@@ -11,7 +11,7 @@ from .._methods.base import Method
 from .._newton.dense import is_small
 from .._newton.refinement import Effort
 from .._problem.precision import precision_of
-from .._problem.program import Program
+from .._problem.program import Program, is_qp
 
 Result = TypeVar("Result")
 
@@ -53,12 +53,15 @@ class Settings:
         solves = self.iteration_limit(program) // _STEPS_PER_EXTRA if is_small(program) else 5
         return Effort(attempts=2, solves=min(max(solves, 2), 5), fixed=True)
 
-    def polishing(self, program: Program) -> Effort:
-        """A small QP is factored again for every two solves, which costs less than a loop within a loop."""
+    def polishing(self, program: Program) -> tuple[int, Effort]:
+        """The polish's trips, and the refinement in each. A QP's step is refined by the next trip, in one flat loop."""
+        if not is_qp(program):  # Each trip has another system.
+            return 4 if self.fixed_iter else 6, self.refinement(program)
         if not is_small(program):
-            return Effort(8, 5, True) if self.fixed_iter else Effort(16, 11, False)
+            return 8 if self.fixed_iter else 16, self.refinement(program)._replace(attempts=1)
+        # To factor again for every two solves costs less than a loop of solves.
         trips = self.iteration_limit(program) // _STEPS_PER_EXTRA if self.fixed_iter else 16
-        return Effort(attempts=min(max(trips, 2), 16), solves=2, fixed=self.fixed_iter)
+        return min(max(trips, 2), 16), Effort(attempts=1, solves=2, fixed=self.fixed_iter)
 
     def run(self, function: Callable[..., Result], *arguments: Any) -> Result:
         """Call a function of one member that has loops in it."""

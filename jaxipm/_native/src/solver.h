@@ -4,6 +4,9 @@
 // result does not depend on its neighbours.
 #pragma once
 
+#include <optional>
+
+#include "dense/search.h"
 #include "polish.h"
 #include "smoothing.h"
 
@@ -42,6 +45,7 @@ class Solver {
       problem_.cones.make_complementary(warm_, Pack{});
       conclude(polisher_.polish(warm_, warm_.z, best_, has(kMaxIter)), kSolved);
     }
+    if constexpr (!L::kSparse) search();
     if (any(has(kMaxIter))) {
       attempt(has(kMaxIter), 1);
       for (int k = 1; k < kAttempts && problem_.cones; ++k) retry(std::pow(kShorter, k));
@@ -74,6 +78,15 @@ class Solver {
     }
     for (Index i = 0; i < job_.n; ++i) problem_.matrices.diagonal(i) *= 1 + L::element(ridge);
     return convex;
+  }
+
+  void search() {
+    if (!Search<L>::suits(job_) || !any(may_step())) return;
+    if (!search_) search_.emplace(problem_);
+    const Mask found = search_->run(may_step());
+    const Mask solved = polisher_.polish(search_->point, search_->point.z, best_, found);
+    conclude(solved, kSolved);
+    iterations_ = solved ? search_->iterations : iterations_;
   }
 
   void attempt(Mask running, T pace) {
@@ -190,6 +203,7 @@ class Solver {
   Interior<L> interior_;
   Polisher<L> polisher_;
   Smoother<L> smoother_;
+  std::optional<Search<L>> search_;
   Record<L> best_, central_;
   Point<L> warm_;
   Mask status_, iterations_, idle_;

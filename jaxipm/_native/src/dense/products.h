@@ -31,12 +31,14 @@ JAXIPM_INLINE P entry(P value) {
   return Magnitudes ? abs(value) : value;
 }
 
-// out[begin, end) += M'v
+// out[begin, end) += M'v, with at most M's first `rows`
 template <bool Magnitudes = false, class L>
-void add_transposed(const Matrix<L>& M, Index begin, Index end, const typename L::Pack* v, typename L::Pack* out) {
+void add_transposed(const Matrix<L>& M, Index begin, Index end, const typename L::Pack* v, typename L::Pack* out,
+ Index rows = INT64_MAX) {
   JAXIPM_LAYOUT_TYPES(L);
-  for (Index top = 0; top < M.rows; top += kDepth * 2) {
-    const Index bottom = min(M.rows, top + kDepth * 2);
+  rows = min(rows, M.rows);
+  for (Index top = 0; top < rows; top += kDepth * 2) {
+    const Index bottom = min(rows, top + kDepth * 2);
     for_tiles<10>(begin, end, [&](Index j, auto size) {
       constexpr int width = size;
       Pack sums[width];
