@@ -37,11 +37,11 @@ class _Inverted(NamedTuple):
 Cholesky = _Diagonal | _Triangular | _Inverted
 
 
-def factor_definite(matrix: Square | Primal) -> Cholesky:
+def factor_definite(matrix: Square | Primal, small: int = SMALL) -> Cholesky:
     """Of a matrix, or of a diagonal one given as a vector. It is not finite unless that is positive definite."""
     if matrix.ndim == 1:
         return _Diagonal(jnp.sqrt(matrix))
-    return _Inverted(invert(matrix, len(matrix)).primal) if 0 < len(matrix) <= SMALL else _Triangular(cholesky(matrix))
+    return _Inverted(invert(matrix, len(matrix)).primal) if 0 < len(matrix) <= small else _Triangular(cholesky(matrix))
 
 
 def solve_definite(factor: Cholesky, rhs: Columns) -> Columns:
@@ -68,12 +68,15 @@ class _InBlocks(NamedTuple):
 Saddle = Inverse | _InBlocks
 
 
-def factor_saddle(H: Square | Primal, A: Float[Array, "p k"], shift: Dual, gain: Scalar | float) -> Saddle:
-    """Of `[[H, A'], [A, -diag(shift)]]`. The diagonal of the Schur complement `A H^-1 A'` grows by the share `gain`."""
-    if len(A) and H.ndim == 2 and len(H) + len(A) <= SMALL:
+def factor_saddle(H: Square | Primal, A: Float[Array, "p k"], shift: Dual, gain: Scalar | float, small: int) -> Saddle:
+    """Of `[[H, A'], [A, -diag(shift)]]`. The diagonal of the Schur complement `A H^-1 A'` grows by the share `gain`.
+
+    Factors up to the size `small` are inverted.
+    """
+    if len(A) and H.ndim == 2 and len(H) + len(A) <= small:
         return invert(jnp.block([[jnp.pad(H, ((0, 0), (0, len(A))))], [A, -jnp.diag(shift)]]), len(H), gain)
-    primal = factor_definite(H)
+    primal = factor_definite(H, small)
     if not len(A):
         return _InBlocks(primal, A.T, None)
     coupling = primal.solve_lower(A.T)
-    return _InBlocks(primal, coupling, factor_definite(add_diagonal(matmul(coupling.T, coupling), shift, gain)))
+    return _InBlocks(primal, coupling, factor_definite(add_diagonal(matmul(coupling.T, coupling), shift, gain), small))

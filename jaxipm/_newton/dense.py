@@ -92,7 +92,9 @@ def factor(problem: Problem, frame: Frame, shifts: Shifts) -> NewtonSystem:
         H = rows.gram(weights, frame.slack_in)
         H = H if Q is None else H + Q.block
         H = add_diagonal(H + shifts.augmentation * cross_product(A, A) if len(A) else H, diagonal[:k], gain)
-    return NewtonSystem(problem, frame, shifts, slacks, factor_saddle(H, A, shifts.equality, gain))
+    # In a singular system an inverse's errors lengthen the step, which a curved cone's polish does not survive.
+    small = SMALL if is_qp(problem) else 0
+    return NewtonSystem(problem, frame, shifts, slacks, factor_saddle(H, A, shifts.equality, gain, small))
 
 
 def is_small(program: Program) -> bool:

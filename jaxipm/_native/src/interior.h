@@ -120,7 +120,9 @@ class Interior {
 
     const Pack inverse_tau = 1 / (1 + length * dtau);
     for (Index i = 0; i < rows; ++i) {
-      indicator[i] = moving ? step_.z[i] * point.s[i] - step_.s[i] * point.z[i] : indicator[i];
+      const Pack product = (point.s[i] + length * step_.s[i]) * (point.z[i] + length * step_.z[i]);
+      const Mask telling = moving & (product * inverse_tau * inverse_tau < kTelling * point.s[i] * point.z[i]);
+      indicator[i] = telling ? step_.z[i] * point.s[i] - step_.s[i] * point.z[i] : indicator[i];
     }
     for (Index i = 0; i < all; ++i) point.x[i] = moving ? (point.x[i] + length * step_.x[i]) * inverse_tau : point.x[i];
     kappa_ = moving ? (kappa + length * dkappa) * inverse_tau : kappa;
@@ -140,11 +142,11 @@ class Interior {
   Pack pace = splat<Pack>(1);  // Multiplies the step fraction.
   Balance<L> balance;
   Point<L> point;
-  Vector<L> indicator;  // Tapia's: positive where the last step shrank s faster than z, as it does in an active row.
+  Vector<L> indicator;  // Tapia's: positive where the last telling step shrank s faster than z, as in an active row.
 
  private:
   static constexpr T kFar = 1e3, kClearance = 1e-2, kLeastCold = 1e-4, kMostCold = 0.5, kCentringFraction = 0.95;
-  static constexpr T kTrust = 2, kCaution = 0.1;
+  static constexpr T kTrust = 2, kCaution = 0.1, kTelling = 0.3;
 
   // The start is as if no elastic penalty outweighed the rest of the objective. What does is left to the slacks'
   // bounds.

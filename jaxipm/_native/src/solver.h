@@ -1,4 +1,4 @@
-// The solve, as in `jaxipm/_solver/pipeline.py` and `loop.py`.
+// The solve, as in `jaxipm/_solver/pipeline.py` and `loop.py`, but that a dense QP first tries `dense/search.h`.
 //
 // Every decision is made lane by lane, and a lane that waits for the others is left exactly as it is. So a member's
 // result does not depend on its neighbours.

@@ -34,7 +34,7 @@ JAXIPM_INLINE P entry(P value) {
 // out[begin, end) += M'v, with at most M's first `rows`
 template <bool Magnitudes = false, class L>
 void add_transposed(const Matrix<L>& M, Index begin, Index end, const typename L::Pack* v, typename L::Pack* out,
- Index rows = INT64_MAX) {
+                    Index rows = INT64_MAX) {
   JAXIPM_LAYOUT_TYPES(L);
   rows = min(rows, M.rows);
   for (Index top = 0; top < rows; top += kDepth * 2) {

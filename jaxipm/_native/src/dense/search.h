@@ -41,13 +41,13 @@ class Search {
     for (Index i = 0; i < numbers_.size * L::kElements; ++i) elements<L>(numbers_)[i] = Element{} + T(i);
   }
 
-  // Returns where `point` looks optimal. It gives up where interior steps would be less work.
+  // Returns where `point` looks optimal. It gives up where rows are dependent, or interior steps would be less work.
   Mask run(Mask wanted) {
     const Job& job = problem_.job;
     wanted &= start();
     if (!any(wanted)) return wanted;
     invert();
-    for (Index i = 0; i < job.p; ++i) take_equality(i);
+    for (Index i = 0; i < job.p && any(wanted); ++i) wanted &= take_equality(i);
 
     const Index stride = max<Index>(1, k_ / 4), budget = stride * (min(job.max_iter, kMostIterations) - 1);
     Mask found = {}, pending = {};
@@ -68,7 +68,7 @@ class Search {
 
  private:
   static constexpr Index kLargest = 128, kMostIterations = 24;
-  static constexpr T kFree = -1, kLeastPivot = 1e-7, kDependent = 1e-18, kNegligible = 1e-10;
+  static constexpr T kFree = -1, kLeastPivot = 1e-7, kDependent = 1e-9, kClearOfRounding = 1e3, kNegligible = 1e-10;
   static constexpr T kUsualSteps = 8, kPivotsForEach = 1.5;  // The latter for each row that the start violates.
 
   // Entry i of a vector, in one problem.
@@ -125,7 +125,6 @@ class Search {
     for (Index j = 0; j < k_; ++j) least = min(least, ldl_.R.at(j, j));
     hopeful &= least - Pack{} > kLeastPivot * largest<L>(problem_.diagonal, width_);
     if (!any(hopeful)) return hopeful;
-    dependent_ = kDependent / least - Pack{};
 
     point.all.clear();
     for (Index j = 0; j < width_; ++j) row_[j] = -problem_.c[j];
@@ -189,6 +188,14 @@ class Search {
     return {L::sum(fall), clearest.overall().number};
   }
 
+  // Whether the row of the last step is clearly no sum of the active ones, even if rounding has changed them all.
+  Mask is_independent(Pack fall) const {
+    Pack terms = splat<Pack>(1);
+    for (Index j = 0; j < width_; ++j) terms = max(terms, held_[j] == kFree ? Pack{} : abs(image_[j]));
+    const T blur = kDependent + kClearOfRounding * problem_.job.rounding;
+    return fall > blur * L::greatest(terms) * largest<L>(step_, width_);
+  }
+
   void move(Pack length, Mask where) {
     for (Index j = 0; j < width_; ++j) {
       point.x[j] = where ? point.x[j] - length * step_[j] : point.x[j];
@@ -196,15 +203,16 @@ class Search {
     }
   }
 
-  // One that depends on those before it is left to the polish.
-  void take_equality(Index i) {
+  // Returns where it could.
+  Mask take_equality(Index i) {
     const Pack* const row = problem_.matrices.A.row(i);
     const auto [fall, slot] = find_step(row);
-    const Mask independent = fall > dependent_;
+    const Mask independent = is_independent(fall);
     entering_ = splat<Pack>(i);
     entered_ = (inner<L>(row, point.x, width_) - elements<L>(problem_.b)[i]) / fall;
     move(entered_, independent);
     exchange(slot, fall, splat<Pack>(INFINITY), independent, Mask{});
+    return independent;
   }
 
   // Raises the entering row's dual until the row holds, or until another must leave. Returns where it is the latter.
@@ -228,7 +236,7 @@ class Search {
       soonest.offer(held_[j] >= first ? abs(image_[j]) / max(Pack{}, room) : Pack{}, numbers_[j]);
     }
     soonest = soonest.overall();
-    const Pack whole = fall > dependent_ ? violation_ / fall : splat<Pack>(INFINITY), blocked = 1 / soonest.value;
+    const Pack whole = is_independent(fall) ? violation_ / fall : splat<Pack>(INFINITY), blocked = 1 / soonest.value;
     const Pack length = min(min(whole, blocked), cap - entered_);
     wanted &= is_finite(length);
     const Mask joins = wanted & (length == whole), leaves = wanted & ~joins & (length == blocked);
@@ -295,7 +303,8 @@ class Search {
       Element &z = elements<L>(point.z)[i], &s = elements<L>(point.s)[i];
       z = reversed ? elements<L>(cap_ + shape_.p)[i] - z : z;
       const auto capped = z == elements<L>(cap_ + shape_.p)[i];
-      const Element slack = matrices.slack_part(point.x)[i] = capped ? max(Element{}, s / matrices.coupling[i]) : Element{};
+      const Element slack = matrices.slack_part(point.x)[i] =
+          capped ? max(Element{}, s / matrices.coupling[i]) : Element{};
       s -= matrices.coupling[i] * slack;
       matrices.slack_part(point.s + shape_.lower.offset)[i] = slack;
       matrices.slack_part(point.z + shape_.lower.offset)[i] =
@@ -309,13 +318,12 @@ class Search {
   const Index k_, width_;  // The variables other than slacks, in entries and in packs.
   Ldl<L> ldl_;
   Matrix<L> basis_;
-  Vector<L> numbers_;                       // Each entry is its own index. Rows are numbered as `point.y` runs on.
-  Vector<L> sign_, cap_;                    // For each row.
-  Vector<L> held_, duals_, caps_;           // For each slot: its row's number or `kFree`, and that row's dual and cap.
-  Vector<L> row_, image_, free_;            // The entering row, its products with the slots, and with the free ones.
+  Vector<L> numbers_;              // Each entry is its own index. Rows are numbered as `point.y` runs on.
+  Vector<L> sign_, cap_;           // For each row.
+  Vector<L> held_, duals_, caps_;  // For each slot: its row's number or `kFree`, and that row's dual and cap.
+  Vector<L> row_, image_, free_;   // The entering row, its products with the slots, and with the free ones.
   Vector<L> step_, slot_, force_;  // `slot_` is a copy of the one that changes hands, and `force_` is Q times that.
   Pack entering_, violation_, entered_;  // The entering row's number, violation and dual.
-  Pack dependent_;                       // A row that a step lowers by less depends on the active ones.
 };
 
 }  // namespace jaxipm::JAXIPM_ISA
