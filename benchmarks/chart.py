@@ -1,31 +1,31 @@
-"""The chart of `benchmarks.speed`."""
+"""The chart of `benchmarks.speed`: how many times faster than its peer jaxipm is on each batch."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from benchmarks.measure import figure
-from benchmarks.workloads import SHAPES
+from benchmarks.measure import Standing, figure
 
-COLOURS = {"jaxipm-native": "#1558b0", "jaxipm-xla": "#7fb0ea"}
-PEER_COLOUR = "#b4b4b4"
+WIN, LOSS, COLUMNS = "#1558b0", "#c8442c", 3
 
 
-def save(path: Path, microseconds: dict[str, dict[str, float]], caption: str) -> None:
-    """Draw one panel for each shape, with a bar for each solver."""
-    chart = Figure(figsize=(1.6 + 2.3 * len(microseconds), 2.9), layout="constrained")
-    panels = chart.subplots(1, len(microseconds), sharey=True, squeeze=False)[0]
-    for panel, (shape, times) in zip(panels, microseconds.items(), strict=True):
-        bars = panel.barh(list(times), list(times.values()), color=[COLOURS.get(name, PEER_COLOUR) for name in times])
-        panel.bar_label(bars, [figure(time) for time in times.values()], padding=3)
-        size = f"\n{SHAPES[shape].n} variables, {SHAPES[shape].m + SHAPES[shape].p} rows" if shape in SHAPES else ""
-        panel.set_title(shape + size, fontsize=10, loc="left")
-        panel.set_xticks([])
-        panel.margins(x=0.3)
-        panel.tick_params(left=False)
-        panel.spines[["top", "right", "bottom"]].set_visible(False)
-    panels[0].invert_yaxis()
-    chart.suptitle("Microseconds to solve and differentiate one QP of a batch (shorter is better)")
+def save(path: Path, panels: Mapping[str, Mapping[str, Standing]], caption: str) -> None:
+    """Draw one panel for each title, with a bar for each batch."""
+    rows = -(-len(panels) // COLUMNS)
+    chart = Figure(figsize=(4 * COLUMNS, 0.8 + 2.1 * rows), layout="constrained")
+    for index, (title, standings) in enumerate(panels.items()):
+        panel, ratios = chart.add_subplot(rows, COLUMNS, index + 1), [one.ratio for one in standings.values()]
+        colours = [WIN if ratio >= 1 else LOSS for ratio in ratios]
+        bars = panel.barh(list(standings), [ratio - 1 for ratio in ratios], left=1, color=colours)
+        panel.bar_label(bars, [f"{figure(ratio)}×" for ratio in ratios], padding=3)
+        panel.axvline(1, color="black", linewidth=0.8)
+        panel.set(xscale="log", xlim=(0.3, 100))
+        panel.set_title(title, fontsize=10, loc="left")
+        panel.tick_params(which="both", left=False, bottom=False, labelbottom=False)
+        panel.spines[:].set_visible(False)
+        panel.invert_yaxis()
+    chart.suptitle("Times faster than the peer, to solve and differentiate a batch")
     chart.supxlabel(caption, fontsize=8, color="dimgray")
     path.parent.mkdir(parents=True, exist_ok=True)
-    chart.savefig(path, dpi=150)
+    chart.savefig(path, dpi=110)

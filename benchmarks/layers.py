@@ -2,9 +2,10 @@
 
 import argparse
 import functools
+import importlib
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,18 +14,11 @@ from jaxtyping import Float
 
 from benchmarks import measure
 from benchmarks.cvxpy_models import MODELS, Model
-from benchmarks.measure import against, figure
+from benchmarks.measure import Standing, against, figure
 from jaxipm.cvxpy import CvxpyLayer
 
 TARGET = 5
 _CHECKED = 8  # Members whose answers are compared with Clarabel's.
-_RIGHT = 1e-3  # A method whose x is further off than this is compared with only if the other's is too.
-
-
-class Entrant(NamedTuple):
-    first_call: float  # Seconds to build the layer and to call it once, with the gradient.
-    x: Float[np.ndarray, "batch ..."]
-    timer: measure.Timer
 
 
 def _peer(method: str, *arguments: Any) -> Any:
@@ -34,17 +28,37 @@ def _peer(method: str, *arguments: Any) -> Any:
     return CvxpyLayer(*arguments, solver="MOREAU", solver_args={"solver": method})
 
 
-def enter(build: Callable[..., Any], model: Model, w: Float[np.ndarray, "batch ..."]) -> Entrant:
-    values, start = jax.device_put(list(model.values.values())), time.perf_counter()
-    layer = build(model.problem, list(model.values), [model.output])
+LAYERS = {"jaxipm": CvxpyLayer} | {
+    f"cvxpylayers, {how}": functools.partial(_peer, how) for how in ("ipm", "active_set")
+}
+
+
+def _model(name: str, options: argparse.Namespace) -> tuple[Model, Float[np.ndarray, "batch ..."]]:
+    rng = np.random.default_rng(options.seed)
+    model = MODELS[name](rng, **{"count": _CHECKED} if options.quick else {})
+    return model, rng.normal(size=(len(next(iter(model.values.values()))), *model.output.shape))
+
+
+def _with_gradient(key: str, model: Model, w: Float[np.ndarray, "batch ..."]) -> Callable[[], tuple[Any, jax.Array]]:
+    values = jax.device_put(list(model.values.values()))
+    layer = LAYERS[key](model.problem, list(model.values), [model.output])
 
     def loss(values: list[jax.Array]) -> tuple[jax.Array, jax.Array]:
         (x,) = layer(*values)
         return jnp.sum(w * x), x
 
-    both = jax.jit(jax.grad(loss, has_aux=True))
-    _, x = jax.device_get(both(values))
-    return Entrant(time.perf_counter() - start, x, measure.stopwatch(lambda: both(values)))
+    return functools.partial(jax.jit(jax.grad(loss, has_aux=True)), values)
+
+
+def _first_call(key: str, name: str, options: argparse.Namespace) -> float:
+    """Seconds to build the layer and to call it once, in a process that has imported both libraries and started JAX."""
+    jax.config.update("jax_enable_x64", True)
+    for module in ("cvxpylayers.jax", "moreau"):
+        importlib.import_module(module)
+    jax.jit(jnp.sin)(0.0)
+    given, start = _model(name, options), time.perf_counter()
+    jax.block_until_ready(_with_gradient(key, *given)())
+    return time.perf_counter() - start
 
 
 def _reference(model: Model, index: int) -> Float[np.ndarray, "..."]:
@@ -54,36 +68,32 @@ def _reference(model: Model, index: int) -> Float[np.ndarray, "..."]:
     return model.output.value
 
 
-def race(name: str, options: argparse.Namespace) -> str:
-    rng = np.random.default_rng(options.seed)
-    model = MODELS[name](rng, **{"count": _CHECKED} if options.quick else {})
-    w = rng.normal(size=(len(next(iter(model.values.values()))), *model.output.shape))
-    entered = {
-        "jaxipm": enter(CvxpyLayer, model, w),
-    }
-    for method in ("ipm", "active_set") if model.problem.is_qp() else ("ipm",):
-        entered[f"cvxpylayers, {method}"] = enter(functools.partial(_peer, method), model, w)
-    seconds = measure.best_times({key: one.timer for key, one in entered.items()}, options.repeats)
+def race(name: str, options: argparse.Namespace) -> Standing:
+    model, w = _model(name, options)
+    calls = {key: _with_gradient(key, model, w) for key in LAYERS if "active_set" not in key or model.problem.is_qp()}
     exact = np.stack([_reference(model, index) for index in range(_CHECKED)])
-    errors = {key: np.abs(one.x[:_CHECKED] - exact).max() for key, one in entered.items()}
-    rows = [[k, figure(1e6 * seconds[k] / len(w)), f"{errors[k]:.0e}", figure(entered[k].first_call)] for k in entered]
+    errors = {key: np.abs(call()[1][:_CHECKED] - exact).max() for key, call in calls.items()}
+    seconds = measure.best_times({key: measure.stopwatch(call) for key, call in calls.items()}, options.repeats)
+    first = {key: measure.in_fresh_process(_first_call, key, name, options) for key in calls}
+    rows = [[key, figure(1e6 * seconds[key] / len(w)), f"{errors[key]:.0e}", figure(first[key])] for key in calls]
     measure.print_table(name, ["layer", "with gradient, µs", "error in x", "first call, s"], rows)
-    ours = seconds.pop("jaxipm")
-    right = [seconds[key] for key in seconds if errors[key] <= _RIGHT]
-    return against(min(right or seconds.values()) / ours, TARGET)
+    return Standing.of("jaxipm", {key: time / len(w) for key, time in seconds.items()}, errors)
 
 
 def main() -> None:
     parser = measure.parser(__doc__)
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
     parser.add_argument("--seed", type=int, default=0)
+    measure.add_record_option(parser)
     parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()
 
     jax.config.update("jax_enable_x64", True)
     measure.print_machine("cvxpylayers", "moreau")
     print(f"Errors are against Clarabel at a tolerance of 1e-14, on the first {_CHECKED} members.")
-    measure.print_table("Times faster", options.models, [[race(name, options) for name in options.models]])
+    standings = {name: race(name, options) for name in options.models}
+    measure.print_table("Times faster", standings, [[against(one.ratio, TARGET) for one in standings.values()]])
+    measure.record(options.record, {"CVXPY models, against cvxpylayers on Moreau": standings})
 
 
 if __name__ == "__main__":

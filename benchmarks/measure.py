@@ -4,6 +4,7 @@ import argparse
 import concurrent.futures
 import importlib.metadata
 import importlib.util
+import json
 import multiprocessing
 import os
 import platform
@@ -12,16 +13,52 @@ import sys
 import time
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 
 Key = TypeVar("Key", bound=Hashable)
 Timer = Callable[[], float]  # Does the work, and returns the seconds that one call took.
 
+_RIGHT = 1e-3  # The largest error in x of a peer that counts as right.
+
 
 class Unavailable(Exception):
     """A solver cannot take part, for the reason given."""
+
+
+class Standing(NamedTuple):
+    """Seconds for one problem and its gradient. The peer is the fastest that is right, or the fastest if none is."""
+
+    ours: float
+    peer: float
+
+    @classmethod
+    def of(cls, ours: str, seconds: Mapping[str, float], x_errors: Mapping[str, float]) -> "Standing":
+        peers = [name for name in seconds if name != ours]
+        right = [name for name in peers if x_errors[name] <= _RIGHT]
+        return cls(seconds[ours], min(seconds[name] for name in right or peers))
+
+    @property
+    def ratio(self) -> float:
+        return self.peer / self.ours
+
+
+Panels = dict[str, dict[str, Standing]]  # By title, and then by batch.
+
+
+def add_record_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--record", type=Path, metavar="JSON", help="add the results to a file, for the chart")
+
+
+def record(path: Path | None, panels: Panels) -> Panels:
+    """Add to the file, if there is one. Returns all that it then holds."""
+    stored = json.loads(path.read_text()) if path is not None and path.exists() else {}
+    earlier = {title: {name: Standing(*one) for name, one in found.items()} for title, found in stored.items()}
+    panels = earlier | {title: found for title, found in panels.items() if found}
+    if path is not None:
+        path.write_text(json.dumps(panels))
+    return panels
 
 
 def require(*packages: str) -> None:

@@ -11,12 +11,11 @@ import jaxipm
 from benchmarks import contenders, measure, speed
 from benchmarks.applications import SPARSE, Arguments, mpc_long
 from benchmarks.contenders import Contender, Weights
-from benchmarks.measure import against, figure
+from benchmarks.measure import Standing, against, figure
 from benchmarks.moreau_contender import moreau
 
 TARGETS = dict(top_k=20, matching=20, shortest_path=20, sudoku=10, mpc_long=10)
 _CHECKED = 8  # Members whose answers are compared with the dense path's.
-_RIGHT = 1e-3  # A peer whose x is further than this from those is not compared with.
 
 
 def _layer(data: dict[str, Any]) -> jax.Array:
@@ -39,7 +38,7 @@ def _errors(found: Contender, exact: Contender, varying: str) -> tuple[float, fl
     ).max()
 
 
-def race(name: str, options: argparse.Namespace) -> str:
+def race(name: str, options: argparse.Namespace) -> Standing:
     rng = np.random.default_rng(options.seed)
     data = SPARSE[name](rng, **{"count": 16} if options.quick else {})
     w, varying = rng.normal(size=(_batch(data), data["c"].shape[-1])), "c" if data["c"].ndim > 1 else "b"
@@ -52,8 +51,8 @@ def race(name: str, options: argparse.Namespace) -> str:
     errors = {key: _errors(one, exact, varying) for key, one in entered.items()}
     rows = [[key, figure(1e6 * seconds[key] / len(w)), *(f"{e:.0e}" for e in errors[key])] for key in entered]
     measure.print_table(name, ["solver", "with gradient, µs", "error in x", f"in the gradient in {varying}"], rows)
-    right = [seconds[key] for key in entered if key in peers and errors[key][0] <= _RIGHT]
-    return against(min(right) / seconds["jaxipm"], TARGETS[name]) if right else "no peer is right"
+    each = {key: time / len(w) for key, time in seconds.items()}
+    return Standing.of("jaxipm", each, {key: error[0] for key, error in errors.items()})
 
 
 def _at_horizon(horizon: int) -> tuple[float, float]:
@@ -71,14 +70,18 @@ def main() -> None:
     parser.add_argument("--applications", nargs="*", choices=SPARSE, default=list(SPARSE))
     parser.add_argument("--horizons", nargs="*", type=int, default=[50, 500, 5000])
     parser.add_argument("--seed", type=int, default=0)
+    measure.add_record_option(parser)
     parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()
 
     jax.config.update("jax_enable_x64", True)
+    measure.require("moreau")
     measure.print_machine("moreau")
     print(f"The gradient is in all data. Errors are against the dense path, on the first {_CHECKED} members.")
-    ratios = [race(name, options) for name in options.applications]
-    measure.print_table("Times faster than Moreau's faster method that is right", options.applications, [ratios])
+    standings = {name: race(name, options) for name in options.applications}
+    ratios = [against(one.ratio, TARGETS[name]) for name, one in standings.items()]
+    measure.print_table("Times faster than Moreau's faster method that is right", standings, [ratios])
+    measure.record(options.record, {"Sparse applications, against Moreau": standings})
     found = {horizon: measure.in_fresh_process(_at_horizon, horizon) for horizon in options.horizons}
     rows = [[horizon, figure(1e3 * seconds), figure(megabytes)] for horizon, (seconds, megabytes) in found.items()]
     measure.print_table("16 control problems, with gradient", ["horizon", "milliseconds", "megabytes"], rows)

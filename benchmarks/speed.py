@@ -12,7 +12,7 @@ from jaxtyping import Float
 from benchmarks import contenders, measure, reference, workloads
 from benchmarks.applications import DENSE
 from benchmarks.contenders import Contender, Weights
-from benchmarks.measure import Unavailable, figure
+from benchmarks.measure import Standing, Unavailable, figure
 from benchmarks.moreau_contender import moreau
 from benchmarks.workloads import SHAPES, TRAINING, Data
 
@@ -33,6 +33,12 @@ TARGETS = [  # Our solver, the peer, what is timed, and how many times faster ou
     ("jaxipm-native", "moreau-ipm", "solve_and_gradient", TENFOLD),
     ("jaxipm-native", "daqp", "solve", LEVEL),
     ("jaxipm-xla", "qpax", "solve_and_gradient", LEVEL | dict(small=1.3, medium=1.3, large=1.3)),
+]
+PANELS = [  # Of the chart: the title, the batches, our solver, and how the peers' names begin.
+    ("Random dense QPs, against Moreau", SHAPES, "jaxipm-native", "moreau"),
+    ("Dense applications, against Moreau", DENSE, "jaxipm-native", "moreau"),
+    ("With no kernel, against Moreau", SHAPES, "jaxipm-xla", "moreau"),
+    ("With no kernel, against qpax", SHAPES, "jaxipm-xla", "qpax"),
 ]
 
 
@@ -106,6 +112,14 @@ def print_ratios(results: dict[str, dict[str, Result]]) -> None:
         measure.print_table("Times faster", ["", *results], rows)
 
 
+def _standing(results: dict[str, Result], ours: str, peer: str) -> Standing | None:
+    raced = {name: one for name, one in results.items() if name == ours or name.startswith(peer)}
+    if ours not in raced or len(raced) < 2 or raced[ours].x_error is None:
+        return None
+    seconds = {name: 1e-6 * one.microseconds["solve_and_gradient"] for name, one in raced.items()}
+    return Standing.of(ours, seconds, {name: one.x_error for name, one in raced.items()})
+
+
 def _exact(data: Data, w: Weights) -> tuple[Float[np.ndarray, "batch n"], Data] | None:
     try:
         measure.require("daqp")
@@ -147,7 +161,8 @@ def main() -> None:
     parser.add_argument("--dtype", choices=GRADIENT_TOLERANCE, default="float64", help="for jaxipm and qpax")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--repeats", type=int, default=5)
-    parser.add_argument("--chart", type=Path, metavar="PNG", help="save a chart of solve plus gradient")
+    parser.add_argument("--chart", type=Path, metavar="PNG", help="save a chart of these results and any recorded")
+    measure.add_record_option(parser)
     options = parser.parse_args()
 
     jax.config.update("jax_enable_x64", True)
@@ -157,15 +172,15 @@ def main() -> None:
     print("qpax differentiates a smoothed problem by design, so its gradients differ from the exact ones.")
     results = {shape: run(shape, options) for shape in options.shapes}
     print_ratios(results)
-    if options.chart:
+    panels = {
+        title: {shape: one for shape in shapes if (one := _standing(results.get(shape, {}), ours, peer))}
+        for title, shapes, ours, peer in PANELS
+    }
+    panels = measure.record(options.record, panels)
+    if options.chart and panels:
         from benchmarks import chart
 
-        times = {
-            shape: {name: one.microseconds["solve_and_gradient"] for name, one in found.items() if name != "daqp"}
-            for shape, found in results.items()
-        }
-        main_shapes = {shape: found for shape, found in times.items() if shape in SHAPES}
-        chart.save(options.chart, main_shapes or times, f"{options.dtype}; {measure.hardware()}")
+        chart.save(options.chart, panels, f"{options.dtype}; {measure.hardware()}")
 
 
 if __name__ == "__main__":

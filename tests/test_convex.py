@@ -13,7 +13,14 @@ from jaxipm import Barrier, PredictorCorrector, PrimalDual, Status, solve_convex
 
 N, M, K = 3, 3, 9
 METHODS = [PredictorCorrector(), PrimalDual(), Barrier()]
-each_method = pytest.mark.parametrize("method", METHODS, ids=lambda method: type(method).__name__)
+each_method = pytest.mark.parametrize(
+    "method",
+    [
+        pytest.param(method, marks=[] if isinstance(method, PredictorCorrector) else pytest.mark.slow)
+        for method in METHODS
+    ],
+    ids=lambda method: type(method).__name__,
+)
 
 rng = np.random.default_rng(0)
 C, F, D = rng.normal(size=N), rng.normal(size=(K, N)), rng.normal(size=(K, N))
@@ -182,6 +189,7 @@ def _gradients(batch, shared):
     return jax.grad(loss, (0, 1), has_aux=True)(batch, shared)
 
 
+@pytest.mark.slow
 def test_gradients_in_args_and_equalities_beside_failed_members():
     members = [PROBLEMS["qcqp"], PROBLEMS["geometric program"]]
     members += [INFEASIBLE["two balls"], problem(D=np.ones((K, N)), x0=np.ones(N))]

@@ -201,6 +201,7 @@ TRANSFORMS = {
     [("xla", "eager"), ("xla", "grad")] + [("native", transform) for transform in TRANSFORMS],
     indirect=["backend"],
 )
+@pytest.mark.slow_in_pure_jax
 def test_throw_says_how_many_failed_and_why(backend, transform):
     function = TRANSFORMS[transform](lambda data: _x_or_raise(data, backend))
     solution, gradient = solve_and_pull_back(GOOD, {"x": np.ones((COUNT, N))}, backend)

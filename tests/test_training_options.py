@@ -43,6 +43,7 @@ def _check_gradient(data, backend, function=solve_qp, **options):
 
 @pytest.mark.parametrize("units", [1.0, 100.0])
 @pytest.mark.parametrize("family", [generators.planted, generators.planted_lp])
+@pytest.mark.slow_in_pure_jax
 def test_smoothing_returns_the_central_path_point_in_the_users_units(backend, family, units):
     data = family().data
     data |= {name: units * data[name] for name in ("Q", "c", "G", "h")}
@@ -57,11 +58,13 @@ def test_smoothing_returns_the_central_path_point_in_the_users_units(backend, fa
 
 
 @pytest.mark.parametrize("family", [generators.planted, generators.planted_lp])
+@pytest.mark.slow_in_pure_jax
 def test_smoothing_has_its_true_derivative(backend, family):
     _check_gradient(family().data, backend, smoothing=K)
 
 
 @pytest.mark.parametrize("family", [generators.planted, generators.planted_lp])
+@pytest.mark.slow_in_pure_jax
 def test_grad_smoothing_has_the_exact_value_and_the_smoothed_derivative(backend, family):
     known = family()
     cotangent = random_like({"x": known.x, "z": known.z})
@@ -78,6 +81,7 @@ def test_grad_smoothing_makes_an_lp_trainable(backend):
 
 
 @pytest.mark.parametrize("option", ["smoothing", "grad_smoothing"])
+@pytest.mark.slow_in_pure_jax
 def test_smoothing_keeps_infeasible_members_apart(backend, option):
     bad = np.arange(COUNT) % 4 == 0
     data = {name: value.copy() for name, value in DATA.items()}
@@ -115,6 +119,7 @@ def _from_start(backend):
     return jax.jit(lambda data, start: solve_qp(**data, warm_start=start, backend=backend))
 
 
+@pytest.mark.slow_in_pure_jax
 def test_a_warm_start_saves_iterations(backend):
     data = workloads.batch("small", size=200)
     changed = data | {"c": data["c"] * (1 + 0.01 * random_like(data)["c"])}
@@ -148,6 +153,7 @@ def test_a_bad_start_does_not_change_the_answer(backend, start):
     assert_close(solution.x, KNOWN.x, 1e-8)
 
 
+@pytest.mark.slow_in_pure_jax
 def test_a_warm_start_does_not_hide_infeasibility(backend):
     solution = jax.device_get(_from_start(backend)(generators.infeasible(), solve(DATA, backend)))
     assert_status(solution, Status.PRIMAL_INFEASIBLE)
@@ -181,6 +187,7 @@ def _elastic(data, penalty, backend):
 PENALTY = np.random.default_rng(0).uniform(0.5, 3.0, (COUNT, M))
 
 
+@pytest.mark.slow_in_pure_jax
 def test_elastic_rows_give_an_answer_when_they_conflict(backend):
     data = generators.infeasible()
     solution = _elastic(data, PENALTY, backend)
@@ -197,12 +204,14 @@ def test_elastic_rows_give_an_answer_when_they_conflict(backend):
 
 
 @pytest.mark.parametrize("penalty", [10.0, 1e6, np.inf])
+@pytest.mark.slow_in_pure_jax
 def test_a_penalty_above_the_duals_is_exact(backend, penalty):
     solution = _elastic(DATA, penalty, backend)
     assert_status(solution, Status.SOLVED)
     assert_close(outputs(solution), dict(x=KNOWN.x, y=KNOWN.y, z=KNOWN.z, z_lb=KNOWN.z_lb, z_ub=KNOWN.z_ub), 1e-6)
 
 
+@pytest.mark.slow_in_pure_jax
 def test_an_infinite_penalty_is_hard(backend):
     data = generators.infeasible()
     assert_status(_elastic(data, np.inf, backend), Status.PRIMAL_INFEASIBLE)
@@ -211,6 +220,7 @@ def test_an_infinite_penalty_is_hard(backend):
     assert (np.einsum("bij,bj->bi", data["G"], solution.x) - data["h"])[:, :-1].max() <= 1e-8
 
 
+@pytest.mark.slow_in_pure_jax
 def test_elastic_is_differentiable_in_the_penalty_and_the_data(backend):
     penalty = np.where(np.arange(M)[None] == 0, np.inf, PENALTY)
     _check_gradient(generators.infeasible() | {"penalty": penalty}, backend, solve_elastic_qp)

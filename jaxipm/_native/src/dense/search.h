@@ -56,7 +56,7 @@ class Search {
       const Mask finished = wanted & ~pending & ~choose_row(~pending);
       found |= finished, wanted &= ~finished;
       if (!any(wanted) || pivots >= budget) break;
-      if (pivots % stride == 0) iterations = wanted ? iterations + 1 : iterations;
+      if (pivots % stride == 0) iterations -= wanted;  // True is -1.
       pending = pivot(wanted);
     }
     if (any(found)) recover();
@@ -84,12 +84,12 @@ class Search {
   // Each problem's own row of a matrix, times `factor`.
   void pick_row(const Matrix<L>& M, Pack numbers, Pack factor, Pack* out) const {
     const Pack* rows[L::kProblems];
-    Mask lanes = {};
+    Pack lanes = {};
     for (Index lane = 0; lane < L::kProblems; ++lane) rows[lane] = M.row(Index(numbers[lane])), lanes[lane] = lane;
     for (Index j = 0, width = width_; j < width; ++j) {
       Pack entry = rows[0][j];
       JAXIPM_UNROLL
-      for (Index lane = 1; lane < L::kProblems; ++lane) entry = lanes == lane ? rows[lane][j] : entry;
+      for (Index lane = 1; lane < L::kProblems; ++lane) entry = lanes == T(lane) ? rows[lane][j] : entry;
       out[j] = factor * entry;
     }
   }
@@ -203,8 +203,8 @@ class Search {
     }
   }
 
-  // Returns where it could.
-  Mask take_equality(Index i) {
+  // Returns where it could. Inlined for SSE2, it crashes GCC 12.
+  __attribute__((noinline)) Mask take_equality(Index i) {
     const Pack* const row = problem_.matrices.A.row(i);
     const auto [fall, slot] = find_step(row);
     const Mask independent = is_independent(fall);
@@ -243,7 +243,7 @@ class Search {
     move(length, wanted);
     violation_ -= length * fall, entered_ += length;
     if (problem_.matrices.slacks > 0) {
-      const Mask capped = leaves ? pick(image_, soonest.number) < 0 : wanted & ~joins;
+      const Mask capped = (leaves & (pick(image_, soonest.number) < 0)) | (wanted & ~joins & ~leaves);
       const Pack reversed = leaves ? pick(held_, soonest.number) : entering_;
       for (Index lane = 0; lane < L::kProblems; ++lane) {
         if (capped[lane]) at(sign_, Index(reversed[lane]), lane) *= -1;
