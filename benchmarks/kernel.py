@@ -94,11 +94,12 @@ def _peak_flops(options: argparse.Namespace) -> float:
 
 
 def useful_flops(shape: str, iterations: float) -> float:
-    """The arithmetic that the method needs for one problem. The start and the polish add a factorisation each."""
+    """About the arithmetic that one problem needs: a start, the pivots that `iterations` stands for, and a polish."""
     _, n, m, p = SHAPES[shape]
+    pivots = p + (iterations - 1) * max(1, n // 4)
     factorisation = n**2 * (m + p) + n**3 / 3
     solve_or_residual = 2 * n**2 + 4 * n * (m + p)
-    return (iterations + 2) * factorisation + iterations * (3 + 1) * solve_or_residual
+    return 2 * n**3 / 3 + pivots * 2 * n * (4 * n + m) + factorisation + 4 * solve_or_residual
 
 
 def peak(options: argparse.Namespace) -> None:

@@ -81,7 +81,7 @@ def main(quick: bool) -> None:
     middle.set(title="Distance from the expert's flights", xlabel="training step", ylabel="mean square")
     for label, iterations in (("cold", cold_iterations), ("warm", warm_iterations)):
         right.plot(np.arange(1, STEPS), iterations.mean(axis=1), ".-", label=label)
-    right.set(title="Interior-point iterations", xlabel="time step", ylabel="mean over drones")
+    right.set(title="Iterations", xlabel="time step", ylabel="mean over drones")
     right.legend()
     save(figure, "mpc")
 

@@ -6,7 +6,7 @@ import pytest
 from benchmarks import applications, reference, workloads
 from jaxipm import Status, solve_elastic_qp
 from tests import generators
-from tests.solving import assert_close, assert_status, solve
+from tests.solving import assert_close, assert_status, solve, solve_and_pull_back
 
 pytestmark = pytest.mark.usefixtures("kernel")
 
@@ -74,3 +74,15 @@ def test_neighbours_that_need_interior_steps_change_nothing():
         alone = solve(data, "native")
         for name in ("x", "z", "status", "iterations"):
             np.testing.assert_array_equal(getattr(together, name)[:, index], getattr(alone, name))
+
+
+@pytest.mark.parametrize("count", [1, 19], ids=["along", "across"])
+def test_a_fixed_variable_with_no_force_on_it_stays_fixed_in_the_derivative(count):
+    data = dict(Q=np.eye(3), c=np.tile([0.0, -0.5, 1.0], (count, 1)), lb=np.zeros(3), ub=np.array([0.0, 1.0, 1.0]))
+    _, gradient = solve_and_pull_back(data, {"x": np.ones((count, 3))}, "native")
+    assert_close(gradient["c"], np.tile([0.0, -1.0, 0.0], (count, 1)), 1e-9)
+
+
+def test_a_repeated_row_shares_its_dual():
+    data = dict(Q=np.eye(2), c=np.array([-2.0, -2.0]), G=np.ones((2, 2)), h=np.full(2, 2.0))
+    assert_close(solve(data, "native").z, np.full(2, 0.5), 1e-6)

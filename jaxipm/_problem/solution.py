@@ -86,7 +86,8 @@ class Solution(eqx.Module):
         z_lb: The duals of `lb <= x`.
         z_ub: The duals of `x <= ub`.
         status: A `Status` value for each member.
-        iterations: Interior-point steps taken. The Newton steps of the polish and of smoothing are not counted.
+        iterations: Interior-point steps taken, or their like in the kernel's dual pivots. The Newton steps of the
+            polish and of smoothing are not counted.
         primal_residual: The largest entry of `Ax - b` and `Gx + s - h`, in magnitude.
         dual_residual: The largest entry of the Lagrangian's gradient, in magnitude.
         gap: `s'z`, bounds included.

@@ -59,8 +59,9 @@ class Search {
       if (pivots % stride == 0) iterations -= wanted;  // True is -1.
       pending = pivot(wanted);
     }
-    if (any(found)) recover();
-    return found;
+    if (!any(found)) return found;
+    recover();
+    return found & ~is_degenerate();
   }
 
   Point<L> point;
@@ -68,7 +69,8 @@ class Search {
 
  private:
   static constexpr Index kLargest = 128, kMostIterations = 24;
-  static constexpr T kFree = -1, kLeastPivot = 1e-7, kDependent = 1e-9, kClearOfRounding = 1e3, kNegligible = 1e-10;
+  static constexpr T kFree = -1, kLeastPivot = 1e-7, kDependent = 1e-9, kClearOfRounding = 1e3, kTight = 30,
+                     kNegligible = 1e-10;
   static constexpr T kUsualSteps = 8, kPivotsForEach = 1.5;  // The latter for each row that the start violates.
 
   // Entry i of a vector, in one problem.
@@ -310,7 +312,21 @@ class Search {
       matrices.slack_part(point.z + shape_.lower.offset)[i] =
           capped ? Element{} : matrices.slack_part(+problem_.c)[i] + matrices.coupling[i] * z;
     }
-    for (Index i = 0; i < shape_.rows; ++i) point.s[i] = max(Pack{}, point.s[i]);
+    for (Index i = 0; i < shape_.rows; ++i)
+      point.s[i] = problem_.present[i] > 0 ? max(Pack{}, point.s[i]) : splat<Pack>(1);
+  }
+
+  // Where a row is tight with no dual. Only interior steps tell whether another dual solution would hold it, as one
+  // does a fixed variable on which no force acts, and the derivative depends on that.
+  Mask is_degenerate() const {
+    const T tight = kDependent + kTight * problem_.job.rounding;
+    const Pack room = tight * max(splat<Pack>(1), largest<L>(point.x, width_));
+    const Pack force = kDependent * max(largest<L>(point.z, shape_.rows), largest<L>(problem_.c, width_));
+    Pack count = {};
+    for (Index i = 0; i < shape_.rows; ++i) {
+      count += (point.s[i] <= room) & (point.z[i] <= force) ? problem_.present[i] : Pack{};
+    }
+    return L::sum(count) > 0;
   }
 
   const Problem<L>& problem_;
