@@ -25,7 +25,8 @@ class Hypograph {
 
   void split(E* s, E* z, E negligible) const {
     const V point = get(s) - get(z), zero = {};
-    const auto inside = contains(point), polar = shape_.dual_depth(-point) > 0;
+    const auto inside = contains(point);
+    const auto polar = shape_.dual_depth(-point) > 0;
     const auto flat = shape_.is_over_face(point);
     V slack = choose(inside, point, choose(polar, zero, shape_.onto_face(point))), dual = slack - point;
     if (const auto curved = (inside | polar | flat) == 0; any(curved)) {
