@@ -45,6 +45,8 @@ def moreau(method: str, data: Data, w: Weights, cones: dict[str, Any] | None = N
     batch = np.broadcast_shapes(*(matrix.shape[:-2] for *_, matrix in blocks))
     stacked = np.concatenate([np.broadcast_to(M, batch + M.shape[-2:]) for *_, M in blocks], axis=-2)
     A_values = np.ascontiguousarray(stacked[..., pattern])
+    if method == "ipm" and P_values.ndim < A_values.ndim:  # It shares both matrices or neither.
+        P_values = np.tile(P_values, (count, 1))
     sides = np.hstack(
         [
             sign * np.broadcast_to(data[side][..., _bounded(data[side])], (count, M.shape[-2]))
@@ -78,7 +80,10 @@ def moreau(method: str, data: Data, w: Weights, cones: dict[str, Any] | None = N
 
 def _unpack(found: Data, data: Data, P_pattern: Bool[np.ndarray, "n n"], pattern: Bool[np.ndarray, "rows n"]) -> Data:
     """Moreau's gradients under the names and shapes of `data`."""
-    Q, rows = np.zeros(data["Q"].shape), np.zeros(found["dA_values"].shape[:-1] + pattern.shape)
+    Q, rows = (
+        np.zeros(found["dP_values"].shape[:-1] + P_pattern.shape),
+        np.zeros(found["dA_values"].shape[:-1] + pattern.shape),
+    )
     Q[..., P_pattern], rows[..., pattern] = found["dP_values"], found["dA_values"]
     gradient, start = {"Q": Q, "c": found["dq"]}, 0
     for name, side, sign, matrix in _blocks(data):
