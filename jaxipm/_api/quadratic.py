@@ -14,7 +14,7 @@ from .._jax.control import vary
 from .._native import kernel
 from .._native.cones import kernel_takes
 from .._newton.derivative import NewtonSolvers
-from .._problem.program import Point, Problem
+from .._problem.program import Point, Problem, is_qp
 from .._problem.solution import Solution
 from .._problem.sparse import Sparse
 from .._solver import pipeline
@@ -80,5 +80,5 @@ def _solvers(problem: Problem, outcome: Outcome, settings: Settings) -> NewtonSo
     if not settings.on_kernel:
         return NewtonSolvers(eqx.Partial(pipeline.solve_newton, settings, outcome.scaling))
     # The frames of curved cones are costly to compile, and the kernel has them anyway.
-    transposed = None if problem.cone.linear_rows().all() else functools.partial(kernel.solve_newton, transposed=True)
+    transposed = None if is_qp(problem) else functools.partial(kernel.solve_newton, transposed=True)
     return NewtonSolvers(kernel.solve_newton, transposed)

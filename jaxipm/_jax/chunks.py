@@ -4,6 +4,7 @@ A batched loop goes on until its slowest member is done, and a large batch nearl
 usual number of trips. A CPU gains nothing from such a batch: a small one fills its vectors, and fits in its cache.
 """
 
+import functools
 import os
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -12,6 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
+
+from .fusion import compiled_once
 
 Result = TypeVar("Result")
 
@@ -44,8 +47,9 @@ def _map_chunks(mapped: Callable[..., Result], count: int, batched: list[bool], 
     size = -(-count // chunks)
 
     def chunk(start: Array) -> Result:
-        pairs = zip(operands, batched, strict=True)
-        return mapped(*(jax.lax.dynamic_slice_in_dim(x, start, size) if has_axis else x for x, has_axis in pairs))
+        cut = functools.partial(jax.lax.dynamic_slice_in_dim, slice_size=size, allow_negative_indices=False)
+        parts = (cut(x, start) if has_axis else x for x, has_axis in zip(operands, batched, strict=True))
+        return compiled_once(mapped)(*parts)
 
     def join(stacked: Array) -> Array:
         members, before_last = stacked.reshape(chunks * size, *stacked.shape[2:]), (chunks - 1) * size

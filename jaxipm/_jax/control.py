@@ -56,13 +56,14 @@ def repeat(
     Some leaf of `state` must be computed from the data, so that the rest can vary as it does.
     """
 
+    @jax.jit  # `vmap` transforms a loop's body at least twice, and remembers only a call.
     def advance(going: Bool[Array, ""], old: Tree) -> Tree:
         return vary(select(going, body(old), old) if guard else body(old), old)
 
     def with_flag(state: Tree) -> tuple[Bool[Array, ""], Tree]:
         return vary(unfinished(state), state), state
 
-    state = vary(state, state)
+    state = _batched_alike(vary(state, state))
     if fixed:
         return jax.lax.scan(lambda old, _: (advance(unfinished(old), old), None), state, length=trips, unroll=unroll)[0]
 
@@ -75,6 +76,20 @@ def repeat(
         trip if stride == 1 else lambda carry: jax.lax.scan(lambda old, _: (trip(old), None), carry, length=stride)[0],
         (jnp.int32(0), *with_flag(state)),
     )[2]
+
+
+@custom_vmap
+def _batched_alike(tree: Tree) -> Tree:
+    """Under `vmap`, every leaf is batched if any is. Otherwise JAX finds which are by tracing the loop repeatedly."""
+    return tree
+
+
+@_batched_alike.def_vmap
+def _(size: int, batched: list[Any], tree: Any) -> tuple[Any, Any]:
+    def whole(leaf: Array, has_axis: bool) -> Array:
+        return leaf if has_axis else jax.lax.broadcast(leaf, (size,))
+
+    return _batched_alike(jax.tree.map(whole, tree, batched[0])), jax.tree.map(lambda _: True, tree)
 
 
 @custom_vmap

@@ -20,6 +20,7 @@ from jaxtyping import Array, Float
 from .._cones.base import Frame, Vector
 from .._jax.elimination import SMALL
 from .._jax.factors import Saddle, factor_saddle
+from .._jax.fusion import compiled_once
 from .._jax.linalg import add_diagonal, cross_product, matmul
 from .._problem.precision import precision_of
 from .._problem.program import Point, Problem, Program, Scalar, is_qp
@@ -48,6 +49,7 @@ class NewtonSystem(eqx.Module):
     slacks: _Slacks | None
     factors: Saddle
 
+    @compiled_once
     def solve(self, rhs: Point) -> Point:
         rows, frame, shift = self.problem.rows, self.frame, self.shifts.inequality
         pivot = frame.s + shift * frame.z
@@ -76,6 +78,7 @@ class NewtonSystem(eqx.Module):
         return jnp.concatenate([dx, on_slacks / slacks.pivot - slacks.pull * matmul(rows.G, dx)]), dy
 
 
+@compiled_once
 def factor(problem: Problem, frame: Frame, shifts: Shifts) -> NewtonSystem:
     """Factor the system of an equilibrated problem. The factors hold NaN if the shifts are too small."""
     rows, Q, k = problem.rows, problem.Q, problem.rows.G.shape[1]
@@ -121,6 +124,6 @@ def factor_interior(
     """Factor for a step from inside the cone. The regularisation acts as a proximal term, so it needs no refinement."""
     _, primal_weight, give = proportions(problem, point) if known is None else known
     shifts = shifts_for(problem, precision_of(point.x.dtype).interior, primal_weight, shift_factor, give)
-    if not problem.cone.linear_rows().all():
+    if not is_qp(problem):
         return factor_conic(problem, frame, point, shifts, fixed)
     return factor(problem, frame, shifts)

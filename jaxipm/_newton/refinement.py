@@ -36,6 +36,11 @@ class Effort(NamedTuple):
     fixed: bool
     stride: int = 1  # Solves between the tests of whether to go on.
 
+    @property
+    def is_resumed(self) -> bool:
+        """Whether the caller makes any further attempts, in a loop of its own, as a QP's polish does."""
+        return self.attempts == 1
+
 
 class Plan(NamedTuple):
     """What one attempt tells the next."""
@@ -101,7 +106,7 @@ def correction(
 def _attempts(task: _Task, rhs: Point, plan: Plan, effort: Effort) -> tuple[Point, Plan]:
     attempt = functools.partial(_attempt, task, effort=effort)
     start = _Attempt(jax.tree.map(jnp.zeros_like, rhs), rhs, plan)
-    if effort.attempts == 1:
+    if effort.is_resumed:
         last = attempt(start)
     else:
         last = repeat(lambda old: old.plan.wanted, attempt, vary(start, task.size), effort.attempts, effort.fixed)
@@ -150,11 +155,11 @@ def _attempt(task: _Task, old: _Attempt, effort: Effort) -> _Attempt:
     gained = jnp.where(plan.mild, fall < _FAST, fall < _WORTHWHILE)
     # What is left in the stationarity rows is weak curvature, lost in the rounding of the active rows' weights.
     stationarity = inner(new.residual.x, new.residual.x) / task.primal_weight**2
-    on_course = gained & (new.fall < _FAST) & (effort.attempts == 1 and not effort.fixed)
+    on_course = gained & (new.fall < _FAST) & (effort.is_resumed and not effort.fixed)
     curvature_lost = ~failed & ~plan.mild & (2 * stationarity > new.norm) & ~on_course
     going_on = gained & ((new.fall < _PROGRESS) | (plan.plain & (task.excuse is not None)))
     # With room for all its solves, an attempt is not repeated: that too would inflate a singular system's solution.
-    going_on &= effort.attempts == 1 or effort.fixed
+    going_on &= effort.is_resumed or effort.fixed
     plan = Plan(
         left=jnp.where(gained, left, plan.left),
         shift_factor=jnp.where(failed, 100 * plan.shift_factor, jnp.where(curvature_lost, 1, plan.shift_factor)),

@@ -10,11 +10,11 @@ from collections.abc import Callable
 from typing import NamedTuple, final
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._cones.base import Vector
+from .._jax.fusion import compiled_once
 from .._jax.linalg import inner, largest, matmul
 from .certificates import proves_infeasible, ray_error
 from .precision import precision_of
@@ -62,7 +62,7 @@ class _Products(NamedTuple):
     bounds: Float[Array, " n"] | int
 
 
-@jax.jit  # So that it is traced once.
+@compiled_once
 def assess(scaled: Scaled, point: Point) -> Assessment:
     """Judge a point of a quadratic or conic problem."""
     problem = scaled.program.model(point)

@@ -12,7 +12,7 @@ from .._cones.base import Vector
 from .._jax.control import repeat, select, vary
 from .._methods.base import State
 from .._methods.predictor_corrector import Embedded
-from .._problem.program import Point, Problem, Scalar
+from .._problem.program import Point, Problem, Scalar, is_qp
 from .._problem.rounding import visible_rounding, widening
 from .._problem.scaling import Scaled
 from .._problem.solution import Status
@@ -49,7 +49,7 @@ def attempt_solve(
     """
     problem = scaled.program
     assert isinstance(problem, Problem)
-    if settings.fixed_iter or problem.cone.linear_rows().all():
+    if settings.fixed_iter or is_qp(problem):
         return scaled, *_iterate_and_polish(scaled, first_state(scaled, warm, settings), status, settings)
 
     def with_h(h: Vector) -> Scaled:
@@ -80,7 +80,7 @@ def _iterate_and_polish(
 ) -> tuple[Run, Polished]:
     """With the predictor-corrector method, an LP or a QP is polished early, and from closer if that fails."""
     tol, linear = settings.tol, scaled.program.cone.linear_rows()
-    staged = isinstance(start, Embedded) and linear.all()
+    staged = isinstance(start, Embedded) and is_qp(scaled.program)
     near, run = max(_EARLY, tol) if staged else tol, begin(scaled, start, status, settings)
 
     def stage(run: Run, goal: Scalar | float, wanted: Bool[Array, ""]) -> tuple[Run, Polished]:

@@ -26,6 +26,7 @@ from .smoothing import newton_centring, smooth
 from .warm_start import try_shortcut
 
 
+@functools.partial(jax.jit, static_argnums=0)  # A derivative and its transpose share one trace.
 def solve_newton(settings: Settings, known: Scaling | None, problem: Problem, point: Point, rhs: Point) -> Point:
     """Solve the Newton system at a solution, in the user's units. `known` is the scaling that the solve found."""
     return settings.run(functools.partial(_solve_newton, settings), known, problem, point, rhs)

@@ -19,9 +19,7 @@ from .._problem.precision import precision_of
 from .._problem.program import Point, Scalar, is_qp
 from .._problem.rounding import allowance
 from .._problem.scaling import Scaled
-from .settings import Settings
-
-_ROUNDS = 6
+from .settings import POLISH_ROUNDS, Settings
 
 
 class Polished(NamedTuple):
@@ -74,7 +72,7 @@ def polish(
         converged = (least <= settings.exact_tol) | at_rounding | jnp.isinf(assessment.error)
         refining = settled & plan.wanted & jnp.isfinite(assessment.error) & is_qp(program)
         rounds = jnp.where(refining, old.rounds, old.rounds + 1)
-        plan = select(refining, plan, Plan.first(error, ~converged & (rounds < _ROUNDS)))
+        plan = select(refining, plan, Plan.first(error, ~converged & (rounds < POLISH_ROUNDS)))
         return _Round(point, assessment.whole_residual, assessment.dual_scale, best, least, converged, rounds, plan)
 
     point = complementary(program.cone, point)

@@ -15,6 +15,7 @@ from .._problem.program import Program, is_qp
 
 Result = TypeVar("Result")
 
+POLISH_ROUNDS = 6  # Guesses of the active set.
 _STRIDE = 4
 _STEPS_PER_EXTRA = 6  # With `fixed_iter`, a small QP gets a polish round and a refining solve for this many steps.
 
@@ -56,7 +57,7 @@ class Settings:
     def polishing(self, program: Program) -> tuple[int, Effort]:
         """The polish's trips, and the refinement in each. A QP's step is refined by the next trip, in one flat loop."""
         if not is_qp(program):  # Each trip has another system.
-            return 4 if self.fixed_iter else 6, self.refinement(program)
+            return 4 if self.fixed_iter else POLISH_ROUNDS, self.refinement(program)
         if not is_small(program):
             return 8 if self.fixed_iter else 16, self.refinement(program)._replace(attempts=1)
         # To factor again for every two solves costs less than a loop of solves.
