@@ -31,6 +31,7 @@ class NewtonSolver {
     problem_.load_rows(group, job_.z, point_.z);
     problem_.load_rows(group, job_.s, point_.s);
     problem_.load_point(group, job_.rhs, given_);
+    const Mask finite = given_.is_finite();
     scaling_.scale(problem_, point_);
     scaling_.scale_residual(given_);
     system_.reset();
@@ -50,6 +51,7 @@ class NewtonSolver {
     }
     if (job_.transposed) transpose_last_part();
     scaling_.unscale(problem_, refiner_.solution);
+    if (any(~finite)) refiner_.solution.spoil(~finite);
     problem_.store_point(group, job_.out, refiner_.solution);
   }
 

@@ -83,7 +83,7 @@ class Interior {
 
   // One predictor-corrector step from the point last assessed. Returns its length.
   Pack predict_and_correct(Pack dual_scale, Mask moving) {
-    const Index rows = shape_.rows, all = point.all.size;
+    const Index rows = shape_.rows;
     const Point<L>& residual = judge_.residual;
     const Pack one = splat<Pack>(1), kappa = kappa_, total = prepare(dual_scale, moving) + kappa;
     const auto work = [&](const Point<L>& step) {
@@ -92,17 +92,18 @@ class Interior {
     for (Index i = 0; i < rows; ++i) target_[i] = -2 * (cones_ ? cones_.products[i] : point.s[i] * point.z[i]);
     system_.solve(residual, -one, target_, per_tau_);
     const Pack inverse_slope = 1 / (total - work(per_tau_));
-    for (Index i = 0; i < all; ++i) per_tau_.x[i] += point.x[i];
 
     Pack dtau, dkappa;
-    // Leaves the direction in `step_`, and returns the reciprocal of the longest step along it.
+    // Leaves the direction's z and s in `step_`, and returns the reciprocal of the longest step along it.
     const auto direction = [&](Pack reduction, Pack kappa_target, Pack excess) {
       system_.solve(residual, -reduction, target_, step_);
       dtau = (excess + work(step_)) * inverse_slope;
       dkappa = kappa_target - kappa * dtau;
       const Pack weight = dtau;
-      for (Index i = 0; i < all; ++i) step_.x[i] += weight * per_tau_.x[i];
-      return max(inverse_step(), max(-dtau, -dkappa / kappa));
+      const auto complete = [&](Index i) {
+        step_.z[i] += weight * (per_tau_.z[i] + point.z[i]), step_.s[i] += weight * (per_tau_.s[i] + point.s[i]);
+      };
+      return max(inverse_step(complete), max(-dtau, -dkappa / kappa));
     };
 
     for (Index i = 0; i < rows; ++i) target_[i] *= T(0.5);
@@ -120,11 +121,15 @@ class Interior {
 
     const Pack inverse_tau = 1 / (1 + length * dtau);
     for (Index i = 0; i < rows; ++i) {
-      const Pack product = (point.s[i] + length * step_.s[i]) * (point.z[i] + length * step_.z[i]);
-      const Mask telling = moving & (product * inverse_tau * inverse_tau < kTelling * point.s[i] * point.z[i]);
-      indicator[i] = telling ? step_.z[i] * point.s[i] - step_.s[i] * point.z[i] : indicator[i];
+      const Pack s = point.s[i], z = point.z[i], ds = step_.s[i], dz = step_.z[i];
+      const Pack new_s = (s + length * ds) * inverse_tau, new_z = (z + length * dz) * inverse_tau;
+      indicator[i] = moving & (new_s * new_z < kTelling * s * z) ? dz * s - ds * z : indicator[i];
+      point.s[i] = moving ? new_s : s, point.z[i] = moving ? new_z : z;
     }
-    for (Index i = 0; i < all; ++i) point.x[i] = moving ? (point.x[i] + length * step_.x[i]) * inverse_tau : point.x[i];
+    for (Index j = 0; j < shape_.n + shape_.p; ++j) {
+      const Pack x = point.x[j], dx = step_.x[j] + dtau * (per_tau_.x[j] + x);
+      point.x[j] = moving ? (x + length * dx) * inverse_tau : x;
+    }
     kappa_ = moving ? (kappa + length * dkappa) * inverse_tau : kappa;
     balance.expect((1 - length * (1 - centring)) * inverse_tau, moving);
     return length;
@@ -134,7 +139,7 @@ class Interior {
   void damped_step(const Pack* change, Pack dual_scale, Mask moving) {
     prepare(dual_scale, moving);
     system_.solve(judge_.residual, splat<Pack>(-1), change, step_);
-    const Pack length = kCentringFraction / max(splat<Pack>(kCentringFraction), inverse_step());
+    const Pack length = kCentringFraction / max(splat<Pack>(kCentringFraction), inverse_step([](Index) {}));
     for (Index i = 0; i < point.all.size; ++i) point.x[i] = moving ? point.x[i] + length * step_.x[i] : point.x[i];
     balance.expect(1 - length, moving);
   }
@@ -168,9 +173,12 @@ class Interior {
   }
 
   // The reciprocal of the longest step along `step_` that stays in the cone. Absent rows give NaN, which `max` skips.
-  Pack inverse_step() const {
+  // Each row is given to `complete` first, while it is in the cache.
+  template <class Complete>
+  Pack inverse_step(Complete complete) const {
     Pack most = {};
     for (Index i = 0; i < shape_.rows; ++i) {
+      complete(i);
       most = max(most, min(step_.s[i] * point.z[i], step_.z[i] * point.s[i]) * inverse_products_[i]);
     }
     return cones_.inverse_step(point, step_, L::greatest(most));

@@ -1,11 +1,18 @@
 // The solver, compiled once for each instruction set, in the namespace JAXIPM_ISA.
+#include <thread>
+
 #include "derivative.h"
 #include "solver.h"
 
 namespace jaxipm::JAXIPM_ISA {
 namespace {
 
-constexpr Index kCacheBytes = 600 << 10, kSparseBytes = 64 << 20;
+constexpr Index kCacheBytes = 600 << 10;
+// A thread's share of the memory that a sparse batch may spend on filling its lanes.
+Index sparse_bytes() {
+  static const Index share = (Index{1} << 30) / max<Index>(1, min<Index>(16, std::thread::hardware_concurrency()));
+  return share;
+}
 
 // One problem to a lane, as long as there are problems to fill the lanes and their matrices stay in the cache.
 Index group_size(const Job& job) {
@@ -14,7 +21,7 @@ Index group_size(const Job& job) {
     // Indexed updates have no other use for the lanes, so they are worth the cache that they cost.
     const Index entries =
         job.pattern->factor_entries() + job.pattern->matrix.index.size() + 40 * (job.n + job.p + job.m);
-    return entries * kBytes <= kSparseBytes && 2 * job.members >= lanes ? lanes : 1;
+    return entries * kBytes <= sparse_bytes() && 2 * job.members >= lanes ? lanes : 1;
   }
   const Index entries = (2 * job.columns + job.m + 2 * job.p) * (job.columns + job.p);
   return entries * kBytes <= kCacheBytes && (2 * job.members >= lanes || job.columns <= lanes) ? lanes : 1;

@@ -49,6 +49,16 @@ struct Point {
     for (Index i = 0, size = all.size; i < size; ++i) x[i] = where ? other.x[i] : x[i];
   }
 
+  Mask is_finite() const {
+    Mask broken = {};
+    for (Index i = 0, size = all.size; i < size; ++i) broken |= ~JAXIPM_ISA::is_finite(x[i]);
+    return L::sum(broken ? splat<Pack>(1) : Pack{}) == 0;
+  }
+
+  void spoil(Mask where) {
+    for (Index i = 0, size = all.size; i < size; ++i) x[i] = where ? splat<Pack>(NAN) : x[i];
+  }
+
   Vector<L> all;
   Pack *const x, *const y, *const z, *const s;
 };
@@ -62,9 +72,10 @@ JAXIPM_INLINE typename L::Pack largest(const typename L::Pack* v, Index size) {
 
 template <class L>
 JAXIPM_INLINE typename L::Pack inner(const typename L::Pack* u, const typename L::Pack* v, Index size) {
-  typename L::Pack total = {};
-  for (Index i = 0; i < size; ++i) total += u[i] * v[i];
-  return L::sum(total);
+  typename L::Pack even = {}, odd = {};  // One sum would wait on itself.
+  for (Index i = 0; i + 1 < size; i += 2) even += u[i] * v[i], odd += u[i + 1] * v[i + 1];
+  if (size % 2) even += u[size - 1] * v[size - 1];
+  return L::sum(even + odd);
 }
 
 // Fixed numbers between -1 and 1, with no pattern that a problem is likely to share.

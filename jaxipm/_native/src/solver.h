@@ -24,10 +24,10 @@ class Solver {
         judge_(problem_, scaling_),
         interior_(problem_, system_, judge_),
         polisher_(problem_, system_, judge_),
-        smoother_(problem_, judge_, interior_),
-        best_(problem_.shape),
-        central_(problem_.shape),
-        warm_(problem_.shape) {}
+        best_(problem_.shape) {
+    if (job.warm.x.size > 0) warm_.emplace(problem_.shape);
+    if (job.target.size > 0) smoother_.emplace(problem_, judge_, interior_), central_.emplace(problem_.shape);
+  }
 
   void run(const Group<L>& group) {
     problem_.load(group);
@@ -38,19 +38,18 @@ class Solver {
     best_.clear();
     system_.reset();
 
-    const bool warm = job_.warm.x.size > 0;
-    if (warm) {
-      problem_.load_point(group, job_.warm, warm_);
-      scaling_.scale(problem_, warm_);
-      problem_.cones.make_complementary(warm_, Pack{});
-      conclude(polisher_.polish(warm_, warm_.z, best_, has(kMaxIter)), kSolved);
+    if (warm_) {
+      problem_.load_point(group, job_.warm, *warm_);
+      scaling_.scale(problem_, *warm_);
+      problem_.cones.make_complementary(*warm_, Pack{});
+      conclude(polisher_.polish(*warm_, warm_->z, best_, has(kMaxIter)), kSolved);
     }
     if constexpr (!L::kSparse) search();
     if (any(has(kMaxIter))) {
       attempt(has(kMaxIter), 1);
       for (int k = 1; k < kAttempts && problem_.cones; ++k) retry(std::pow(kShorter, k));
     }
-    if (job_.target.size > 0) smooth(group);
+    if (smoother_) smooth(group);
     store(group);
   }
 
@@ -92,7 +91,7 @@ class Solver {
   void attempt(Mask running, T pace) {
     interior_.pace = splat<Pack>(pace);
     interior_.start_cold(running);
-    if (job_.warm.x.size > 0) interior_.blend(warm_);
+    if (warm_) interior_.blend(*warm_);
     iterate_and_polish(running);
     take_certificates(running);
   }
@@ -170,11 +169,11 @@ class Solver {
   void smooth(const Group<L>& group) {
     const Pack target = scaling_.cost * group.load_scalar(job_.target);
     const Mask wanted = has(kSolved) & (target > 0);
-    if (job_.anchor.x.size == 0) return conclude(wanted & ~smoother_.centre(best_, target, wanted), kStalled);
-    central_.point.copy(best_.point);
-    smoother_.centre(central_, target, wanted);
-    scaling_.unscale(problem_, central_.point);
-    problem_.store_point(group, job_.anchor, central_.point);
+    if (job_.anchor.x.size == 0) return conclude(wanted & ~smoother_->centre(best_, target, wanted), kStalled);
+    central_->point.copy(best_.point);
+    smoother_->centre(*central_, target, wanted);
+    scaling_.unscale(problem_, central_->point);
+    problem_.store_point(group, job_.anchor, central_->point);
   }
 
   void store(const Group<L>& group) {
@@ -202,10 +201,11 @@ class Solver {
   Judge<L> judge_;
   Interior<L> interior_;
   Polisher<L> polisher_;
-  Smoother<L> smoother_;
+  std::optional<Smoother<L>> smoother_;
   std::optional<Search<L>> search_;
-  Record<L> best_, central_;
-  Point<L> warm_;
+  Record<L> best_;
+  std::optional<Record<L>> central_;
+  std::optional<Point<L>> warm_;
   Mask status_, iterations_, idle_;
   Pack margin_;
 };

@@ -3,22 +3,38 @@
 
 #include <new>
 
+#ifdef __linux__
+#include <sys/mman.h>
+#endif
+
 #include "simd.h"
 
 namespace jaxipm::JAXIPM_ISA {
+
+// Each call touches new memory, and with small pages a large problem would spend a fifth of its time on their faults.
+struct Block {
+  static constexpr size_t kHugePage = 2 << 20;
+  explicit Block(size_t bytes)
+      : alignment{bytes < kHugePage ? kBytes : kHugePage}, data(::operator new(bytes, alignment, std::nothrow)) {
+    if (!data) throw std::bad_alloc();  // A sanitizer's throwing `new` would abort instead.
+#ifdef MADV_HUGEPAGE
+    if (bytes >= kHugePage) madvise(data, bytes / kHugePage * kHugePage, MADV_HUGEPAGE);
+#endif
+  }
+  Block(const Block&) = delete;
+  ~Block() { ::operator delete(data, alignment); }
+
+  const std::align_val_t alignment;
+  void* const data;
+};
 
 template <class L>
 class Vector {
  public:
   JAXIPM_LAYOUT_TYPES(L);
-  explicit Vector(Index size)
-      : size(size),
-        data_(static_cast<Pack*>(::operator new(size * sizeof(Pack), std::align_val_t{kBytes}, std::nothrow))) {
-    if (!data_) throw std::bad_alloc();  // A sanitizer's throwing `new` would abort instead.
+  explicit Vector(Index size) : size(size), block_(size * sizeof(Pack)), data_(static_cast<Pack*>(block_.data)) {
     clear();
   }
-  Vector(const Vector&) = delete;
-  ~Vector() { ::operator delete(data_, std::align_val_t{kBytes}); }
 
   JAXIPM_INLINE operator Pack*() const { return data_; }
   void clear() { std::memset(data_, 0, size * sizeof(Pack)); }
@@ -30,6 +46,7 @@ class Vector {
   const Index size;
 
  private:
+  const Block block_;
   Pack* const data_;
 };
 

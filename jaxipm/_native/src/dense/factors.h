@@ -1,6 +1,8 @@
 // The Newton system of a dense problem, with the inequalities condensed, as in `jaxipm/_newton/dense.py`.
 #pragma once
 
+#include <algorithm>
+
 #include "dense/ldl.h"
 #include "dense/slacks.h"
 #include "precision.h"
@@ -26,7 +28,8 @@ class DenseFactors {
         augmentation_(shape_.p),
         diagonal_(shape_.n),
         rhs_(shape_.n + shape_.p),
-        slacks_(problem) {}
+        slacks_(problem),
+        weighted_(k_ < kWorthGathering ? 0 : min(problem.job.m, kDepth / 2), width_) {}
 
   // Whether the loaded Q, with its diagonal enlarged by the share `ridge`, has no negative eigenvalue beyond rounding.
   Mask is_convex(Pack ridge) {
@@ -54,7 +57,7 @@ class DenseFactors {
 
     copy_primal_rows();
     add_gram(R, ldl_.primal, problem_.matrices.A, 0, job.p, elements<L>(augmentation_));
-    add_gram(R, ldl_.primal, problem_.matrices.G, 0, job.m, slacks_.eliminate(shifts_));
+    add_inequalities(slacks_.eliminate(shifts_));
     for (Index j = 0; j < k_; ++j) {
       elements<L>(diagonal_)[j] = R.at(j, j) = (R.at(j, j) + elements<L>(shifts_.diagonal)[j]) * growth;
     }
@@ -109,6 +112,26 @@ class DenseFactors {
 
  private:
   static constexpr T kClearPivot = 1e4;
+  static constexpr Index kWorthGathering = 16;
+
+  // At a solution most rows have no weight, so the others are gathered.
+  void add_inequalities(const Element* weights) {
+    const Matrix<L>& G = problem_.matrices.G;
+    const auto counts = [](Element weight) { return any(weight - Pack{} != 0); };
+    if (weighted_.rows == 0 || std::all_of(weights, weights + G.rows, counts)) {
+      return add_gram(ldl_.R, ldl_.primal, G, 0, G.rows, weights);
+    }
+    Element gathered[kDepth / 2];
+    for (Index i = 0; i < G.rows;) {
+      Index count = 0;
+      for (; i < G.rows && count < weighted_.rows; ++i) {
+        if (!counts(weights[i])) continue;
+        std::memcpy(weighted_.row(count), G.row(i), width_ * sizeof(Pack));
+        gathered[count++] = weights[i];
+      }
+      add_gram(ldl_.R, ldl_.primal, weighted_, 0, count, gathered);
+    }
+  }
 
   // The factors' vectors have no room for slacks, so the duals move up to the other variables, and back.
   void solve_past_slacks(Point<L>& out) {
@@ -141,6 +164,7 @@ class DenseFactors {
   Vector<L> diagonal_;  // Of the primal block, before it was factored.
   Vector<L> rhs_;
   Slacks<L> slacks_;
+  Matrix<L> weighted_;
 };
 
 }  // namespace jaxipm::JAXIPM_ISA

@@ -84,7 +84,7 @@ class SparseFactors {
       v[j] -= sign * problem_.present[i] * shifts.dual_step(i, weight * rhs.z[i], target[i]);
     });
     ldl_.solve(v);
-    problem_.apply_rows(out.x, out.s);
+    problem_.matrices.apply_inequalities(out.x, out.s);
     for (Index i = 0; i < m; ++i) {
       // An active row's dual comes from the factors: its weight would magnify the rounding in `room`.
       const Pack room = weight * rhs.z[i] - out.s[i];
@@ -92,11 +92,11 @@ class SparseFactors {
       out.s[i] = active ? (target[i] - shifts.s[i] * out.z[i]) / shifts.z[i] : shifts.slack_step(i, room, target[i]);
       out.z[i] = active ? out.z[i] : shifts.dual_step(i, room, target[i]);
     }
-    for (Index i = m; i < shape_.rows; ++i) {
-      const Pack room = weight * rhs.z[i] - out.s[i];
-      out.z[i] = shifts.dual_step(i, room, target[i]);
-      out.s[i] = shifts.slack_step(i, room, target[i]);
-    }
+    shape_.for_bounds([&](Index i, Index j, T sign) {
+      const Pack room = weight * rhs.z[i] - sign * problem_.present[i] * v[j], wanted = target[i];
+      const Pack dz = shifts.dual_step(i, room, wanted), ds = shifts.slack_step(i, room, wanted);
+      out.z[i] = dz, out.s[i] = ds;
+    });
   }
 
  private:

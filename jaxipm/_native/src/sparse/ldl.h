@@ -24,24 +24,28 @@ class SparseLdl {
         terms_(packs<L>(size_ - sparse_)),
         tail_rhs_(tail_.R.width),
         tail_solution_(tail_.R.width),
-        place_(size_) {
+        place_(size_),
+        entry_place_(pattern_.factor.index.size()) {
     const Shape<L> shape(job);
     const Index y = shape.n * L::kElements - job.n, z = y + shape.p * L::kElements - job.p;
     for (Index k = 0; k < size_; ++k) {
       const Index unknown = pattern_.order[k];
       place_[k] = unknown + (unknown < job.n ? 0 : unknown < job.n + job.p ? y : z);
     }
+    for (size_t k = 0; k < entry_place_.size(); ++k) entry_place_[k] = place_[pattern_.factor.index[k]];
   }
 
   // Factors the matrix with these `values` off its `diagonal`, which is positive for x and negative for the rest. Each
   // pivot grows by the share `gain` of its terms. Returns where every pivot had its sign.
   Mask factor(const Element* values, const Pack* diagonal, Element gain) {
     assemble_tail(values, diagonal);
-    work_.clear();
+    const std::int32_t* const users = pattern_.users.start.data();
     Element worst = Element{} + 1;
     for (Index j = 0; j < sparse_; ++j) {
       const T sign = pattern_.order[j] < pattern_.n ? 1 : -1;
-      const Element pivot = eliminate(j, values, elements<L>(diagonal)[place_[j]], sign * gain);
+      const Element given = elements<L>(diagonal)[place_[j]];
+      const Element pivot = users[j] == users[j + 1] ? copy_leaf(j, values, given + sign * gain * magnitude(given))
+                                                     : eliminate(j, values, given, sign * gain);
       worst = sign * pivot > 0 ? worst : Element{};
       update_tail(j, pivot);
     }
@@ -50,25 +54,25 @@ class SparseLdl {
 
   // In place.
   void solve(Pack* v) {
-    Element *const work = elements<L>(work_), *const entries = elements<L>(entries_);
-    const std::int32_t *const start = pattern_.factor.start.data(), *const row = pattern_.factor.index.data();
-    for (Index k = 0; k < size_; ++k) work[k] = elements<L>(v)[place_[k]];
-    for (Index j = 0; j < sparse_; ++j) {
-      const Element known = work[j];
-      for (Index k = start[j], end = start[j + 1]; k < end; ++k) work[row[k]] -= entries[k] * known;
+    Element* const out = elements<L>(v);
+    const Element *const entries = elements<L>(entries_), *const inverse_pivots = elements<L>(inverse_pivots_);
+    const std::int32_t *const start = pattern_.factor.start.data(), *const row = entry_place_.data();
+    const std::int32_t* const place = place_.data();
+    for (Index j = 0, k = 0, last = sparse_; j < last; ++j) {
+      const Element known = out[place[j]];
+      for (const Index end = start[j + 1]; k < end; ++k) out[row[k]] -= entries[k] * known;
     }
     if (sparse_ < size_) {
       tail_rhs_.clear();
-      for (Index k = sparse_; k < size_; ++k) elements<L>(tail_rhs_)[tail_column(k)] = work[k];
+      for (Index k = sparse_; k < size_; ++k) elements<L>(tail_rhs_)[tail_column(k)] = out[place[k]];
       tail_.solve(tail_rhs_, tail_solution_);
-      for (Index k = sparse_; k < size_; ++k) work[k] = elements<L>(tail_solution_)[tail_column(k)];
+      for (Index k = sparse_; k < size_; ++k) out[place[k]] = elements<L>(tail_solution_)[tail_column(k)];
     }
-    for (Index j = sparse_; j-- > 0;) {
-      Element total = work[j] * elements<L>(inverse_pivots_)[j];
-      for (Index k = start[j + 1], first = start[j]; k-- > first;) total -= entries[k] * work[row[k]];
-      work[j] = total;
+    for (Index j = sparse_, k = start[j]; j-- > 0;) {
+      Element total = out[place[j]] * inverse_pivots[j];
+      for (const Index first = start[j]; k > first;) --k, total -= entries[k] * out[row[k]];
+      out[place[j]] = total;
     }
-    for (Index k = 0; k < size_; ++k) elements<L>(v)[place_[k]] = work[k];
   }
 
  private:
@@ -76,7 +80,17 @@ class SparseLdl {
 
   JAXIPM_INLINE Index tail_column(Index step) const {
     const Index k = step - sparse_;
-    return k < tail_.dual.top ? k : k - tail_.dual.top + tail_.dual.column;
+    return L::kElements == 1 || k < tail_.dual.top ? k : k - tail_.dual.top + tail_.dual.column;
+  }
+
+  // A column that no earlier one changes, as most are in a very sparse matrix.
+  JAXIPM_INLINE Element copy_leaf(Index j, const Element* values, Element pivot) {
+    const Element inverse = elements<L>(inverse_pivots_)[j] = 1 / (elements<L>(pivots_)[j] = pivot);
+    Element* const column = elements<L>(entries_) + pattern_.factor.start[j];
+    const Index first = pattern_.lower.start[j], count = pattern_.lower.start[j + 1] - first;
+    const std::int32_t* const source = pattern_.source.data() + first;
+    for (Index k = 0; k < count; ++k) column[k] = values[source[k]] * inverse;
+    return pivot;
   }
 
   // Computes column j from the earlier ones, and returns its pivot. `work_` is zero before and after.
@@ -120,7 +134,7 @@ class SparseLdl {
     const std::int32_t* const row = pattern_.factor.index.data();
     const Index end = pattern_.factor.start[j + 1], first = pattern_.in_tail[j];
     const Index duals = sparse_ + tail_.dual.top, shift = tail_column(duals) - duals;
-    Index middle = first;
+    Index middle = L::kElements == 1 ? end : first;  // Where padding shifts the columns.
     while (middle < end && row[middle] < duals) ++middle;
     for (Index a = first; a < end; ++a) {
       const Element weight = entries[a] * pivot;
@@ -149,7 +163,7 @@ class SparseLdl {
   Vector<L> entries_, pivots_, inverse_pivots_, work_;
   Vector<L> terms_;  // Of the tail's diagonal.
   Vector<L> tail_rhs_, tail_solution_;
-  Indices place_;  // Of each step's unknown, in a vector.
+  Indices place_, entry_place_;  // In a vector, of each step's unknown and of each entry's row.
 };
 
 }  // namespace jaxipm::JAXIPM_ISA

@@ -126,11 +126,19 @@ Compressed permute(Pattern& pattern) {
       if (j < i) entries.add(std::min(step[i], step[j]), std::max(step[i], step[j])), slots.push_back(k);
     }
   }
+  // Going by way of the rows sorts each column.
+  std::swap(entries.major, entries.minor);
+  Compressed rows = group(entries, size, place);
+  Indices by_row(slots.size());
+  for (size_t k = 0; k < slots.size(); ++k) by_row[place[k]] = slots[k];
+  entries = {};
+  for (Index i = 0; i < size; ++i) {
+    for (Index k = rows.start[i]; k < rows.start[i + 1]; ++k) entries.add(rows.index[k], i);
+  }
   pattern.lower = group(entries, size, place);
   pattern.source.resize(slots.size());
-  for (size_t k = 0; k < slots.size(); ++k) pattern.source[place[k]] = slots[k];
-  std::swap(entries.major, entries.minor);
-  return group(entries, size, place);
+  for (size_t k = 0; k < slots.size(); ++k) pattern.source[place[k]] = by_row[k];
+  return rows;
 }
 
 // Calls `visit(row, column)` for each entry of L below the diagonal and before column `end`, row by row.

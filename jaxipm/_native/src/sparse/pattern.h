@@ -33,7 +33,7 @@ struct Pattern {
   Indices order;  // The unknown that is eliminated at each step. In the tail, x comes first.
   Index sparse, tail_primal, tail_dual;
 
-  Compressed lower;  // By step, the Newton matrix's columns below the diagonal,
+  Compressed lower;  // By step, the Newton matrix's columns below the diagonal, each in ascending order,
   Indices source;    // and the slot of each entry.
 
   Compressed factor;  // The sparse columns of L, each in ascending order,
