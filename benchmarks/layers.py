@@ -74,7 +74,8 @@ def race(name: str, options: argparse.Namespace) -> Standing:
     exact = np.stack([_reference(model, index) for index in range(_CHECKED)])
     errors = {key: np.abs(call()[1][:_CHECKED] - exact).max() for key, call in calls.items()}
     seconds = measure.best_times({key: measure.stopwatch(call) for key, call in calls.items()}, options.repeats)
-    first = {key: measure.in_fresh_process(_first_call, key, name, options) for key in calls}
+    starts = {key: functools.partial(measure.in_fresh_process, _first_call, key, name, options) for key in calls}
+    first = measure.best_times(starts, 1 if options.quick else 3)
     rows = [[key, figure(1e6 * seconds[key] / len(w)), f"{errors[key]:.0e}", figure(first[key])] for key in calls]
     measure.print_table(name, ["layer", "with gradient, µs", "error in x", "first call, s"], rows)
     return Standing.of("jaxipm", {key: time / len(w) for key, time in seconds.items()}, errors)
@@ -85,7 +86,7 @@ def main() -> None:
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
     parser.add_argument("--seed", type=int, default=0)
     measure.add_record_option(parser)
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=7)
     options = parser.parse_args()
 
     jax.config.update("jax_enable_x64", True)

@@ -55,14 +55,17 @@ def race(name: str, options: argparse.Namespace) -> Standing:
     return Standing.of("jaxipm", each, {key: error[0] for key, error in errors.items()})
 
 
-def _at_horizon(horizon: int) -> tuple[float, float]:
-    """Seconds for a batch, and the megabytes by which solving it raises the process's peak."""
+def _at_horizon(horizon: int) -> Contender:
+    return ours(mpc_long(np.random.default_rng(0), 16, horizon), np.ones((16, 15 * horizon)))
+
+
+def _memory(horizon: int) -> float:
+    """The megabytes by which solving a batch raises a new process's peak."""
     jax.config.update("jax_enable_x64", True)
-    data = mpc_long(np.random.default_rng(0), 16, horizon)
-    ours(mpc_long(np.random.default_rng(0), 16, 2), np.ones((16, 30)))
+    _at_horizon(2)
     before = measure.megabytes("VmRSS")
-    timer = ours(data, np.ones((16, 15 * horizon))).solve_and_gradient
-    return measure.best_times({"": timer}, 5)[""], measure.megabytes("VmHWM") - before
+    _at_horizon(horizon)
+    return measure.megabytes("VmHWM") - before
 
 
 def main() -> None:
@@ -71,7 +74,7 @@ def main() -> None:
     parser.add_argument("--horizons", nargs="*", type=int, default=[50, 500, 5000])
     parser.add_argument("--seed", type=int, default=0)
     measure.add_record_option(parser)
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=7)
     options = parser.parse_args()
 
     jax.config.update("jax_enable_x64", True)
@@ -82,8 +85,9 @@ def main() -> None:
     ratios = [against(one.ratio, TARGETS[name]) for name, one in standings.items()]
     measure.print_table("Times faster than Moreau's faster method that is right", standings, [ratios])
     measure.record(options.record, {"Sparse applications, against Moreau": standings})
-    found = {horizon: measure.in_fresh_process(_at_horizon, horizon) for horizon in options.horizons}
-    rows = [[horizon, figure(1e3 * seconds), figure(megabytes)] for horizon, (seconds, megabytes) in found.items()]
+    timers = {horizon: _at_horizon(horizon).solve_and_gradient for horizon in options.horizons}
+    seconds = measure.best_times(timers, options.repeats)
+    rows = [[key, figure(1e3 * seconds[key]), figure(measure.in_fresh_process(_memory, key))] for key in timers]
     measure.print_table("16 control problems, with gradient", ["horizon", "milliseconds", "megabytes"], rows)
 
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._jax.control import select
 from .._newton.derivative import NewtonSolvers, attach_derivative
 from .._problem.program import INFINITY, Point, Program, Scalar
 from .._problem.solution import Solution, Status
@@ -62,7 +63,7 @@ class Member(eqx.Module):
 
 
 def _nan_unless(solved: Array, array: Array) -> Array:
-    return jnp.where(solved, array, jnp.nan) if eqx.is_inexact_array(array) else array
+    return select(solved, array, jnp.full_like(array, jnp.nan)) if eqx.is_inexact_array(array) else array
 
 
 def smoothing_target(data: Data) -> Scalar | None:

@@ -20,7 +20,13 @@ def is_staging() -> bool:
 
 def select(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
     """`jnp.where` on every leaf."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+    def choose(a: Any, b: Any) -> Array:
+        # `jnp.where` is a call, which every transformation traces again.
+        alike = jnp.shape(a) == jnp.shape(b) and jax.typeof(a).dtype == jax.typeof(b).dtype
+        return jax.lax.select(condition, a, b) if alike else jnp.where(condition, a, b)
+
+    return jax.tree.map(choose, if_true, if_false)
 
 
 def vary(tree: Tree, like: Any) -> Tree:

@@ -3,7 +3,7 @@
 import functools
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
@@ -44,12 +44,12 @@ class Layout(NamedTuple):
         return Pattern(Q.rows, Q.columns, (n, n)), Pattern(A.rows, A.columns, (A.shape[0], n)), tall
 
     def pad_variables(self, x: Float[Array, " n"]) -> Float[Array, " n+pads"]:
-        return jnp.pad(x, (0, len(self.pads))) if len(self.pads) and len(x) else x
+        return _extended(x, len(self.pads)) if len(self.pads) and len(x) else x
 
     def pad_rows(self, v: Float[Array, " m"]) -> Float[Array, " m+pads"]:
         if not (len(self.pads) and len(v)):
             return v
-        return jnp.pad(v, (0, 1))[np.insert(np.arange(len(v)), self.pads, len(v))]
+        return _extended(v, 1)[np.insert(np.arange(len(v)), self.pads, len(v))]
 
     def pad(self, point: Point) -> Point:
         return Point(self.pad_variables(point.x), point.y, self.pad_rows(point.z), self.pad_rows(point.s))
@@ -59,6 +59,10 @@ class Layout(NamedTuple):
             return point
         rows = self._places(np.arange(len(point.z) - count))
         return Point(point.x[:-count], point.y, point.z[rows], point.s[rows])
+
+
+def _extended(v: Float[Array, " k"], zeros: int) -> Float[Array, " k+zeros"]:
+    return jax.lax.pad(v, np.zeros((), v.dtype), [(0, zeros, 0)])
 
 
 @functools.lru_cache(maxsize=64)

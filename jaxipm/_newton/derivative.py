@@ -14,7 +14,9 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool
 
+from .._cones.base import Vector
 from .._jax.control import select, vary
+from .._jax.deferred import deferred
 from .._jax.linalg import inner, matmul
 from .._problem.program import Point, Problem, Program, Scalar
 
@@ -23,6 +25,8 @@ LinearMap = Callable[[Point], Point]
 
 
 class NewtonSolvers(NamedTuple):
+    """They answer NaN to a right side that is not finite, so that an optimiser sees its loss diverge."""
+
     forward: NewtonSolver
     transposed: NewtonSolver | None = None  # By default it is made from the other.
 
@@ -63,17 +67,14 @@ def _implicit_jvp(
     zero = jax.tree.map(jnp.zeros_like, point)
 
     # Smoothing leaves no slack only in the rows that it treats as equalities.
-    pinned = target is not None and (target > 0) & (program.cone.pool(jnp.abs(found.s)) == 0)
-
-    def targets(target: Scalar | None) -> Array | None:
-        return None if target is None else jnp.where(pinned, 0, target)
+    pinned = None if target is None else (target > 0) & (program.cone.pool(jnp.abs(found.s)) == 0)
 
     def conditions(data: tuple[Program, Scalar | None]) -> tuple[Point, Scalar]:
         program, target = data
         equalities = inner(point.y, matmul(program.A, point.x) - program.b)
         lagrangian = program.objective(point.x) + equalities - inner(point.z, program.slack(point.x))
         # Complementarity depends on no datum but the target.
-        residual = program.infeasibility(point) if target is None else program.residual(point, targets(target))
+        residual = program.infeasibility(point) if target is None else program.residual(point, _targets(target, pinned))
         return residual, lagrangian
 
     _, changes = eqx.filter_jvp(conditions, (data,), (tangents[0],))
@@ -84,16 +85,8 @@ def _implicit_jvp(
         is_leaf=lambda leaf: leaf is None,
     )
 
-    def newton_system(step: Point) -> Point:
-        change = jax.jvp(program.infeasibility, (point,), (step,))[1]
-        return change.with_s(program.cone.linearisation(point.s, point.z, targets(target), step.s, step.z))
-
     def solve(rhs: Point, solver: NewtonSolver = solvers.forward) -> Point:
-        fixed_program = jax.lax.stop_gradient(program)
-        step = solver(fixed_program.model(found), found, rhs)
-        # The solvers give a finite answer to anything, which would hide a diverging loss from the optimiser.
-        step = jax.tree.map(lambda part: jnp.where(rhs.is_finite(), part, jnp.nan), step)
-        return select(regular, step, zero)
+        return select(regular, solver(jax.lax.stop_gradient(program).model(found), found, rhs), zero)
 
     def solve_transposed(rhs: Point) -> Point:
         if solvers.transposed is not None:
@@ -106,14 +99,32 @@ def _implicit_jvp(
             frame.slack_out(jnp.where(frame.s > frame.z, by_slack, by_dual) / jnp.maximum(frame.s, frame.z))
         )
 
-    step = _linear_solve(newton_system, vary(change * -1.0, point), solve, solve_transposed)
+    step = _linear_solve(_Jacobian(program, point, target, pinned), vary(change * -1.0, point), solve, solve_transposed)
     # The envelope theorem: at a solution the objective changes as the Lagrangian does, with no solve.
     if target is not None:
         objective_change = objective_change + inner(point.z, step.s)
     return (point, objective), (step, objective_change)
 
 
-def _linear_solve(apply: LinearMap, rhs: Point, solve: LinearMap, solve_transposed: LinearMap) -> Point:
+def _targets(target: Scalar | None, pinned: Bool[Array, " rows"] | None) -> Vector | None:
+    return None if target is None or pinned is None else jnp.where(pinned, 0, target)
+
+
+class _Jacobian(NamedTuple):
+    """Of the optimality conditions, in the point."""
+
+    program: Program
+    point: Point
+    target: Scalar | None
+    pinned: Bool[Array, " rows"] | None
+
+    def apply(self, step: Point) -> Point:
+        program, point, target, pinned = self
+        change = jax.jvp(program.infeasibility, (point,), (step,))[1]
+        return change.with_s(program.cone.linearisation(point.s, point.z, _targets(target, pinned), step.s, step.z))
+
+
+def _linear_solve(jacobian: _Jacobian, rhs: Point, solve: LinearMap, solve_transposed: LinearMap) -> Point:
     """`custom_linear_solve` on one vector: it cannot transpose a tree in which only some leaves have tangents."""
     vector, unravel = ravel_pytree(rhs)
 
@@ -123,4 +134,5 @@ def _linear_solve(apply: LinearMap, rhs: Point, solve: LinearMap, solve_transpos
         compiled = jax.jit(lambda vector: ravel_pytree(function(unravel(vector)))[0])
         return lambda *arguments: compiled(arguments[-1])
 
-    return unravel(jax.lax.custom_linear_solve(on_vector(apply), vector, on_vector(solve), on_vector(solve_transposed)))
+    apply = deferred(lambda jacobian, vector: ravel_pytree(jacobian.apply(unravel(vector)))[0], jacobian)
+    return unravel(jax.lax.custom_linear_solve(apply, vector, on_vector(solve), on_vector(solve_transposed)))

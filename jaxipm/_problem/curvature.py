@@ -26,6 +26,8 @@ class Curvature(eqx.Module):
 
     def __matmul__(self, x: Vector) -> Vector:
         def product(x: Array) -> Array:
+            if not jax.tree.leaves(self.block)[0].size:  # A sparse LP's, which is not worth tracing.
+                return jnp.zeros_like(x)
             return matmul(self.block, x) if self.symmetric else matmul(self.block, x / 2) + matmul(x / 2, self.block)
 
         return self._by_parts(x, product, jnp.multiply)

@@ -43,7 +43,9 @@ def _solve_newton(settings: Settings, known: Scaling | None, problem: Problem, p
         gain = jnp.where(products, 1, frame.z * scaling.inequality / scaling.cost + frame.s / scaling.inequality)
         scaled_rhs = scaled_rhs.with_s(frame.slack_out(gain * frame.slack_in(scaled_rhs.s)))
     step = solve_across(projection, solve, vary(scaled_rhs, model))
-    return vary(scaling.unscale(step), (problem, point, rhs))
+    finite = rhs.is_finite()
+    step = jax.tree.map(lambda part: jnp.where(finite, part, jnp.nan), scaling.unscale(step))
+    return vary(step, (problem, point, rhs))
 
 
 def solve_problem(problem: Problem, target: Scalar | None, warm: Point | None, settings: Settings) -> Outcome:
