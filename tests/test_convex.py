@@ -115,6 +115,7 @@ def test_a_row_at_minus_infinity_is_absent(method):
     assert solution.z[0] == 0 and solution.s[0] == np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS[1:], ids=lambda method: type(method).__name__)
 def test_classic_iterates_are_strictly_feasible(method):
     a = PROBLEMS["qcqp"]

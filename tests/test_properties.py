@@ -68,6 +68,33 @@ def test_unsolvable_problems_are_certified(backend, family, status):
         CERTIFIED[status](data, solution)
 
 
+def _slab(seed, width):
+    """Two opposite rows, a few that are slack, and nothing else that holds x."""
+    known = generators.planted(seed)
+    G, lb = known.data["G"].copy(), np.full_like(known.data["lb"], -np.inf)
+    G[:, 1] = -G[:, 0]
+    room = np.concatenate([[0, width, 1], np.full(M - 3, np.inf)])
+    return known.data | dict(G=G, h=np.einsum("bij,bj->bi", G, known.x) + room, lb=lb, ub=-lb)
+
+
+@pytest.mark.parametrize("overlap", [1e-2, 1e-3, 1e-4])
+def test_a_narrow_conflict_is_certified(backend, overlap):
+    for seed in SEEDS:
+        data = _slab(seed, -overlap)
+        solution = solve(data, backend)
+        assert_status(solution, Status.PRIMAL_INFEASIBLE)
+        checkers.assert_farkas(data, solution, 1e-8)
+
+
+@pytest.mark.parametrize("width", [0, 1e-10, 1e-6])
+def test_a_narrow_slab_is_no_conflict(backend, width):
+    for seed in SEEDS:
+        data = _slab(seed, width)
+        solution = solve(data, backend)
+        assert_status(solution, Status.SOLVED)
+        checkers.assert_optimal(data, solution)
+
+
 @pytest.mark.parametrize("change", CHANGES)
 @pytest.mark.parametrize("family", SOLVABLE)
 def test_units_and_order_do_not_change_the_solution(backend, family, change):

@@ -14,7 +14,7 @@ from . import loader
 from .cones import layout_of
 
 MOST_FACTOR_ENTRIES = 2**27
-_BYTES_AN_ENTRY = 20  # Its value, and the indices that find it by column and by row.
+_BYTES_AN_ENTRY = 24  # Its value, and the indices that find it by column and by row.
 
 
 class Analysis(NamedTuple):

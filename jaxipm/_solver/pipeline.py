@@ -13,11 +13,12 @@ from .._newton.ties import across_ties, solve_across
 from .._problem.assessment import Figures, assess
 from .._problem.certificates import farkas_margin
 from .._problem.precision import precision_of
-from .._problem.program import Point, Problem, Scalar
+from .._problem.program import Point, Problem, Scalar, is_qp
 from .._problem.rounding import convexify
 from .._problem.scaling import Scaled, Scaling, find_scaling
 from .._problem.solution import Status
 from .attempts import attempt_solve
+from .farkas import purify
 from .outcome import Outcome, as_promised
 from .polish import polish
 from .sensitivity import is_settled, needs_second_opinion
@@ -69,13 +70,18 @@ def _solve_problem(settings: Settings, problem: Problem, target: Scalar | None, 
     if needs_second_opinion(point):
         status = jnp.where(solved & ~is_settled(scaled, point, settings), Status.STALLED, status)
 
+    last = run.state.point
+    if is_qp(problem) and not fixed:
+        last, infeasible = purify(scaled, last, (status == Status.MAX_ITER) | (status == Status.STALLED))
+        status = jnp.where(infeasible, Status.PRIMAL_INFEASIBLE, status)
+
     anchor = None
     if target is not None:
         centring = newton_centring(scaled, fixed)
         point, anchor, failed = smooth(scaled, point, target, status == Status.SOLVED, settings, centring)
         status = jnp.where(failed, Status.STALLED, status)
 
-    point, figures = _report(scaled, point, run.state.point, status)
+    point, figures = _report(scaled, point, last, status)
     return Outcome(point, figures, status.astype(jnp.int32), run.iterations, anchor, run.history, scaled.scaling)
 
 

@@ -6,6 +6,8 @@
 
 namespace jaxipm::JAXIPM_ISA {
 
+constexpr double kSupport = 100 * kPrecision.certificate;  // A smaller share of the largest dual is outside a conflict.
+
 template <class L>
 struct Assessment {
   JAXIPM_LAYOUT_TYPES(L);
@@ -20,7 +22,7 @@ struct Assessment {
   Pack error, strict_error;
   Pack infeasibility, complementarity, dual_scale;
   Pack margin;  // -(b'y + h'z)
-  Mask proves_infeasible;
+  Mask proves_infeasible, nearly_infeasible;
   Pack ray_error;
 };
 
@@ -155,7 +157,9 @@ class Judge {
     result.dual_scale = dual_scale;
     result.margin = -support;
     result.ray_error = ray_error(point, size, given_size, -cx, L::greatest(blocked));
-    result.proves_infeasible = is_farkas(point, -support, support_terms);
+    const Pack duals = any(support < 0) ? largest<L>(point.y, shape.p + shape.rows) : Pack{};
+    result.proves_infeasible = is_farkas(point, -support, support_terms, duals);
+    result.nearly_infeasible = ~result.proves_infeasible & is_nearly_farkas(-support, duals);
     if (rounding > 0)
       result.error = result.proves_infeasible | (result.ray_error == 0) ? max(result.error, one) : result.error;
     result.strict_error = max(result.error, L::greatest(strict));
@@ -183,14 +187,21 @@ class Judge {
   Vector<L> allowance, forgiven;  // For the equalities, then the inequalities, as in `jaxipm/_problem/rounding.py`.
 
  private:
-  static constexpr T kReach = 10, kBorrowing = 30, kStoppedRay = 1e-4;
+  static constexpr T kReach = 10, kBorrowing = 30, kStoppedRay = 1e-4, kClear = 10;
 
-  Mask is_farkas(const Point<L>& point, Pack margin, Pack terms) {
+  // Whether it is worth the work of `farkas.h`.
+  Mask is_nearly_farkas(Pack margin, Pack size) const {
+    const Mask likely = margin > kPrecision.certificate * size;
+    if (!any(likely)) return likely;
+    const Pack leftover = largest<L>(reaction_, problem_.shape.n);
+    return likely & (leftover <= kSupport * size) & (margin > kClear * leftover * problem_.forced_size);
+  }
+
+  Mask is_farkas(const Point<L>& point, Pack margin, Pack terms, Pack size) {
     const Shape<L> shape = problem_.shape;
     const T noise = 16 * kEps, rounding = problem_.job.rounding, tolerance = kPrecision.certificate;
     Mask likely = margin > (noise + rounding) * terms;
     if (!any(likely)) return likely;
-    const Pack size = largest<L>(point.y, shape.p + shape.rows);
     // After equilibration no entry is above two, which bounds what can be forgiven.
     const T most_forgiven = 2 * rounding * (problem_.job.p + problem_.job.m + 2);
     likely &= largest<L>(reaction_, shape.n) <= (tolerance + most_forgiven) * size;

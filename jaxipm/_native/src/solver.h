@@ -7,6 +7,7 @@
 #include <optional>
 
 #include "dense/search.h"
+#include "farkas.h"
 #include "polish.h"
 #include "smoothing.h"
 
@@ -126,13 +127,22 @@ class Solver {
     conclude(best_.assessment.error <= tol, kSolved);
   }
 
+  // Judges the iterate, once it has been made a certificate if it nearly was one.
+  Assessment<L> assess(Mask wanted) {
+    const Assessment<L> assessment = judge_.assess(interior_.point);
+    if (problem_.cones || !any(wanted &= assessment.nearly_infeasible)) return assessment;
+    if (!purifier_) purifier_.emplace(problem_, system_, judge_);
+    purifier_->purify(interior_.point, assessment.margin, wanted);
+    return judge_.assess(interior_.point);
+  }
+
   // Steps until each lane has a verdict, or an error below `goal`.
   void iterate(Mask moving, Pack goal) {
     const T tol = job_.tol;
     Mask stepped = {};
     Pack length = {};
     while (true) {
-      const Assessment<L> assessment = judge_.assess(interior_.point);
+      const Assessment<L> assessment = assess(moving);
       const Mask improved = moving & (assessment.error < best_.assessment.error), finite = is_finite(assessment.error);
       const Mask wasted = ~(length > kShortStep) | (~improved & (assessment.complementarity < tol));
       best_.copy(interior_.point, assessment, improved);
@@ -203,6 +213,7 @@ class Solver {
   Polisher<L> polisher_;
   std::optional<Smoother<L>> smoother_;
   std::optional<Search<L>> search_;
+  std::optional<Purifier<L>> purifier_;
   Record<L> best_;
   std::optional<Record<L>> central_;
   std::optional<Point<L>> warm_;

@@ -1,0 +1,57 @@
+"""From duals that nearly prove a QP infeasible to a certificate.
+
+Iterates leave the rows outside a conflict with duals of about `sqrt(eps)` times the largest, and no less: their weights
+are then lost in the Newton matrix. That spoils the proof of a narrow conflict. So those duals are dropped, and one
+solve projects the rest onto `A'y + G'z = 0`. The result counts only if it passes the same test as any certificate.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._cones.nonnegative import OrthantFrame
+from .._jax.control import repeat, select, vary
+from .._jax.linalg import largest, matmul
+from .._newton.dense import factor
+from .._newton.shifts import shifts_for
+from .._problem.assessment import assess
+from .._problem.certificates import farkas_margin, forced_size
+from .._problem.precision import precision_of
+from .._problem.program import Point, Problem
+from .._problem.scaling import Scaled
+
+_SUPPORT = 100  # The least dual that is kept, relative to the largest, in units of a certificate's tolerance.
+_CLEAR = 10  # The least ratio of the margin to what is left over.
+
+
+def purify(scaled: Scaled, point: Point, wanted: Bool[Array, ""]) -> tuple[Point, Bool[Array, ""]]:
+    """`point`, with a certificate in its duals if one is found, and whether one is."""
+    problem, precision = scaled.program.model(point), precision_of(point.x.dtype)
+
+    def attempt(state: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:
+        # The barrier keeps the compiler from moving this work out of the loop, where it would always be done.
+        old, _, _ = jax.lax.optimization_barrier(state)
+        size = largest(old.y, old.z)
+        unit = Point(old.x, old.y / size, jnp.where(problem.rows.present, old.z / size, 0), old.s)
+        margin, leftover = farkas_margin(problem, unit), largest(_combination(problem, unit))
+        near = margin > jnp.maximum(precision.certificate, _CLEAR * leftover * forced_size(problem))
+        pure = _project(problem, unit, _SUPPORT * precision.certificate)
+        found = near & assess(scaled, pure).proves_infeasible & (2 * farkas_margin(problem, pure) > margin)
+        return select(found, pure, old), found, jnp.zeros_like(found)
+
+    return repeat(lambda state: state[2], attempt, vary((point, jnp.array(False), wanted), scaled), 1, False)[:2]
+
+
+def _combination(problem: Problem, point: Point) -> Array:
+    return matmul(point.y, problem.A) + problem.rows.transpose(point.z)
+
+
+def _project(problem: Problem, point: Point, least: float) -> Point:
+    kept, zero = (point.z > least).astype(point.z.dtype), jax.tree.map(jnp.zeros_like, point)
+    point = Point(point.x, point.y, kept * point.z, point.s)
+    one = jnp.ones_like(point.z, shape=())
+    shifts = shifts_for(problem, precision_of(one.dtype).boundary, one, one)
+    step = factor(problem, OrthantFrame(1 - kept, kept), shifts).solve(
+        Point(_combination(problem, point), zero.y, zero.z, zero.s)
+    )
+    return Point(point.x, point.y - step.y, jnp.maximum(point.z - step.z, 0), point.s)
