@@ -62,9 +62,12 @@ def repeat(
     Some leaf of `state` must be computed from the data, so that the rest can vary as it does.
     """
 
-    @jax.jit  # `vmap` transforms a loop's body at least twice, and remembers only a call.
-    def advance(going: Bool[Array, ""], old: Tree) -> Tree:
+    def guarded(going: Bool[Array, ""], old: Tree) -> Tree:
         return vary(select(going, body(old), old) if guard else body(old), old)
+
+    # `vmap` transforms a loop's body at least twice, and remembers only a call. But a GPU fuses a call's contents into
+    # a few more launches, and the other loops exist to save those.
+    advance = guarded if fixed or stride > 1 else jax.jit(guarded)
 
     def with_flag(state: Tree) -> tuple[Bool[Array, ""], Tree]:
         return vary(unfinished(state), state), state
