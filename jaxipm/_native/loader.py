@@ -96,11 +96,21 @@ def _load() -> int | str:
         device = jax.local_devices(backend="cpu")[0]
     except RuntimeError as error:
         return f"JAX has no CPU back end ({error}); add cpu to JAX_PLATFORMS."
+    _keep_freed_memory()
     try:
         _register(handlers)
         return _probe(device)
     except Exception as error:  # jaxlib has no one type for a refusal.
         return f"jax {jax.__version__} refused it ({error}); install another version of jax, or {_REINSTALL}."
+
+
+def _keep_freed_memory() -> None:
+    """Allocate and free one block, untouched. From then on glibc keeps up to twice that for reuse.
+
+    Until a program has freed so large an array, each call's results go back to the system. To fault them in again
+    takes a batch of tiny QPs as long as its solve. Limits that the user has set for `malloc` are not affected.
+    """
+    np.empty(16 << 20, np.uint8)
 
 
 def _handlers(library: ctypes.CDLL) -> dict[str, Any]:

@@ -83,6 +83,7 @@ class Group {
   }
 
   void store(const Array& array, Index skip, Index length, const Pack* values) const {
+    if (length == 0) return;
     (this->*(array.is_double ? &Group::write<double> : &Group::write<float>))(array, skip, length, values);
   }
 
@@ -148,10 +149,17 @@ class Group {
 
   template <class Stored>
   __attribute__((noinline)) void write(const Array& array, Index skip, Index length, const Pack* values) const {
-    const T* source = reinterpret_cast<const T*>(values);
-    for (Index lane = 0; lane < count_; ++lane) {
-      Stored* out = static_cast<Stored*>(array.data) + (first_ + lane) * array.size + skip;
-      for (Index j = 0; j < length; ++j) out[j] = source[j * L::kProblems + lane];
+    Stored* const out = static_cast<Stored*>(array.data) + first_ * array.size + skip;
+    if constexpr (L::kProblems == 1) {
+      for (Index j = 0; j < length; ++j) out[j] = elements<L>(values)[j];
+    } else {
+      const Index size = array.size, count = count_;
+      for (Index j = 0; j < length; ++j) {
+        JAXIPM_UNROLL
+        for (Index lane = 0; lane < L::kProblems; ++lane) {
+          if (lane < count) out[lane * size + j] = values[j][lane];
+        }
+      }
     }
   }
 
