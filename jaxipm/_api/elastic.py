@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from .._jax.linalg import largest, matmul
 from .._problem.program import INFINITY
 from .._problem.solution import Solution
+from .._problem.sparse import Sparse
 from .inputs import Data
 from .quadratic import Quadratic
 
@@ -52,7 +53,7 @@ def _lift(data: Data) -> Data:
         "floored": "lb" in data,
     }
     # Curvature of the objective's own size holds the cut-off variables, and leaves the scaling as it was.
-    size = largest(*jax.tree.leaves(data.get("Q", data["c"])))
+    size = _objective_size(data)
     lifted |= {"coupling": -soft.astype(dtype), "holding": jnp.where(soft, 0, jnp.where(size > 0, size, 1))}
     if "ub" in data:
         lifted["ub"] = extend("ub", jnp.inf, jnp.inf)
@@ -63,3 +64,10 @@ def _lift(data: Data) -> Data:
         lifted["warm_start.z_lb"] = extend("warm_start.z_lb", 0, jnp.where(violated, 0, cost - data["warm_start.z"]))
         lifted["warm_start.z_ub"] = extend("warm_start.z_ub", 0, 0)
     return lifted
+
+
+def _objective_size(data: Data) -> Float[Array, ""]:
+    """The solution does not depend on it. A convex Q has its largest entry on the diagonal."""
+    term = data.get("Q", data["c"])
+    entries = term.values if isinstance(term, Sparse) else jnp.diagonal(term) if term.ndim == 2 else term
+    return largest(jax.lax.stop_gradient(entries))
