@@ -75,8 +75,9 @@ JAXIPM_INLINE P beyond(P value, P allowed) {
 // The power of two that takes a positive value into [1, 2). Zero is left alone.
 template <class P>
 JAXIPM_INLINE P normaliser(P value) {
-  const P power = (P)((MaskOf<P>)value & (MaskOf<P>)splat<P>(INFINITY));
-  return (power > 0) & is_finite(power) ? 1 / power : splat<P>(1);
+  const P power = (P)((MaskOf<P>)value & (MaskOf<P>)splat<P>(INFINITY)), one = splat<P>(1);
+  const P inverse = (P)((MaskOf<P>)one - (MaskOf<P>)power + (MaskOf<P>)one);  // Its exponent, negated.
+  return (power > 0) & (inverse > 0) ? inverse : one;
 }
 
 // Combines the lanes, halving the register each time.
@@ -99,29 +100,27 @@ JAXIPM_INLINE bool any(M mask) {
   return fold(mask, [](auto a, auto b) { return a | b; }) != 0;
 }
 
-template <int Start, class P, int... I>
+// The even blocks of `a` and `b` in turn, or the odd ones.
+template <int Block, bool Odd, class P, int... I>
 JAXIPM_INLINE P interleave(P a, P b, std::integer_sequence<int, I...>) {
 #ifdef __clang__
-  return __builtin_shufflevector(a, b, Start + I / 2 + I % 2 * sizeof...(I)...);
+  return __builtin_shufflevector(a, b, (I & ~Block) + Odd * Block + (I & Block ? sizeof...(I) : 0)...);
 #else
-  return __builtin_shuffle(a, b, MaskOf<P>{Start + I / 2 + I % 2 * sizeof...(I)...});
+  return __builtin_shuffle(a, b, MaskOf<P>{(I & ~Block) + Odd * Block + (I & Block ? sizeof...(I) : 0)...});
 #endif
 }
 
-// Transposes a square of lanes, by one perfect shuffle for each bit of an index.
-template <class P, int Size>
+// Transposes a square of lanes, by exchanging ever larger blocks. Each exchange is a single instruction.
+template <int Block = 1, class P, int Size>
 JAXIPM_INLINE void transpose(P (&square)[Size]) {
   JAXIPM_UNROLL
-  for (int stage = 0; stage < __builtin_ctz(Size); ++stage) {
-    P next[Size];
-    JAXIPM_UNROLL
-    for (int i = 0; i < Size / 2; ++i) {
-      next[2 * i] = interleave<0>(square[i], square[i + Size / 2], std::make_integer_sequence<int, Size>{});
-      next[2 * i + 1] = interleave<Size / 2>(square[i], square[i + Size / 2], std::make_integer_sequence<int, Size>{});
-    }
-    JAXIPM_UNROLL
-    for (int i = 0; i < Size; ++i) square[i] = next[i];
+  for (int i = 0; i < Size; ++i) {
+    if (i & Block) continue;
+    const P a = square[i], b = square[i + Block];
+    square[i] = interleave<Block, false>(a, b, std::make_integer_sequence<int, Size>{});
+    square[i + Block] = interleave<Block, true>(a, b, std::make_integer_sequence<int, Size>{});
   }
+  if constexpr (2 * Block < Size) transpose<2 * Block>(square);
 }
 
 // The solver is written once, on arrays of `Pack`. A per-problem scalar is a `Pack` too; an entry of a vector is an

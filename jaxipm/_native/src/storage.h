@@ -102,6 +102,9 @@ class Group {
 
  private:
   template <class Stored>
+  using Run = typename Simd<Stored, sizeof(Pack) / sizeof(T) * sizeof(Stored)>::Pack;  // A pack, as it is stored.
+
+  template <class Stored>
   __attribute__((noinline)) void read(const Array& array, Index skip, Index length, Pack* out, T padding, Index rows,
                                       Index stride) const {
     const Stored* source[L::kProblems];
@@ -131,13 +134,23 @@ class Group {
         Pack square[L::kProblems];
         JAXIPM_UNROLL
         for (Index lane = 0; lane < L::kProblems; ++lane) {
-          typename Simd<Stored, L::kProblems * sizeof(Stored)>::Pack entries;
+          Run<Stored> entries;
           std::memcpy(&entries, source[lane] + k, sizeof(entries));
-          square[lane] = __builtin_convertvector(entries, Pack);
+          JAXIPM_UNROLL
+          for (Index j = 0; j < L::kProblems; ++j) square[lane][j] = entries[j];
           __builtin_prefetch(source[lane] + k + ahead, 0, 2);
         }
         transpose(square);
-        for (Index j = 0; j < min(L::kProblems, total - k); ++j) put(square[j]);
+        if (column + L::kProblems <= length) {
+          JAXIPM_UNROLL
+          for (Index j = 0; j < L::kProblems; ++j) out[column + j] = square[j];
+          if ((column += L::kProblems) == length) column = 0, out += stride;
+        } else {
+          JAXIPM_UNROLL
+          for (Index j = 0; j < L::kProblems; ++j) {
+            if (k + j < total) put(square[j]);
+          }
+        }
       }
       for (; k < total; ++k) {
         Pack gathered = {};
@@ -154,7 +167,19 @@ class Group {
       for (Index j = 0; j < length; ++j) out[j] = elements<L>(values)[j];
     } else {
       const Index size = array.size, count = count_;
-      for (Index j = 0; j < length; ++j) {
+      Index j = 0;
+      for (; count == L::kProblems && j + L::kProblems <= length; j += L::kProblems) {
+        Pack square[L::kProblems];
+        JAXIPM_UNROLL
+        for (Index k = 0; k < L::kProblems; ++k) square[k] = values[j + k];
+        transpose(square);
+        JAXIPM_UNROLL
+        for (Index lane = 0; lane < L::kProblems; ++lane) {
+          const Run<Stored> entries = __builtin_convertvector(square[lane], Run<Stored>);
+          std::memcpy(out + lane * size + j, &entries, sizeof(entries));
+        }
+      }
+      for (; j < length; ++j) {
         JAXIPM_UNROLL
         for (Index lane = 0; lane < L::kProblems; ++lane) {
           if (lane < count) out[lane * size + j] = values[j][lane];
