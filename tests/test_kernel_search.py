@@ -86,3 +86,25 @@ def test_a_fixed_variable_with_no_force_on_it_stays_fixed_in_the_derivative(coun
 def test_a_repeated_row_shares_its_dual():
     data = dict(Q=np.eye(2), c=np.array([-2.0, -2.0]), G=np.ones((2, 2)), h=np.full(2, 2.0))
     assert_close(solve(data, "native").z, np.full(2, 0.5), 1e-6)
+
+
+@pytest.mark.parametrize("count", [1, 190], ids=["along", "across"])
+def test_a_variable_that_a_bound_holds_is_exactly_on_it(count):
+    rng = np.random.default_rng(4)
+    root = rng.normal(size=(count, 6, 12))
+    lb, ub = -rng.uniform(size=(count, 6)), rng.uniform(size=(count, 6))
+    solution = solve(dict(Q=root @ root.mT, c=20 * rng.normal(size=(count, 6)), lb=lb, ub=ub), "native")
+    for dual, bound in (solution.z_lb, lb), (solution.z_ub, ub):
+        assert (dual > 0).any()
+        np.testing.assert_array_equal(solution.x[dual > 0], bound[dual > 0])
+
+
+@pytest.mark.parametrize("condition", [1e1, 1e4, 1e6])
+def test_an_answer_is_as_exact_as_its_conditioning_allows(condition):
+    """The pivots lose digits to the inverse of Q. Here the active rows fix x, so a Newton step wins them back."""
+    rng = np.random.default_rng(5)
+    axes, G = np.linalg.qr(rng.normal(size=(2, 200, 6, 6)))[0]
+    Q = axes * np.geomspace(1, 1 / condition, 6) @ axes.mT
+    x, z = rng.normal(size=(200, 6)), rng.uniform(1, 2, (200, 6))
+    solution = solve(dict(Q=Q, c=-np.matvec(Q, x) - np.vecmat(z, G), G=G, h=np.matvec(G, x)), "native")
+    assert_close(solution.x, x, 2e-13)

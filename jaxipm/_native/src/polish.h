@@ -14,10 +14,10 @@ class Polisher {
       : problem_(problem), judge_(judge), refiner_(problem, system), point_(problem.shape) {}
 
   // Polishes `start` into `record`, with the rows of positive `indicator` as the first active set. Returns where it
-  // found the solution.
-  Mask polish(const Point<L>& start, const Pack* indicator, Record<L>& record, Mask wanted) {
-    Mask found = {};
-    if (!any(wanted)) return found;
+  // found the solution. `sensitivity`, if known, is how far a residual of one could leave `start` from it.
+  Mask polish(const Point<L>& start, const Pack* indicator, Record<L>& record, Mask wanted,
+              Pack sensitivity = splat<Pack>(INFINITY)) {
+    if (!any(wanted)) return wanted;
     const Shape<L> shape = problem_.shape;
     const T tol = problem_.job.tol, exact = kPrecision.exact, eps = kEps;
     const Point<L>& step = refiner_.solution;
@@ -28,7 +28,12 @@ class Polisher {
       point_.s[i] = (indicator[i] > 0) & (cones.linear[i] > 0) ? Pack{} : point_.s[i];
     }
     if (cones) cones.make_complementary(point_, Pack{});
-    Pack dual_scale = judge_.assess(point_).dual_scale, last_error = splat<Pack>(INFINITY);
+    const Assessment<L> first = judge_.assess(point_);
+    Mask found = wanted & (first.strict_error <= min(tol, exact)) &
+                 (first.strict_error * sensitivity <= max(kNothingToGain, kUnseen * problem_.job.rounding));
+    record.copy(point_, first, found);
+    wanted &= ~found;
+    Pack dual_scale = first.dual_scale, last_error = splat<Pack>(INFINITY);
     for (int round = 0; round < (cones ? kCurvedRounds : kRounds) && any(wanted); ++round) {
       judge_.unforgive();
       for (Index i = 0; i < shape.rows; ++i) judge_.residual.s[i] = Pack{};
@@ -55,6 +60,8 @@ class Polisher {
  private:
   static constexpr int kRounds = 6, kCurvedRounds = 10;
   static constexpr T kPlainViolation = 1e-6;
+  // A step is not worth taking if it is this short, or this share of the rounding that the result is to undergo.
+  static constexpr T kNothingToGain = 256 * kEps, kUnseen = 1e-4;
 
   // How far `step`, taken backwards, leaves the plain inequalities, relative to the sizes of x and of the duals.
   Pack violation(const Point<L>& step, Pack dual_scale) const {

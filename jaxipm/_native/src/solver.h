@@ -84,7 +84,7 @@ class Solver {
     if (!Search<L>::suits(job_) || !any(may_step())) return;
     if (!search_) search_.emplace(problem_);
     const Mask found = search_->run(may_step());
-    const Mask solved = polisher_.polish(search_->point, search_->point.z, best_, found);
+    const Mask solved = polisher_.polish(search_->point, search_->point.z, best_, found, search_->sensitivity());
     conclude(solved, kSolved);
     iterations_ = solved ? search_->iterations : iterations_;
   }

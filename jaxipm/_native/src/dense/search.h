@@ -1,7 +1,7 @@
 // Goldfarb and Idnani's dual method, as a quick way to the active set of a small, strictly convex QP.
 //
 // It starts at the unconstrained minimum, and takes in the most violated row until there is none. Each pivot is an
-// update of rank two, with no safeguard against rounding, so its point is only a start for the polish.
+// update of rank two, with no safeguard against rounding, so the polish judges its point and mends it if need be.
 //
 // `basis_` has a row, or slot, for each variable. The free slots span the directions that keep the active rows as they
 // are, and are orthonormal under Q. Any other slot holds an active row, and is the direction that changes only that.
@@ -62,6 +62,13 @@ class Search {
     if (!any(found)) return found;
     recover();
     return found & ~is_degenerate();
+  }
+
+  // About the norm of the Newton matrix's inverse, whose blocks are the basis and its products with itself.
+  Pack sensitivity() const {
+    Pack most = splat<Pack>(1);
+    for (Index i = 0; i < k_; ++i) most = max(most, inner<L>(basis_.row(i), basis_.row(i), width_));
+    return most;
   }
 
   Point<L> point;
@@ -291,13 +298,16 @@ class Search {
     }
   }
 
-  // Completes `point`, which holds x and the rows' violations.
+  // Completes `point`, which holds x and the rows' violations. A variable that a bound holds is put exactly on it.
   void recover() {
     for (Index lane = 0; lane < L::kProblems; ++lane) {
       for (Index j = 0; j < k_; ++j) {
         if (const T number = at(held_, j, lane); number >= 0) at(point.y, Index(number), lane) = at(duals_, j, lane);
       }
     }
+    shape_.for_bounds([&](Index i, Index j, T side) {
+      if (j < width_) point.x[j] = point.z[i] > 0 ? side * problem_.h[i] : point.x[j];
+    });
     for (Index i = 0; i < shape_.rows; ++i) point.s[i] = -point.s[i];
     const auto& matrices = problem_.matrices;
     for (Index i = 0; i < matrices.slacks; ++i) {
