@@ -94,3 +94,16 @@ def assert_close(found, expected, tol):
 
 def assert_status(solution, status):
     np.testing.assert_array_equal(solution.status, status)
+
+
+def check_gradient(data, backend, function=solve_qp, **options):
+    """Compare reverse mode with finite differences, for all outputs in all data."""
+
+    def values(data):
+        return outputs(solve_and_pull_back(data, {}, backend, function, **options)[0])
+
+    direction = random_like({name: value for name, value in data.items() if value.any()})  # Keep an LP's Q at zero.
+    slopes = central_difference(values, data, direction, step=1e-5)
+    cotangent = random_like(slopes, seed=1)
+    gradient = solve_and_pull_back(data, cotangent, backend, function, **options)[1]
+    assert_close(dot(direction, gradient), dot(cotangent, slopes), 1e-4)

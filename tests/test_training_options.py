@@ -1,4 +1,4 @@
-"""Smoothing, warm starts and elastic constraints."""
+"""Smoothing and warm starts."""
 
 import functools
 
@@ -8,15 +8,14 @@ import numpy as np
 import pytest
 
 from benchmarks import workloads
-from jaxipm import Status, solve_elastic_qp, solve_qp
+from jaxipm import Status, solve_qp
 from tests import checkers, generators
-from tests.generators import COUNT, M, N
+from tests.generators import COUNT, N
 from tests.solving import (
     assert_close,
     assert_status,
     cast,
-    central_difference,
-    dot,
+    check_gradient,
     outputs,
     random_like,
     solve,
@@ -26,19 +25,6 @@ from tests.solving import (
 KNOWN = generators.planted()
 DATA = KNOWN.data
 K = 1e-2
-
-
-def _check_gradient(data, backend, function=solve_qp, **options):
-    """Compare reverse mode with finite differences, for all outputs in all data."""
-
-    def values(data):
-        return outputs(solve_and_pull_back(data, {}, backend, function, **options)[0])
-
-    direction = random_like({name: value for name, value in data.items() if value.any()})  # Keep an LP's Q at zero.
-    slopes = central_difference(values, data, direction, step=1e-5)
-    cotangent = random_like(slopes, seed=1)
-    gradient = solve_and_pull_back(data, cotangent, backend, function, **options)[1]
-    assert_close(dot(direction, gradient), dot(cotangent, slopes), 1e-4)
 
 
 @pytest.mark.parametrize("units", [1.0, 100.0])
@@ -60,7 +46,7 @@ def test_smoothing_returns_the_central_path_point_in_the_users_units(backend, fa
 @pytest.mark.parametrize("family", [generators.planted, generators.planted_lp])
 @pytest.mark.slow_in_pure_jax
 def test_smoothing_has_its_true_derivative(backend, family):
-    _check_gradient(family().data, backend, smoothing=K)
+    check_gradient(family().data, backend, smoothing=K)
 
 
 @pytest.mark.parametrize("family", [generators.planted, generators.planted_lp])
@@ -177,92 +163,3 @@ def test_warm_starts_chain_under_scan_and_carry_no_gradient(backend):
     assert_close(x, cold.x, 1e-8)
     assert_close(gradient[-1], cold_gradient["c"], 1e-7)
     assert not gradient[:-1].any()
-
-
-def _elastic(data, penalty, backend):
-    data = data | {"penalty": np.broadcast_to(penalty, (COUNT, M))}
-    return solve_and_pull_back(data, {}, backend, solve_elastic_qp)[0]
-
-
-PENALTY = np.random.default_rng(0).uniform(0.5, 3.0, (COUNT, M))
-
-
-@pytest.mark.slow_in_pure_jax
-def test_elastic_rows_give_an_answer_when_they_conflict(backend):
-    data = generators.infeasible()
-    solution = _elastic(data, PENALTY, backend)
-    assert_status(solution, Status.SOLVED)
-    violation = (np.einsum("bij,bj->bi", data["G"], solution.x) - data["h"]).clip(0)
-    assert (violation.max(axis=1) > 1e-3).all()
-    # Optimal means: optimal with each row moved out to x, no dual above its penalty, and a violated row's at it.
-    errors = checkers.kkt_errors(data | {"h": data["h"] + violation}, solution)
-    assert max(error.max() for name, error in errors.items() if name not in ("slacks", "objective")) <= 1e-7
-    assert (solution.z <= PENALTY + 1e-7).all()
-    assert_close(solution.z * violation, PENALTY * violation, 1e-7)
-    cost = np.einsum("bi,bij,bj->b", solution.x, data["Q"], solution.x) / 2 + np.sum(data["c"] * solution.x, axis=1)
-    assert_close(solution.objective, cost + np.sum(PENALTY * violation, axis=1), 1e-7)
-
-
-@pytest.mark.parametrize("penalty", [10.0, 1e6, np.inf])
-@pytest.mark.slow_in_pure_jax
-def test_a_penalty_above_the_duals_is_exact(backend, penalty):
-    solution = _elastic(DATA, penalty, backend)
-    assert_status(solution, Status.SOLVED)
-    assert_close(outputs(solution), dict(x=KNOWN.x, y=KNOWN.y, z=KNOWN.z, z_lb=KNOWN.z_lb, z_ub=KNOWN.z_ub), 1e-6)
-
-
-@pytest.mark.slow_in_pure_jax
-def test_an_infinite_penalty_is_hard(backend):
-    data = generators.infeasible()
-    assert_status(_elastic(data, np.inf, backend), Status.PRIMAL_INFEASIBLE)
-    solution = _elastic(data, np.where(np.arange(M) < M - 1, np.inf, 0.5), backend)
-    assert_status(solution, Status.SOLVED)
-    assert (np.einsum("bij,bj->bi", data["G"], solution.x) - data["h"])[:, :-1].max() <= 1e-8
-
-
-@pytest.mark.slow_in_pure_jax
-def test_elastic_is_differentiable_in_the_penalty_and_the_data(backend):
-    penalty = np.where(np.arange(M)[None] == 0, np.inf, PENALTY)
-    _check_gradient(generators.infeasible() | {"penalty": penalty}, backend, solve_elastic_qp)
-
-
-def test_a_scalar_penalty_under_vmap(fast_backend):
-    """x <= -1 and x >= 1 conflict and x <= 0 does not help, so (x - 0.5)^2 / 2 is left with one penalty's pull."""
-
-    def x(penalty):
-        G, h = [[1.0], [-1.0], [1.0]], [-1.0, -1.0, 0.0]
-        return solve_elastic_qp([[1.0]], [-0.5], G=G, h=h, penalty=penalty, backend=fast_backend).x[0]
-
-    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(x)))(np.array([0.1, 0.3, 2.0]))
-    assert_close(values, np.array([0.4, 0.2, 0.0]), 1e-8)
-    assert_close(slopes, np.array([-1.0, -1.0, 0.0]), 1e-7)
-
-
-def test_a_penalty_of_the_wrong_length_is_refused():
-    with pytest.raises(ValueError, match="penalty"):
-        jax.eval_shape(lambda: solve_elastic_qp(**DATA, penalty=np.ones(M + 1)))
-
-
-@pytest.mark.also_sparse
-@pytest.mark.slow_in_pure_jax
-def test_many_soft_rows_on_few_variables(backend):
-    """Least absolute deviations from one number: the median. With a variable for each row, it could not be dense."""
-    points = np.random.default_rng(0).normal(size=10_001)
-    data = dict(Q=np.zeros((1, 1)), c=np.zeros(1), G=np.repeat([1.0, -1.0], len(points))[:, None], penalty=np.ones(()))
-    solution, gradient = solve_and_pull_back(
-        data | dict(h=np.r_[points, -points]), {"x": np.ones(1)}, backend, solve_elastic_qp
-    )
-    assert_close(solution.x, np.median(points)[None], 1e-9)
-    assert_close(gradient["h"].reshape(2, -1).T @ [1, -1], 1.0 * (points == np.median(points)), 1e-7)
-
-
-@pytest.mark.also_sparse
-@pytest.mark.slow_in_pure_jax
-def test_a_tie_between_violated_rows_has_no_gradient(backend):
-    """The first variable is anywhere between two rows that conflict, and the second is `-c[1]`."""
-    data = dict(Q=np.diag([0.0, 1]), c=np.array([0.0, 2]), G=np.array([[1.0, 0], [-1, 0]]), h=-np.ones(2))
-    cotangent = {"x": np.ones(2), "s": np.ones(2)}
-    solution, gradient = solve_and_pull_back(data | dict(penalty=np.ones(2)), cotangent, backend, solve_elastic_qp)
-    assert abs(solution.x[0]) < 1
-    assert_close(gradient["c"], np.array([0.0, -1]), 1e-7)
-    assert_close(gradient["penalty"], np.zeros(2), 1e-7)

@@ -1,6 +1,7 @@
 """Elastic inequalities, as a larger QP: `Gx - v <= h` with `v >= 0`, at the cost `penalty'v`.
 
-Its matrices are never formed, unless they are sparse: each Newton system eliminates v.
+Its matrices are never formed, unless they are sparse: each Newton system eliminates v. The derivative needs no v at
+all, unless it is smoothed, since near the solution a violated row is only a linear cost.
 """
 
 import dataclasses
@@ -8,13 +9,16 @@ from typing import final
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from .._jax.linalg import largest, matmul
-from .._problem.program import INFINITY
-from .._problem.solution import Solution
+from .._jax.linalg import inner, largest, matmul
+from .._problem.program import INFINITY, Point
+from .._problem.solution import Solution, Status
 from .._problem.sparse import Sparse
+from .._solver.outcome import Outcome
+from .._solver.settings import Settings
 from .inputs import Data
+from .member import smoothing_target
 from .quadratic import Quadratic
 
 
@@ -22,6 +26,23 @@ from .quadratic import Quadratic
 class Elastic(Quadratic):
     def arguments(self, data: Data) -> Data:
         return _lift(data) if "G" in data else data
+
+    def finish(self, data: Data, outcome: Outcome, settings: Settings) -> Solution:
+        if "G" not in data or smoothing_target(data) is not None:
+            return super().finish(data, outcome, settings)
+        point, give = _without_slacks(data, outcome)
+
+        def given_way(values: Float[Array, " m"]) -> Float[Array, " m"]:
+            return jnp.where(give > 0, values, 0)  # The others may not be finite.
+
+        m, penalty = len(give), given_way(data["penalty"])
+        force = given_way(give * (point.z[:m] + _change(penalty)))
+        point = Point(point.x, point.y, point.z.at[:m].add(-jax.lax.stop_gradient(force)), point.s)
+        hard = data | {"c": data["c"] + matmul(force, data["G"]), "h": _right_side(data)}
+        solution = Quadratic().finish(hard, outcome._replace(point=point, scaling=None), settings)
+        objective = solution.objective - _change(inner(force, given_way(data["h"])))
+        z, s = solution.z + force, solution.s - give * _change(given_way(solution.s))
+        return self.present(data, dataclasses.replace(solution, objective=objective, z=z, s=s))
 
     def present(self, data: Data, solution: Solution) -> Solution:
         if "G" not in data:
@@ -33,13 +54,36 @@ class Elastic(Quadratic):
         return dataclasses.replace(solution, x=x, s=s, z_lb=solution.z_lb[:n], z_ub=solution.z_ub[:n], history=history)
 
 
+def _change(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Zero, with the derivative of `value`."""
+    return value - jax.lax.stop_gradient(value)
+
+
+def _is_soft(data: Data) -> Bool[Array, " m"]:
+    return (data["penalty"] != 0) & ~(data["penalty"] >= INFINITY) & ~(data["h"] >= INFINITY)
+
+
+def _right_side(data: Data) -> Float[Array, " m"]:
+    """A row that is free to violate is absent."""
+    return jnp.where(data["penalty"] == 0, jnp.inf, data["h"])
+
+
+def _without_slacks(data: Data, outcome: Outcome) -> tuple[Point, Float[Array, " m"]]:
+    """The point, and the share of a rise in each row that its slack would take up: at a solution, one or zero."""
+    (m, n), point = data["G"].shape, outcome.point
+    starts = [start for name, start in (("lb", m), ("ub", 2 * m + n)) if name in data]
+    z, s = (jnp.concatenate([v[:m], *(v[start : start + n] for start in starts)]) for v in (point.z, point.s))
+    floor_z, floor_s = (v[m + n : 2 * m + n] for v in (point.z, point.s))
+    taken, whole = z[:m] * floor_s, z[:m] * floor_s + s[:m] * floor_z
+    give = jnp.where(whole > 0, taken / jnp.where(whole > 0, whole, 1), floor_z == 0)
+    return Point(point.x[:n], point.y, z, s), jnp.where(_is_soft(data) & (outcome.status <= Status.STALLED), give, 0)
+
+
 def _lift(data: Data) -> Data:
     G, dtype = data["G"], data["c"].dtype
     m, n = G.shape
     penalty = jnp.broadcast_to(data["penalty"], (m,))
-    # A hard row keeps its variable, cut off from the row and held at zero; a free row is absent.
-    hard, free = penalty >= INFINITY, penalty == 0
-    soft = ~hard & ~free & ~(data["h"] >= INFINITY)
+    soft = _is_soft(data)  # Any other row keeps its variable, cut off from the row and held at zero.
     cost = jnp.where(penalty >= 0, jnp.where(soft, penalty, 0), jnp.nan)
 
     def extend(name: str, default: float, tail: Float[Array, " #m"] | float) -> Float[Array, " n+m"]:
@@ -48,7 +92,7 @@ def _lift(data: Data) -> Data:
 
     lifted = data | {
         "c": extend("c", 0, cost),
-        "h": jnp.where(free, jnp.inf, data["h"]),
+        "h": _right_side(data),
         "lb": extend("lb", -jnp.inf, jnp.where(soft, 0, -jnp.inf)),
         "floored": "lb" in data,
     }
