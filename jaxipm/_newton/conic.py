@@ -123,7 +123,7 @@ def _misses(system: ConicSystem, point: Point) -> Bool[Array, ""]:
         frame.z * frame.slack_in(point.s)
     )
     step = system.solve(residual)
-    force = problem.curvature(step.x) + matmul(step.y, problem.A) + problem.rows.transpose(step.z)
+    force = problem.curvature(step.x) + problem.reaction(step)
 
     def misses(found: Short, wanted: Short, multiplier: Short) -> Bool[Array, ""]:
         return largest(found - wanted) > jnp.maximum(_MISS * largest(wanted), tol / 10 / (1 + largest(multiplier)))

@@ -179,7 +179,7 @@ def _refine(task: _Task, system: NewtonSystem, start: _Attempt, effort: Effort) 
     problem, dot, excuse, zero = task.problem, task.dot, task.excuse, jax.tree.map(jnp.zeros_like, start.residual)
 
     def apply(step: Point) -> Point:
-        force = problem.curvature(step.x) + matmul(step.y, problem.A) + problem.rows.transpose(step.z)
+        force = problem.curvature(step.x) + problem.reaction(step)
         return Point(force, matmul(problem.A, step.x), problem.rows.apply(step.x) + step.s, zero.s)
 
     def project(u: Point, onto: Point) -> Scalar:

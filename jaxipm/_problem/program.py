@@ -107,6 +107,10 @@ class Problem(Program):
         """`Qx`."""
         return jnp.zeros_like(x) if self.Q is None else self.Q @ x
 
+    def reaction(self, point: Point) -> Float[Array, " n"]:
+        """`A'y + G'z`, with the bounds among the rows of G."""
+        return matmul(point.y, self.A) + self.rows.transpose(point.z)
+
     def magnitudes(self) -> "Problem":
         """With each datum's magnitude in its place, for the sizes of the terms that make up a sum."""
         Q, c, A, b, h = jax.tree.map(jnp.abs, (self.Q, self.c, self.A, self.b, self.h))
@@ -119,7 +123,7 @@ class Problem(Program):
         return self.h - self.rows.apply(x)
 
     def stationarity(self, point: Point) -> Float[Array, " n"]:
-        return self.curvature(point.x) + self.c + matmul(point.y, self.A) + self.rows.transpose(point.z)
+        return self.curvature(point.x) + self.c + self.reaction(point)
 
     def model(self, point: Point) -> "Problem":
         return self

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool
 
 from .._cones.nonnegative import OrthantFrame
 from .._jax.control import repeat, select, vary
-from .._jax.linalg import largest, matmul
+from .._jax.linalg import largest
 from .._newton.dense import factor
 from .._newton.shifts import shifts_for
 from .._problem.assessment import assess
@@ -33,7 +33,7 @@ def purify(scaled: Scaled, point: Point, wanted: Bool[Array, ""]) -> tuple[Point
         old, _, _ = jax.lax.optimization_barrier(state)
         size = largest(old.y, old.z)
         unit = Point(old.x, old.y / size, jnp.where(problem.rows.present, old.z / size, 0), old.s)
-        margin, leftover = farkas_margin(problem, unit), largest(_combination(problem, unit))
+        margin, leftover = farkas_margin(problem, unit), largest(problem.reaction(unit))
         near = margin > jnp.maximum(precision.certificate, _CLEAR * leftover * forced_size(problem))
         pure = _project(problem, unit, _SUPPORT * precision.certificate)
         found = near & assess(scaled, pure).proves_infeasible & (2 * farkas_margin(problem, pure) > margin)
@@ -42,16 +42,12 @@ def purify(scaled: Scaled, point: Point, wanted: Bool[Array, ""]) -> tuple[Point
     return repeat(lambda state: state[2], attempt, vary((point, jnp.array(False), wanted), scaled), 1, False)[:2]
 
 
-def _combination(problem: Problem, point: Point) -> Array:
-    return matmul(point.y, problem.A) + problem.rows.transpose(point.z)
-
-
 def _project(problem: Problem, point: Point, least: float) -> Point:
     kept, zero = (point.z > least).astype(point.z.dtype), jax.tree.map(jnp.zeros_like, point)
     point = Point(point.x, point.y, kept * point.z, point.s)
     one = jnp.ones_like(point.z, shape=())
     shifts = shifts_for(problem, precision_of(one.dtype).boundary, one, one)
     step = factor(problem, OrthantFrame(1 - kept, kept), shifts).solve(
-        Point(_combination(problem, point), zero.y, zero.z, zero.s)
+        Point(problem.reaction(point), zero.y, zero.z, zero.s)
     )
     return Point(point.x, point.y - step.y, jnp.maximum(point.z - step.z, 0), point.s)
