@@ -6,6 +6,13 @@
 
 namespace jaxipm::JAXIPM_ISA {
 
+// About how far from the solution a point may be, for a residual of one in the rows, or in the balance of forces.
+template <class L>
+struct Sensitivity {
+  JAXIPM_LAYOUT_TYPES(L);
+  Pack to_rows = splat<Pack>(INFINITY), to_force = {};
+};
+
 template <class L>
 class Polisher {
  public:
@@ -14,9 +21,9 @@ class Polisher {
       : problem_(problem), judge_(judge), refiner_(problem, system), point_(problem.shape) {}
 
   // Polishes `start` into `record`, with the rows of positive `indicator` as the first active set. Returns where it
-  // found the solution. `sensitivity`, if known, is how far a residual of one could leave `start` from it.
+  // found the solution. It takes no step where `sensitivity` shows that `start` is the solution already.
   Mask polish(const Point<L>& start, const Pack* indicator, Record<L>& record, Mask wanted,
-              Pack sensitivity = splat<Pack>(INFINITY)) {
+              Sensitivity<L> sensitivity = {}) {
     if (!any(wanted)) return wanted;
     const Shape<L> shape = problem_.shape;
     const T tol = problem_.job.tol, exact = kPrecision.exact, eps = kEps;
@@ -29,8 +36,9 @@ class Polisher {
     }
     if (cones) cones.make_complementary(point_, Pack{});
     const Assessment<L> first = judge_.assess(point_);
+    const Pack gain = max(sensitivity.to_rows, sensitivity.to_force * min(first.dual_scale, splat<Pack>(1)));
     Mask found = wanted & (first.strict_error <= min(tol, exact)) &
-                 (first.strict_error * sensitivity <= max(kNothingToGain, kUnseen * problem_.job.rounding));
+                 (first.strict_error * gain <= max(kNothingToGain, kUnseen * problem_.job.rounding));
     record.copy(point_, first, found);
     wanted &= ~found;
     Pack dual_scale = first.dual_scale, last_error = splat<Pack>(INFINITY);

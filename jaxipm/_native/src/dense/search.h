@@ -8,6 +8,7 @@
 #pragma once
 
 #include "dense/ldl.h"
+#include "polish.h"
 #include "problem.h"
 
 namespace jaxipm::JAXIPM_ISA {
@@ -64,10 +65,15 @@ class Search {
     return found & ~is_degenerate();
   }
 
-  // About the norm of the Newton matrix's inverse, whose blocks are the basis and its products with itself.
-  Pack sensitivity() const {
-    Pack most = splat<Pack>(1);
-    for (Index i = 0; i < k_; ++i) most = max(most, inner<L>(basis_.row(i), basis_.row(i), width_));
+  // The blocks of the Newton matrix's inverse are the basis and its products with itself.
+  Sensitivity<L> sensitivity() const {
+    Sensitivity<L> most{splat<Pack>(1), Pack{}};
+    for (Index i = 0; i < k_; ++i) {
+      const Pack square = inner<L>(basis_.row(i), basis_.row(i), width_);
+      const Mask free = elements<L>(held_)[i] - Pack{} == kFree;
+      most.to_rows = max(most.to_rows, free ? Pack{} : square);
+      most.to_force = max(most.to_force, free ? square : Pack{});
+    }
     return most;
   }
 
