@@ -59,8 +59,9 @@ def add_diagonal(
 
 
 def cholesky(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
-    """The lower factor `L`, with NaN in it if the matrix is not positive definite."""
-    return lapack(lambda matrix: [jax.lax.linalg.cholesky(matrix, symmetrize_input=False)], matrix)[0]
+    """The lower factor `L` of a symmetric matrix, with NaN in it if that is not positive definite."""
+    # The libraries read by columns, so the transpose needs no copy.
+    return lapack(lambda matrix: [jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)], matrix)[0]
 
 
 def solve_lower(

@@ -68,7 +68,8 @@ def ray_error(scaled: Scaled, point: Point, Qx: Float[Array, " n"], Ax: Float[Ar
         return jnp.where(descends, error, jnp.inf)
 
     # Each row of Q is held to its own size, and the curvature to rounding: a weak curvature is still a curvature.
-    norms, direction = problem.Q.row_norms(jnp.ones_like(x)), x / size
+    norms, direction = scaled.curvature_norms, x / size
+    assert norms is not None
     bend = inner(direction, Qx / size)
     flat = jnp.all(jnp.abs(Qx) <= precision.flat * norms * size)
     flat &= bend <= 4 * precision.eps * largest(norms) * inner(direction, direction)

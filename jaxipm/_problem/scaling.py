@@ -75,6 +75,13 @@ class Scaled(eqx.Module):
     program: Program
     scaling: Scaling
     ridge: Scalar | None = None  # The share by which Q's diagonal was enlarged to undo rounding.
+    curvature_norms: Float[Array, " n"] | None = None  # Of Q's rows, so that no step need find them.
+
+    @classmethod
+    def of(cls, problem: Problem, scaling: Scaling, ridge: Scalar) -> "Scaled":
+        problem = scaling.apply(problem)
+        norms = None if problem.Q is None else problem.Q.row_norms(jnp.ones_like(problem.c))
+        return cls(problem, scaling, ridge, norms)
 
 
 def find_scaling(problem: Problem, fixed: bool) -> Scaling:

@@ -91,8 +91,7 @@ def _prepare(problem: Problem, fixed: bool) -> tuple[Scaled, Int[Array, ""]]:
     valid = jnp.array([jnp.isfinite(array).all() for array in arrays]).all()
     problem, ridge, convex = convexify(problem, fixed)
     status = jnp.where(valid, jnp.where(convex, Status.MAX_ITER, Status.NONCONVEX), Status.INVALID_DATA)
-    scaling = find_scaling(problem, fixed)
-    return Scaled(scaling.apply(problem), scaling, ridge), status.astype(jnp.int32)
+    return Scaled.of(problem, find_scaling(problem, fixed), ridge), status.astype(jnp.int32)
 
 
 def _report(scaled: Scaled, best: Point, last: Point, status: Int[Array, ""]) -> tuple[Point, Figures]:
