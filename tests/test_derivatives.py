@@ -33,6 +33,7 @@ def test_reverse_mode_matches_finite_differences(backend, name):
         assert_close({output: dot(direction, gradient)}, {output: dot(cotangent, slopes)}, 1e-5)
 
 
+@pytest.mark.slow_in_pure_jax
 def test_forward_mode_and_forward_over_reverse_match_finite_differences(backend):
     direction, cotangent = random_like(DATA), random_like(outputs(solve(DATA, backend)), seed=1)
 

@@ -75,6 +75,7 @@ def _relative_error(found, expected):
 
 @pytest.mark.parametrize("family", MEANT)
 @pytest.mark.parametrize("unit", [1e-4, 1, 1e5])
+@pytest.mark.slow_in_pure_jax
 def test_x_and_its_gradient_are_those_of_the_exact_data(backend, fast_backend, family, unit):
     data, cotangent = family(np.random.default_rng(0)), {"x": np.tile(np.cos(np.arange(N)), (COUNT, 1))}
     expected, gradient = solve_and_pull_back(data, cotangent, fast_backend)

@@ -45,6 +45,7 @@ def _check_grid(function, data, backend):
         assert_close({name: gradient[name]}, {name: total.reshape(data[name].shape)}, 1e-8)
 
 
+@pytest.mark.slow_in_pure_jax
 def test_eager_equals_jit(backend):
     assert_close(outputs(solve_qp(**DATA, backend=backend)), outputs(solve(DATA, backend)), 1e-10)
 
