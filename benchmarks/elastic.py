@@ -27,7 +27,7 @@ def ratios(shape: str, backend: str, quick: bool, repeats: int) -> list[float]:
 def main() -> None:
     parser = measure.parser(__doc__)
     parser.add_argument("--backends", nargs="+", choices=("native", "xla"), default=["native", "xla"])
-    parser.add_argument("--repeats", type=int, default=7)
+    parser.add_argument("--repeats", type=int, default=25)
     options = parser.parse_args()
 
     jax.config.update("jax_enable_x64", True)
