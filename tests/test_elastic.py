@@ -11,13 +11,7 @@ import pytest
 from jaxipm import Status, solve_elastic_qp, solve_qp
 from tests import checkers, generators
 from tests.generators import COUNT, M
-from tests.solving import (
-    assert_close,
-    assert_status,
-    check_gradient,
-    outputs,
-    solve_and_pull_back,
-)
+from tests.solving import assert_close, assert_status, check_gradient, outputs, random_like, solve_and_pull_back
 
 KNOWN = generators.planted()
 DATA = KNOWN.data
@@ -123,13 +117,11 @@ def _with_slack_variables(Q, c, A, b, G, h, lb, ub, penalty, **options):
 @pytest.mark.slow_in_pure_jax
 def test_every_elastic_result_has_two_derivatives(backend, fast_backend):
     data = generators.infeasible() | {"penalty": PENALTY}
-    rng = np.random.default_rng(0)
-    direction = {name: rng.normal(size=value.shape) for name, value in data.items()}
+    direction = random_like(data)
 
     def derivatives(function, backend):
         def loss(data):
-            solution = function(**data, backend=backend)
-            return sum(jnp.sin(part).sum() for part in (solution.objective, solution.s, *outputs(solution).values()))
+            return sum(jnp.sin(part).sum() for part in outputs(function(**data, backend=backend)).values())
 
         return jax.jit(jax.vmap(lambda *member: jax.jvp(jax.grad(loss), member[:1], member[1:])))(data, direction)
 
