@@ -19,7 +19,7 @@ def _standard_tests():
     suites = {name: suite for name, suite in vars(solver_test_helpers).items() if name.startswith("StandardTest")}
     for suite in suites.values():
         for name in filter(lambda name: name.startswith("test_"), vars(suite)):
-            # These need integers, native bounds on variables, and MOSEK's own options.
+            # These need integers, native bounds on variables, and the SDPA solver.
             if not ("_mi_" in name or name.endswith(("bound_attr", "bounds_attr")) or name == "test_lp_7"):
                 slow = [pytest.mark.slow] if "sdp" in name or "psd" in name else []
                 yield pytest.param(getattr(suite, name), id=name, marks=slow)
