@@ -130,6 +130,38 @@ def test_every_elastic_result_has_two_derivatives(backend, fast_backend):
     assert_close(found[1], expected[1], 1e-6)
 
 
+@pytest.mark.slow_in_pure_jax
+@pytest.mark.parametrize("smoothing", [{}, {"grad_smoothing": 1e-2}])
+def test_leaving_out_the_lower_bounds_is_the_same_as_infinite_ones(backend, smoothing):
+    data = generators.infeasible() | {"penalty": PENALTY}
+    open_below = {"lb": np.full_like(data.pop("lb"), -np.inf)}
+
+    def twice(data, bounds):
+        first = solve_elastic_qp(**data, **bounds, backend=backend, history=backend == "xla")
+        second = solve_elastic_qp(**data, **bounds, backend=backend, warm_start=first, **smoothing)
+        return jnp.sin(second.x).sum(), (first, second)
+
+    derive = jax.jit(jax.grad(twice, has_aux=True))
+    (gradient, (first, second)), (expected_gradient, (expected, _)) = derive(data, {}), derive(data, open_below)
+    assert_status(second, Status.SOLVED)
+    assert not second.iterations.any()
+    assert_close(outputs(second), outputs(expected), 1e-8)
+    assert_close(gradient, expected_gradient, 1e-6)
+    if backend == "xla":
+        assert_close(first.history.z[:, -1], expected.history.z[:, -1], 1e-2)
+
+
+@pytest.mark.slow_in_pure_jax
+def test_a_tie_beside_a_violated_row_has_no_smoothed_gradient(backend):
+    """No row and no cost sees x[0] - x[1], and their sum u has the cost u^2 / 2 + c u and the row u <= -5."""
+    data = dict(Q=np.ones((2, 2)), c=np.ones(2), G=np.ones((1, 2)), h=np.array([-5.0]), penalty=np.ones(1))
+
+    def first(c):
+        return solve_elastic_qp(**data | {"c": c}, grad_smoothing=1e-9, backend=backend).x[0]
+
+    assert_close(jax.jit(jax.grad(first))(data["c"]), np.full(2, -0.25), 1e-6)
+
+
 def test_an_elastic_member_that_is_not_finite_adds_nothing_to_a_shared_gradient(fast_backend):
     """(x - 3)^2 / 2 with x <= 0 at the price p has x = 3 - p."""
 

@@ -31,7 +31,8 @@ def _elastic_start(problem: Problem) -> Point:
     (m, k), Q = problem.rows.G.shape, problem.Q
     assert Q is not None
     size = largest(problem.c[:k], Q.diagonal()[:k])
-    size, bounds = jnp.where(size > 0, jnp.minimum(size, 1), 1), slice(m + k, m + k + m)
+    first = m + k - problem.rows.skipped
+    size, bounds = jnp.where(size > 0, jnp.minimum(size, 1), 1), slice(first, first + m)
     capped = problem.c.at[k:].min(size)
     modest = dataclasses.replace(problem, Q=jax.tree.map(lambda part: part / size, Q), c=capped / size)
     point, excess = _fitted_start(modest), (problem.c - capped)[k:]

@@ -26,19 +26,26 @@ class Rows(eqx.Module):
     present: Bool[Array, " rows"]
     bound_signs: tuple[int, ...] = eqx.field(static=True, default=())
     coupling: General | None = None
+    skipped: int = eqx.field(static=True, default=0)  # How many of the first variables have no row in the first bound.
 
     def split(self, v: Vector) -> tuple[General, Float[Array, "bounds n"]]:
+        """Skipped rows are zeros."""
         m, k = self.G.shape
-        return v[:m], v[m:].reshape(len(self.bound_signs), k if self.coupling is None else k + m)
+        bounds = jnp.pad(v[m:], (self.skipped, 0)) if self.skipped else v[m:]
+        return v[:m], bounds.reshape(len(self.bound_signs), k if self.coupling is None else k + m)
+
+    def join(self, general: General, bounds: list[PerVariable]) -> Vector:
+        """The inverse of `split`."""
+        return jnp.concatenate([general, *(part[self.skipped :] for part in bounds[:1]), *bounds[1:]])
 
     def magnitudes(self) -> "Rows":
         G, coupling = jax.tree.map(jnp.abs, (self.G, self.coupling))
-        return Rows(G, self.present, (1,) * len(self.bound_signs), coupling)
+        return Rows(G, self.present, (1,) * len(self.bound_signs), coupling, self.skipped)
 
     def apply(self, x: PerVariable) -> Vector:
         k = self.G.shape[1]
         general = matmul(self.G, x) if self.coupling is None else matmul(self.G, x[:k]) + self.coupling * x[k:]
-        return jnp.where(self.present, jnp.concatenate([general, *(sign * x for sign in self.bound_signs)]), 0)
+        return jnp.where(self.present, self.join(general, [sign * x for sign in self.bound_signs]), 0)
 
     def transpose_parts(self, z: Vector) -> tuple[PerVariable, PerVariable | int]:
         """The general rows' share of `transpose`, and the bounds'."""
@@ -75,4 +82,4 @@ class Rows(eqx.Module):
     def rescaled(self, row: General, column: PerVariable, present: Bool[Array, " rows"]) -> "Rows":
         k = self.G.shape[1]
         coupling = None if self.coupling is None else row * self.coupling * column[k:]
-        return Rows(row[:, None] * self.G * column[None, :k], present, self.bound_signs, coupling)
+        return Rows(row[:, None] * self.G * column[None, :k], present, self.bound_signs, coupling, self.skipped)

@@ -107,11 +107,11 @@ def find_scaling(problem: Problem, fixed: bool) -> Scaling:
 
     start = vary((ones, given_equality, given_general, jnp.array(True)), problem)
     column, equality, general, _ = repeat(lambda state: state[-1], ruiz_pass, start, _RUIZ_PASSES, fixed, unroll=True)
-    inequality = jnp.concatenate([general, *[1 / column] * bounds])
-    given_inequality = jnp.concatenate([given_general, *[ones] * bounds])
+    inequality = rows.join(general, [1 / column] * bounds)
+    given_inequality = rows.join(given_general, [ones] * bounds)
 
     # A row that reads `0 <= 0` is padding, and would leave the problem no interior.
-    empty = jnp.concatenate([rows.row_norms(ones) == 0, jnp.zeros(bounds * len(ones), bool)])
+    empty = rows.join(rows.row_norms(ones) == 0, [jnp.zeros(len(ones), bool)] * bounds)
     present = rows.present & ~(empty & (problem.h == 0) & cone.linear_rows())
 
     Q = None if Q is None else Q.rescaled(column)

@@ -19,6 +19,7 @@ from .._problem.scaling import Scaled, Scaling, find_scaling
 from .._problem.solution import Status
 from .attempts import attempt_solve
 from .farkas import purify
+from .floors import solve_unfloored
 from .outcome import Outcome, as_promised
 from .polish import polish
 from .sensitivity import is_settled, needs_second_opinion
@@ -51,7 +52,8 @@ def _solve_newton(settings: Settings, known: Scaling | None, problem: Problem, p
 
 def solve_problem(problem: Problem, target: Scalar | None, warm: Point | None, settings: Settings) -> Outcome:
     """`target` and `warm` are in the user's units."""
-    return settings.run(functools.partial(_solve_problem, settings), problem, target, warm)
+    solve = functools.partial(_solve_problem, settings)
+    return settings.run(solve if problem.floored else functools.partial(solve_unfloored, solve), problem, target, warm)
 
 
 def _solve_problem(settings: Settings, problem: Problem, target: Scalar | None, warm: Point | None) -> Outcome:

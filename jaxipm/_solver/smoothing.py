@@ -159,4 +159,4 @@ def _fixing_bounds(problem: Problem) -> Rows:
     """The bounds of variables with `lb == ub`. Most collapses are these, and finding them here saves many steps."""
     (general, bounds), present = problem.rows.split(problem.h), problem.rows.split(problem.rows.present)[1]
     fixed = (len(bounds) == 2) & present.all(axis=0) & (bounds.sum(axis=0) <= 0)
-    return jnp.concatenate([jnp.zeros_like(general, bool), *[fixed] * len(bounds)])
+    return problem.rows.join(jnp.zeros_like(general, bool), [fixed] * len(bounds))
