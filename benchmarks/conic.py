@@ -123,13 +123,13 @@ def _moreau(family: Family, data: Data, w: Weights) -> Contender:
 SOLVERS = {"jaxipm": ours, "cvxpylayers": cvxpylayers, "moreau": _moreau}
 
 
-def run(name: str, options: argparse.Namespace) -> dict[str, float]:
+def run(name: str, options: argparse.Namespace) -> dict[str, speed.Result]:
     family = FAMILIES[name]
     data, w, exact = planted(family, family.size // (16 if options.quick else 1), options.seed)
     entered = speed.enter({solver: lambda s=solver: SOLVERS[s](family, data, w) for solver in options.solvers})
     results = speed.race(entered, exact, 1 if options.quick else options.repeats)
     speed.print_results(f"{name} ({len(w)} problems, {VARIABLES} variables, {ROWS} rows), float64", results, 1e-4)
-    return {solver: result.microseconds["solve_and_gradient"] for solver, result in results.items()}
+    return results
 
 
 def main() -> None:
@@ -138,12 +138,17 @@ def main() -> None:
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--repeats", type=int, default=3)
+    measure.add_record_option(parser)
     options = parser.parse_args()
 
     jax.config.update("jax_enable_x64", True)
     measure.print_machine("cvxpylayers", "moreau")
     print("Times are for one problem. The gradient is in c, G and h. cvxpylayers and Moreau run on the CPU.")
-    times = {name: run(name, options) for name in options.families}
+    results = {name: run(name, options) for name in options.families}
+    times = {
+        name: {solver: one.microseconds["solve_and_gradient"] for solver, one in found.items()}
+        for name, found in results.items()
+    }
     rows = [
         [f"jaxipm against {peer}", *(against(found[peer] / found["jaxipm"], target) for found in times.values())]
         for peer, target in TARGETS.items()
@@ -151,6 +156,8 @@ def main() -> None:
     ]
     if rows:
         measure.print_table("Times faster, solve and gradient", ["", *times], rows)
+    standings = {name: one for name, found in results.items() if (one := speed.standing(found, "jaxipm", "moreau"))}
+    measure.record(options.record, {"Cone programs, against Moreau": standings})
 
 
 if __name__ == "__main__":

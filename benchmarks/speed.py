@@ -35,8 +35,7 @@ TARGETS = [  # Our solver, the peer, what is timed, and how many times faster ou
     ("jaxipm-xla", "qpax", "solve_and_gradient", LEVEL | dict(small=1.3, medium=1.3, large=1.3)),
 ]
 PANELS = [  # Of the chart: the title, the batches, our solver, and how the peers' names begin.
-    ("Random dense QPs, against Moreau", SHAPES, "jaxipm-native", "moreau"),
-    ("Dense applications, against Moreau", DENSE, "jaxipm-native", "moreau"),
+    ("Dense QPs and applications, against Moreau", [*SHAPES, *DENSE], "jaxipm-native", "moreau"),
     ("With no kernel, against Moreau", SHAPES, "jaxipm-xla", "moreau"),
     ("With no kernel, against qpax", SHAPES, "jaxipm-xla", "qpax"),
 ]
@@ -112,7 +111,8 @@ def print_ratios(results: dict[str, dict[str, Result]]) -> None:
         measure.print_table("Times faster", ["", *results], rows)
 
 
-def _standing(results: dict[str, Result], ours: str, peer: str) -> Standing | None:
+def standing(results: dict[str, Result], ours: str, peer: str) -> Standing | None:
+    """Against the solvers whose names begin with `peer`, if any took part."""
     raced = {name: one for name, one in results.items() if name == ours or name.startswith(peer)}
     if ours not in raced or len(raced) < 2 or raced[ours].x_error is None:
         return None
@@ -173,7 +173,7 @@ def main() -> None:
     results = {shape: run(shape, options) for shape in options.shapes}
     print_ratios(results)
     panels = {
-        title: {shape: one for shape in shapes if (one := _standing(results.get(shape, {}), ours, peer))}
+        title: {shape: one for shape in shapes if (one := standing(results.get(shape, {}), ours, peer))}
         for title, shapes, ours, peer in PANELS
     }
     panels = measure.record(options.record, panels)
