@@ -14,6 +14,8 @@ from jaxipm import SolveWarning, solve_qp
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_disable_most_optimizations", True)  # Compiling is most of the suite's time, and this halves it.
+if jax.__version_info__ < (0, 11):  # These still have a code generator that takes a third of the time.
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 pytest.register_assert_rewrite("tests.checkers")
 
