@@ -16,6 +16,7 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_disable_most_optimizations", True)  # Compiling is most of the suite's time, and this halves it.
 if jax.__version_info__ < (0, 11):  # These still have a code generator that takes a third of the time.
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+gc.set_threshold(100_000)  # Tracing makes many objects, and looking for cycles among them frees little.
 
 pytest.register_assert_rewrite("tests.checkers")
 
