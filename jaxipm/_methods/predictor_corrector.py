@@ -17,10 +17,10 @@ from typing import NamedTuple, final
 import equinox as eqx
 import jax.numpy as jnp
 
-from .._cones.base import Vector
+from .._cones.base import InteriorFrame, Vector
 from .._jax.control import select
 from .._jax.linalg import inner, largest
-from .._newton.dense import factor_interior, solve_both
+from .._newton.dense import System, factor_interior, solve_both
 from .._newton.linearisation import next_shift_factor
 from .._problem.assessment import Assessment
 from .._problem.program import Point, Program, Scalar
@@ -86,10 +86,17 @@ class PredictorCorrector(InfeasibleStart[Embedded | Guarded]):
     ) -> tuple[Embedded | Guarded, Scalar]:
         if isinstance(state, Guarded):
             return guarded_step(scaled.program, state, fixed, self.step_fraction)
-        point, kappa, residual, cone = state.point, state.kappa, assessment.residual, scaled.program.cone
+        point, cone = state.point, scaled.program.cone
         frame, known = cone.interior_frame(point.s, point.z), assessment.proportions
         assert known is not None
         system = factor_interior(scaled.program.model(point), frame, point, state.shift_factor, fixed, known)
+        return self.embedded_step(state, assessment.residual, frame, system, cone.degree, known.size)
+
+    def embedded_step(
+        self, state: Embedded, residual: Point, frame: InteriorFrame, system: System, degree: int, size: Scalar
+    ) -> tuple[Embedded, Scalar]:
+        """The step, once the system is factored. `degree` is the cone's, and `size` the point's."""
+        point, kappa = state.point, state.kappa
         products, total = frame.pair(point.s, point.z), inner(point.s, point.z) + kappa
 
         def work(step: Point, extra: Vector | float = 0.0) -> Scalar:
@@ -108,7 +115,7 @@ class PredictorCorrector(InfeasibleStart[Embedded | Guarded]):
         affine = direction(prediction, 1.0, -products, -kappa)
         fit = 1 / jnp.maximum(inverse_step(affine, frame.affine_inverse_step), 1)
         centring = (1 - fit) ** 3
-        mu = centring * total / (cone.degree + 1)
+        mu = centring * total / (degree + 1)
         # A prediction that fits badly earns less trust, and a wider berth. Without that, the iterates can cycle.
         trust, fraction = jnp.minimum(2 * fit, 1), state.pace * self.step_fraction * (1 - _CAUTION * (1 - fit))
         target = mu * frame.centre() - products - trust * frame.pair(affine.point.s, affine.point.z)
@@ -128,7 +135,7 @@ class PredictorCorrector(InfeasibleStart[Embedded | Guarded]):
             indicator=jnp.where(telling, d.point.z * point.s - d.point.s * point.z, state.indicator),
         )
         # Every part of the step has a share in its length or in tau. A point that diverges is kept from overflowing.
-        finite = jnp.isfinite(moved.kappa + length + 4 * known.size / tau)
+        finite = jnp.isfinite(moved.kappa + length + 4 * size / tau)
         moved = dataclasses.replace(
             select(finite, moved, state), shift_factor=next_shift_factor(state.shift_factor, finite)
         )

@@ -10,7 +10,7 @@ that they have Cholesky factors whatever the ranks of the data. In a separable p
 second, the normal equations' matrix, is formed.
 """
 
-from typing import NamedTuple, final
+from typing import NamedTuple, Protocol, final
 
 import equinox as eqx
 import jax
@@ -29,6 +29,15 @@ from .conic import ConicSystem, factor_conic
 from .shifts import Shifts, shifts_for
 
 _DIAGONAL_GAIN = 4  # In units of eps: what rounding may take from a pivot.
+
+
+class System(Protocol):
+    """A factored Newton system of `problem`."""
+
+    @property
+    def problem(self) -> Problem: ...
+
+    def solve(self, rhs: Point) -> Point: ...
 
 
 class _Slacks(NamedTuple):
@@ -105,7 +114,7 @@ def is_small(program: Program) -> bool:
     return is_qp(program) and program.rows.G.shape[1] + len(program.b) <= SMALL
 
 
-def solve_both(system: NewtonSystem | ConicSystem, rhs: Point, first: Vector, second: Vector) -> tuple[Point, Point]:
+def solve_both(system: System, rhs: Point, first: Vector, second: Vector) -> tuple[Point, Point]:
     """Solve with each of two targets for `rhs.s`. They share any library calls; small products are quicker apart."""
     if is_small(system.problem):
         return system.solve(rhs.with_s(first)), system.solve(rhs.with_s(second))

@@ -98,7 +98,7 @@ def _measure(problem: Problem, scaling: Scaling, point: Point, products: _Produc
 
     primal = _primal_error(problem, scaling, point.x, residual)
     dual, dual_scale = _dual_error(problem, scaling, point, products, residual)
-    objective_scale = jnp.maximum(jnp.abs(objective), _floor(scaling))
+    objective_scale = jnp.maximum(jnp.abs(objective), objective_floor(scaling))
     gap = _duality_gap(problem, point, Qx, whole + residual * -1.0, objective_scale)
     complementarity = _complementarity(problem, point, objective_scale)
 
@@ -139,7 +139,7 @@ def _dual_error(
     """Each column answers to its own cost and to the size of the forces, which is returned too."""
     diagonal = 0 if problem.Q is None else problem.Q.diagonal()
     terms = largest(point.y, problem.rows.split(point.z)[0], point.x * diagonal)
-    noise = jnp.maximum(_floor(scaling), precision_of(terms.dtype).resolution * terms)
+    noise = jnp.maximum(objective_floor(scaling), precision_of(terms.dtype).resolution * terms)
     force = jnp.maximum(jnp.abs(products.Qx), jnp.abs(products.reaction))
     dual_scale = jnp.maximum(largest(force), noise)
     given_scale = jnp.maximum(jnp.minimum(dual_scale, scaling.column * largest(force / scaling.column)), noise)
@@ -161,7 +161,7 @@ def _complementarity(problem: Problem, point: Point, scale: Scalar) -> Scalar:
     return jnp.abs(inner(point.s, point.z)) / jnp.maximum(scale, precision_of(scale.dtype).resolution * terms)
 
 
-def _floor(scaling: Scaling) -> Scalar:
+def objective_floor(scaling: Scaling) -> Scalar:
     """An objective of one in the user's units, where that is measurable."""
     return jnp.clip(scaling.cost, precision_of(scaling.cost.dtype).resolution, 1)
 

@@ -16,6 +16,7 @@ from .._problem.program import Point, Problem, Scalar, is_qp
 from .._problem.rounding import visible_rounding, widening
 from .._problem.scaling import Scaled
 from .._problem.solution import Status
+from .head_start import has_head_start, head_start
 from .loop import Run, advance, begin
 from .polish import Polished, polish
 from .settings import Settings
@@ -81,7 +82,11 @@ def _iterate_and_polish(
     """With the predictor-corrector method, an LP or a QP is polished early, and from closer if that fails."""
     tol, linear = settings.tol, scaled.program.cone.linear_rows()
     staged = isinstance(start, Embedded) and is_qp(scaled.program)
-    near, run = max(_EARLY, tol) if staged else tol, begin(scaled, start, status, settings)
+    near = max(_EARLY, tol) if staged else tol
+    if isinstance(start, Embedded) and has_head_start(scaled.program, settings):
+        run = head_start(scaled, start, status, near, settings)
+    else:
+        run = begin(scaled, start, status, settings)
 
     def stage(run: Run, goal: Scalar | float, wanted: Bool[Array, ""]) -> tuple[Run, Polished]:
         run = advance(scaled, run, goal, settings)
