@@ -11,7 +11,7 @@ import pytest
 from jaxipm import Status, solve_elastic_qp, solve_qp
 from tests import checkers, generators
 from tests.generators import COUNT, M
-from tests.solving import assert_close, assert_status, check_gradient, outputs, random_like, solve_and_pull_back
+from tests.solving import assert_close, assert_status, check_gradient, outputs, random_like, solve, solve_and_pull_back
 
 KNOWN = generators.planted()
 DATA = KNOWN.data
@@ -41,12 +41,67 @@ def test_elastic_rows_give_an_answer_when_they_conflict(backend):
     assert_close(solution.objective, cost + np.sum(PENALTY * violation, axis=1), 1e-7)
 
 
-@pytest.mark.parametrize("penalty", [10.0, 1e6, np.inf])
+@pytest.mark.parametrize("penalty", [10.0, 1e6, 1e12, 1e19, np.inf])
+@pytest.mark.also_sparse
 @pytest.mark.slow_in_pure_jax
 def test_a_penalty_above_the_duals_is_exact(backend, penalty):
-    solution = _elastic(DATA, penalty, backend)
+    for known in KNOWN, generators.planted_lp():
+        solution, expected = _elastic(known.data, penalty, backend), known._asdict()
+        assert_status(solution, Status.SOLVED)
+        assert_close(outputs(solution), {name: expected[name] for name in ("x", "y", "z", "z_lb", "z_ub")}, 1e-9)
+    for known in generators.degenerate(), generators.rank_deficient():
+        solution, Q, c = _elastic(known.data, penalty, backend), known.data["Q"], known.data["c"]
+        assert_status(solution, Status.SOLVED)
+        assert_close(solution.x, known.x, 1e-7)
+        assert_close(solution.objective, np.sum(known.x * (np.einsum("bij,bj->bi", Q, known.x) / 2 + c), axis=1), 1e-7)
+
+
+@pytest.mark.parametrize("options", [{}, {"grad_smoothing": 1e-3}])
+@pytest.mark.slow_in_pure_jax
+def test_a_huge_penalty_has_the_gradient_of_a_hard_row(backend, options):
+    cotangent = random_like({"x": KNOWN.x})
+    huge, hard = (
+        solve_and_pull_back(DATA | {"penalty": np.full((COUNT, M), p)}, cotangent, backend, solve_elastic_qp, **options)
+        for p in (1e15, np.inf)
+    )
+    assert_close(huge[1], hard[1], 1e-6)
+
+
+@pytest.mark.parametrize("penalty", [1e3, 1e15])
+@pytest.mark.also_sparse
+@pytest.mark.slow_in_pure_jax
+def test_a_large_penalty_hides_no_certificate(backend, penalty):
+    data = generators.unbounded()
+    solution = _elastic(data, penalty, backend)
+    assert_status(solution, Status.DUAL_INFEASIBLE)
+    checkers.assert_ray(data, solution)
+
+    data = DATA | {"lb": np.ones_like(DATA["lb"]), "ub": np.full_like(DATA["ub"], 0.9)}
+    solution = _elastic(data, penalty, backend)
+    assert_status(solution, Status.PRIMAL_INFEASIBLE)
+    checkers.assert_farkas(data | {"G": 0 * data["G"], "h": 0 * data["h"]}, solution)  # Soft rows prove nothing.
+
+
+@pytest.mark.slow_in_pure_jax
+def test_a_hard_row_does_not_hide_tiny_costs(backend):
+    known = generators.planted_lp()
+    solution = _elastic(known.data | {"c": 1e-12 * known.data["c"]}, np.where(np.arange(M), 1e-10, np.inf), backend)
     assert_status(solution, Status.SOLVED)
-    assert_close(outputs(solution), dict(x=KNOWN.x, y=KNOWN.y, z=KNOWN.z, z_lb=KNOWN.z_lb, z_ub=KNOWN.z_ub), 1e-6)
+    assert_close(solution.x, known.x, 1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("bounds", [("lb", "ub"), ("ub",), ()])
+def test_steps_without_the_slacks_are_as_good_as_those_with_them(bounds):
+    """With `history`, every step is of the lifted problem. Those would also mend a bad head start, at a cost."""
+    penalty = np.random.default_rng(0).choice([0, 0.5, 3, 1e3, np.inf], (COUNT, M), p=[0.1, 0.4, 0.2, 0.2, 0.1])
+    data = {name: value for name, value in DATA.items() if name in bounds or name not in ("lb", "ub")}
+    found, expected = (
+        solve(data | {"penalty": penalty}, "xla", solve_elastic_qp, history=history) for history in (False, True)
+    )
+    assert_status(found, Status.SOLVED)
+    assert_close(outputs(found), outputs(expected), 1e-9)
+    assert abs(found.iterations.mean() - expected.iterations.mean()) < 0.75
 
 
 @pytest.mark.slow_in_pure_jax

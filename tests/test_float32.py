@@ -98,6 +98,11 @@ KNOWN_ANSWERS = {
         dict(Q=np.eye(2), c=[-0.45, 0.55], G=[[1, -2], [-1, 3]], h=[-2.5, -2.5], penalty=1e4, **BOX),
         [-0.5, -1],
     ),
+    "huge penalty": (
+        solve_elastic_qp,
+        dict(Q=np.eye(2), c=[-0.45, 0.55], G=[[1, -2], [-1, 3]], h=[1.05, 0], penalty=1e15, **BOX),
+        [0.35, -0.35],
+    ),
     "unscaled features": (
         solve_qp,
         dict(Q=np.outer(SIGNED, SIGNED), c=-np.ones(3), A=[1, -1, 1], b=0, lb=0, ub=100),

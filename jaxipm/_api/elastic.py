@@ -97,8 +97,7 @@ def _lift(data: Data) -> Data:
         "floored": "lb" in data,
     }
     # Curvature of the objective's own size holds the cut-off variables, and leaves the scaling as it was.
-    size = _objective_size(data)
-    lifted |= {"coupling": -soft.astype(dtype), "holding": jnp.where(soft, 0, jnp.where(size > 0, size, 1))}
+    lifted |= {"coupling": -soft.astype(dtype), "holding": jnp.where(soft, 0, _objective_size(data, cost))}
     if "ub" in data:
         lifted["ub"] = extend("ub", jnp.inf, jnp.inf)
     if "warm_start.x" in data:
@@ -110,8 +109,10 @@ def _lift(data: Data) -> Data:
     return lifted
 
 
-def _objective_size(data: Data) -> Float[Array, ""]:
-    """The solution does not depend on it. A convex Q has its largest entry on the diagonal."""
+def _objective_size(data: Data, penalty: Float[Array, " m"]) -> Float[Array, ""]:
+    """Of its first term that is not zero, or else one. The solution does not depend on it."""
     term = data.get("Q", data["c"])
+    # A convex Q has its largest entry on the diagonal.
     entries = term.values if isinstance(term, Sparse) else jnp.diagonal(term) if term.ndim == 2 else term
-    return largest(jax.lax.stop_gradient(entries))
+    sizes = [largest(part) for part in jax.lax.stop_gradient((entries, data["c"], penalty))]
+    return jnp.select([size > 0 for size in sizes], sizes, 1)

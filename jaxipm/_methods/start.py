@@ -2,7 +2,6 @@
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 
 from .._cones.nonnegative import OrthantFrame
@@ -28,18 +27,13 @@ def cold_start(problem: Problem) -> Point:
 
 def _elastic_start(problem: Problem) -> Point:
     """Start as if no penalty outweighed the objective, and leave what does to the slacks' bounds."""
-    (m, k), Q = problem.rows.G.shape, problem.Q
-    assert Q is not None
-    size = largest(problem.c[:k], Q.diagonal()[:k])
+    m, k = problem.rows.G.shape
     first = m + k - problem.rows.skipped
-    size, bounds = jnp.where(size > 0, jnp.minimum(size, 1), 1), slice(first, first + m)
-    capped = problem.c.at[k:].min(size)
-    modest = dataclasses.replace(problem, Q=jax.tree.map(lambda part: part / size, Q), c=capped / size)
-    point, excess = _fitted_start(modest), (problem.c - capped)[k:]
-    z = size * point.z
-    s = point.s[bounds] * (z[bounds] / (z[bounds] + excess))
+    bounds, capped = slice(first, first + m), problem.c.at[k:].min(1)
+    point, excess = _fitted_start(dataclasses.replace(problem, c=capped)), (problem.c - capped)[k:]
+    s = point.s[bounds] * (point.z[bounds] / (point.z[bounds] + excess))
     x = point.x.at[k:].set(jnp.where(excess > 0, s, point.x[k:]))
-    return Point(x, size * point.y, z.at[bounds].add(excess), point.s.at[bounds].set(s))
+    return Point(x, point.y, point.z.at[bounds].add(excess), point.s.at[bounds].set(s))
 
 
 def _fitted_start(problem: Problem) -> Point:

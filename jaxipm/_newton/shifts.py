@@ -29,10 +29,11 @@ def shifts_for(
     """`Regularisation` explains the weight and the factor. `extra` adds to the rows' shifts."""
     extra = PerRow(jnp.zeros_like(problem.b), jnp.zeros_like(problem.h)) if extra is None else extra
     primal = regularisation.separable if problem.separable else regularisation.primal
+    inequality = shift_factor * regularisation.inequality / primal_weight + extra.inequality
     return Shifts(
         primal=shift_factor * primal * primal_weight,
         equality=shift_factor * regularisation.equality / primal_weight + extra.equality,
-        inequality=shift_factor * regularisation.inequality / primal_weight + extra.inequality,
+        inequality=problem.over_penalties(inequality),  # The objective is charged for what a slack's bound gives.
         augmentation=(0 if problem.separable else regularisation.augmentation) * primal_weight,
         factor=shift_factor,
     )

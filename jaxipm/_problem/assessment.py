@@ -69,7 +69,11 @@ def assess(scaled: Scaled, point: Point) -> Assessment:
     products = _multiply(problem, point)
     assessment = _measure(problem, scaled.scaling, point, products)
     ray = ray_error(scaled, point, products.Qx, products.Ax, products.Gx)
-    infeasible = proves_infeasible(problem, scaled.scaling, point, products.reaction + products.bounds)
+    duals, bounds = point, products.bounds
+    if problem.slacks:  # A conflict's duals need not outgrow the penalties, which have no part in it.
+        duals = dataclasses.replace(point, z=problem.over_penalties(point.z))
+        bounds = problem.rows.transpose_parts(duals.z)[1]
+    infeasible = proves_infeasible(problem, scaled.scaling, duals, products.reaction + bounds)
     # Rounding can give a problem with no optimum one, very far out. That is no solution.
     least = ((visible_rounding(problem) > 0) & (infeasible | (ray == 0))).astype(ray.dtype)
     error, strict_error = jnp.maximum(assessment.error, least), jnp.maximum(assessment.strict_error, least)

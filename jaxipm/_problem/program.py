@@ -111,6 +111,14 @@ class Problem(Program):
         """`A'y + G'z`, with the bounds among the rows of G."""
         return matmul(point.y, self.A) + self.rows.transpose(point.z)
 
+    def over_penalties(self, v: Vector) -> Vector:
+        """Divide the entry of each slack's bound by its penalty, if that is large. Its dual is then of order one."""
+        if not self.slacks:
+            return v
+        one, penalties = jnp.ones_like(self.c), slice(-self.slacks, None)
+        bounds = [one.at[penalties].max(self.c[penalties]), one]
+        return v / self.rows.join(one[penalties], bounds[: len(self.rows.bound_signs)])
+
     def magnitudes(self) -> "Problem":
         """With each datum's magnitude in its place, for the sizes of the terms that make up a sum."""
         Q, c, A, b, h = jax.tree.map(jnp.abs, (self.Q, self.c, self.A, self.b, self.h))

@@ -17,7 +17,7 @@ class Proportions(NamedTuple):
 
 
 def proportions(problem: Problem, point: Point, residual: Point | None = None) -> Proportions:
-    x, duals = 1 + largest(point.x), 1 + largest(point.y, point.z)
+    x, duals = 1 + largest(point.x), 1 + largest(point.y, problem.over_penalties(point.z))
     primal_weight = jnp.sqrt(duals / x)
     if residual is not None:
         # As the duals grow into a certificate, the regularisation must not hide a small infeasibility.

@@ -19,6 +19,7 @@ from .program import Point, Problem, Program, Scalar
 _RUIZ_PASSES = 4
 _ROOM = 100  # The most by which the origin may violate a scaled row.
 _FARTHEST = 1e30  # A right side is capped here, so that scaling cannot make it overflow.
+_DEAREST = 1e20  # The largest scaled penalty, for the same reason.
 
 
 @final
@@ -118,13 +119,22 @@ def find_scaling(problem: Problem, fixed: bool) -> Scaling:
     c, b = column * problem.c, equality * problem.b
     h = jnp.minimum(inequality * jnp.where(present, problem.h, 0), _FARTHEST)
     Q_norm = jnp.zeros((), A.dtype) if Q is None else Q.norm()
-    extent = jnp.maximum(largest(b, h), jnp.where(Q_norm > 0, largest(c) / Q_norm, 0))
+    c_norm = _cost_norm(c, Q_norm, problem.slacks)
+    extent = jnp.maximum(largest(b, h), jnp.where(Q_norm > 0, c_norm / Q_norm, 0))
     forced = largest(b, cone.shortfall(h))
     unit = jnp.minimum(1 / _reciprocal(extent), 1) / jnp.minimum(_reciprocal(forced / _ROOM), 1)
-    gain = _reciprocal(jnp.maximum(Q_norm, largest(c) / unit))
+    gain = _reciprocal(jnp.maximum(Q_norm, c_norm / unit))
 
     norms = equality / given_equality, inequality / given_inequality
     return Scaling(column, equality / unit, inequality / unit, gain / unit / unit, unit, *norms, present)
+
+
+def _cost_norm(c: Float[Array, " n"], Q_norm: Scalar, slacks: int) -> Scalar:
+    """Penalties count only if they are the whole objective: a large one would push the rest below every tolerance."""
+    if not slacks:
+        return largest(c)
+    own, penalty = largest(c[:-slacks]), largest(c[-slacks:])
+    return jnp.maximum(own, jnp.where(jnp.maximum(own, Q_norm) > 0, penalty / _DEAREST, penalty))
 
 
 def _reciprocal(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -80,5 +80,6 @@ def head_start(scaled: Scaled, start: Embedded, status: Int[Array, ""], goal: fl
 def _estimate(soft: SoftProblem, point: Point, floor: Scalar) -> _Estimate:
     residual = soft.infeasibility(point)
     gap = inner(point.s, point.z) / jnp.maximum(jnp.abs(soft.objective(point)), floor)
-    error = jnp.maximum(largest(residual.x, residual.y, residual.z), gap)
-    return _Estimate(residual, proportions(soft.hard, soft.parts(point)[0], residual), error)
+    own, left = soft.parts(point)[0], soft.parts(residual)[0]  # The rest holds the rounding of the prices.
+    error = jnp.maximum(largest(left.x, left.y, left.z), gap)
+    return _Estimate(residual, proportions(soft.hard, own, left), error)

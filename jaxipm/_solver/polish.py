@@ -16,7 +16,7 @@ from .._jax.linalg import largest
 from .._newton.refinement import Plan, correction
 from .._problem.assessment import Judge, assess
 from .._problem.precision import precision_of
-from .._problem.program import Point, Problem, Program, Scalar, is_qp
+from .._problem.program import Point, Scalar, is_qp
 from .._problem.rounding import allowance
 from .._problem.scaling import Scaled
 from .settings import POLISH_ROUNDS, Settings
@@ -52,7 +52,7 @@ def polish(
     linear, (trips, effort) = program.cone.linear_rows(), settings.polishing(program)
 
     def improve(old: _Round) -> _Round:
-        model, enough = program.model(old.point), _enough(program, old.dual_scale)
+        model, enough = program.model(old.point), precision.eps * jnp.minimum(old.dual_scale, 1)
         step, plan = correction(model, old.point, old.residual * -1.0, enough, old.plan, effort)
         moved = old.point + step
         allowed = allowance(model, moved.x)
@@ -91,14 +91,3 @@ def polish(
     # With the right active set a QP converges at once, so one that has not is no better than the iterate.
     unconverged = ~last.converged & is_qp(program)
     return last.best._replace(error=jnp.where(unconverged, jnp.inf, last.best.error))
-
-
-def _enough(program: Program, dual_scale: Scalar) -> Scalar:
-    """The residual that is only rounding.
-
-    A large penalty scales down the forces and the curvature together, and refinement already divides by the curvature.
-    """
-    if isinstance(program, Problem) and program.slacks and program.Q is not None:
-        curvature = largest(program.Q.diagonal())
-        dual_scale /= jnp.where(curvature > 0, jnp.minimum(curvature, 1), 1)
-    return precision_of(dual_scale.dtype).eps * jnp.minimum(dual_scale, 1)

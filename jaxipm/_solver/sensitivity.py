@@ -44,10 +44,11 @@ def is_settled(scaled: Scaled, point: Point, settings: Settings) -> Bool[Array, 
     limit = _MOST_ERROR * tol * jnp.maximum(largest(column * point.x), _LEAST_SIZE) / column
     # The step cannot show a curvature that is lost in rounding, but that column's own residual does.
     bend = 0 if problem.Q is None else problem.Q.diagonal() * limit
-    balanced = jnp.abs(residual.x) <= _MOST_ERROR * tol * terms.x + bend + eps * largest(terms.x)
+    rounding = eps * largest(terms.x[: len(column) - problem.slacks])  # A penalty that is not paid excuses nothing.
+    balanced = jnp.abs(residual.x) <= _MOST_ERROR * tol * terms.x + bend + rounding
     # A force along what looks like a tie says that it is none, and that x has far to go.
     along = residual.x - projection.of_force(residual.x)
-    noise = _TIE * eps * (projection.spread(terms.x) + eps * largest(terms.x))
+    noise = _TIE * eps * (projection.spread(terms.x) + rounding)
     settled = jnp.all((jnp.abs(step.x) <= limit) & balanced & (jnp.abs(along) <= noise))
     # With no objective any feasible point will do, and the duals are nothing but rounding.
     return settled | (largest(problem.c, problem.curvature(point.x)) == 0)

@@ -25,35 +25,36 @@ class Interior {
         inverse_products_(shape_.rows),
         pairs_(cones_ ? shape_.rows : 0) {}
 
+  // As if no elastic penalty outweighed the rest of the objective. What does is left to the slacks' bounds.
   void start_cold(Mask wanted) {
     balance.reset();
-    const Pack one = splat<Pack>(1), near = 1 / (kFar * problem_.forced_size), size = objective_size();
+    const Pack one = splat<Pack>(1), near = 1 / (kFar * problem_.forced_size);
     const Job& job = problem_.job;
     Pack* const cost = per_tau_.x;
     for (Index j = 0; j < shape_.n; ++j) cost[j] = problem_.c[j];
     for (Index j = job.n - job.slacks; j < job.n; ++j)
-      elements<L>(cost)[j] = min(elements<L>(cost)[j], L::element(size));
+      elements<L>(cost)[j] = min(elements<L>(cost)[j], L::element(one));
     for (Index i = 0; i < shape_.rows; ++i) {
       per_tau_.s[i] = max(problem_.sides()[i] * near, one);
-      per_tau_.z[i] = size * problem_.present[i] / per_tau_.s[i];
+      per_tau_.z[i] = problem_.present[i] / per_tau_.s[i];
       step_.z[i] = problem_.h[i];
       target_[i] = Pack{};
     }
     for (Index j = 0; j < shape_.n; ++j) step_.x[j] = -cost[j];
     for (Index i = 0; i < shape_.p; ++i) step_.y[i] = problem_.b[i];
-    const auto extra = [&](Index i) { return splat<Pack>(i < shape_.p ? job.rounding : 0) / size; };
+    const auto extra = [&](Index i) { return splat<Pack>(i < shape_.p ? job.rounding : 0); };
     system_.reset();
-    system_.factor(per_tau_.s, per_tau_.z, Factors<L>::kInterior, size, extra, wanted, 100);
+    system_.factor(per_tau_.s, per_tau_.z, Factors<L>::kInterior, one, extra, wanted, 100);
     system_.factors.solve(step_, one, target_, point);
 
     Pack clearance = max(splat<Pack>(kClearance), cones_.outside(point.s));
     Pack typical = {};
     for (Index i = 0; i < shape_.rows; ++i)
       typical += problem_.present[i] * abs(point.s[i]) * per_tau_.z[i] * per_tau_.z[i];
-    clearance = max(clearance, T(0.5) * L::sum(typical) / (size * size * problem_.degree));
+    clearance = max(clearance, T(0.5) * L::sum(typical) / problem_.degree);
     problem_.matrices.apply_upper(point.x, step_.x);
     for (Index j = 0; j < shape_.n; ++j) step_.x[j] += cost[j];
-    kappa_ = T(0.5) * clearance * max(kClearance * size, largest<L>(step_.x, shape_.n));
+    kappa_ = T(0.5) * clearance * max(splat<Pack>(kClearance), largest<L>(step_.x, shape_.n));
     for (Index i = 0; i < shape_.rows; ++i) {
       point.s[i] = cones_.linear[i] > 0 ? (problem_.present[i] > 0 ? max(clearance, point.s[i]) : one) : point.s[i];
       point.z[i] = problem_.present[i] * kappa_ / point.s[i];
@@ -152,17 +153,6 @@ class Interior {
  private:
   static constexpr T kFar = 1e3, kClearance = 1e-2, kLeastCold = 1e-4, kMostCold = 0.5, kCentringFraction = 0.95;
   static constexpr T kTrust = 2, kCaution = 0.1, kTelling = 0.3;
-
-  // The start is as if no elastic penalty outweighed the rest of the objective. What does is left to the slacks'
-  // bounds.
-  Pack objective_size() const {
-    Element size = {};
-    for (Index j = 0; problem_.job.slacks > 0 && j < problem_.job.n - problem_.job.slacks; ++j) {
-      const Element c = elements<L>(problem_.c)[j];
-      size = max(max(size, elements<L>(problem_.diagonal)[j]), max(c, -c));
-    }
-    return size - Pack{} > 0 ? min(size - Pack{}, splat<Pack>(1)) : splat<Pack>(1);
-  }
 
   // Factors at the point, and returns s'z.
   Pack prepare(Pack dual_scale, Mask wanted) {

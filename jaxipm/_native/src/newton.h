@@ -70,7 +70,8 @@ class NewtonSystem {
       shifts_.primal = shifts_.factor * regularisation.primal * balance * primal_weight;
       for (Index i = 0; i < shape_.p; ++i) shifts_.equality[i] = equality + extra(i);
       for (Index i = 0; i < shape_.rows; ++i) {
-        const Pack shift = inequality + extra(shape_.p + i), inverse = 1 / (s[i] + shift * z[i]);
+        const Pack shift = problem_.over_penalty(i, inequality + extra(shape_.p + i));
+        const Pack inverse = 1 / (s[i] + shift * z[i]);
         shifts_.inequality[i] = shift, shifts_.inverse_pivot[i] = inverse, shifts_.weights[i] = z[i] * inverse;
       }
       for (Index j = 0; j < shape_.n; ++j) shifts_.diagonal[j] = shifts_.primal;
@@ -84,8 +85,8 @@ class NewtonSystem {
   // For a step from inside the cone.
   void factor_interior(const Point<L>& point, const Point<L>& residual, const Pack* allowance, Pack balance,
                        Mask wanted) {
-    const Pack duals = 1 + largest<L>(point.y, shape_.p + shape_.rows),
-               ratio = duals / (1 + largest<L>(point.x, shape_.n));
+    const Pack duals = 1 + max(largest<L>(point.y, shape_.p), problem_.largest_dual(point.z));
+    const Pack ratio = duals / (1 + largest<L>(point.x, shape_.n));
     const Pack needed = Factors<L>::kInterior.inequality * duals / largest<L>(residual.y, shape_.p + shape_.rows);
     const Pack primal_weight = max(sqrt(ratio), min(ratio, needed));
     const Pack share = 1 / duals;

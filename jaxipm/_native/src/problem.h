@@ -22,6 +22,7 @@ struct Problem {
         h(shape.rows),
         present(shape.rows),
         diagonal(shape.n),
+        inverse_penalty(job.slacks > 0 ? shape.rows : 0),
         cones(job),
         pooled_h(cones ? shape.rows : 0) {}
 
@@ -72,6 +73,22 @@ struct Problem {
     cones.pool(pooled_h);
   }
 
+  // The entry of a slack's bound is divided by its penalty, if that is large. Its dual is then of order one.
+  Pack over_penalty(Index row, Pack value) const { return inverse_penalty.size ? value * inverse_penalty[row] : value; }
+  void measure_penalties() {
+    inverse_penalty.fill(1);
+    for (Index j = job.n - job.slacks; j < job.n; ++j) {
+      const Element penalty = elements<L>(c)[j];
+      elements<L>(inverse_penalty + shape.lower.offset)[j] = 1 / (penalty > 1 ? penalty : Element{} + 1);
+    }
+  }
+
+  Pack largest_dual(const Pack* z) const {
+    Pack most = {};
+    for (Index i = 0; i < shape.rows; ++i) most = max(most, over_penalty(i, abs(z[i])));
+    return L::greatest(most);
+  }
+
   std::pair<Index, Index> variables(const Bound& bound) const {
     return {bound.begin * L::kElements, min(bound.end * L::kElements, job.n)};
   }
@@ -119,6 +136,7 @@ struct Problem {
   Vector<L> c, b, h;
   Vector<L> present;   // One or zero.
   Vector<L> diagonal;  // Of Q.
+  Vector<L> inverse_penalty;  // For each row, if there are slacks. It is at most one.
   Cones<L> cones;
   Vector<L> pooled_h;  // If there are cones.
   Pack ridge;          // The share by which that was enlarged to undo rounding.

@@ -41,7 +41,7 @@ class Scaling {
     for (Index i = 0; i < p; ++i) problem.b[i] *= row[i];
     for (Index i = 0; i < shape_.rows; ++i)
       problem.h[i] = problem.present[i] > 0 ? min(problem.h[i] * row[p + i], splat<Pack>(1e30)) : Pack{};
-    const Pack c_norm = largest<L>(problem.c, n);
+    const Pack c_norm = cost_norm(problem, Q_norm);
     const Pack extent = max(largest<L>(problem.b, p), largest<L>(problem.h, shape_.rows));
     Pack zoom = max(splat<Pack>(1), normaliser(max(extent, Q_norm > 0 ? c_norm / Q_norm : Pack{})));
     const Pack least = max(largest<L>(problem.b, p), cones.outside(problem.h));
@@ -64,6 +64,7 @@ class Scaling {
     problem.degree = L::sum(degree) + cones.degree;
     problem.forced_size = max(splat<Pack>(1), least * zoom);
     problem.measure_sides();
+    problem.measure_penalties();
     return L::sum(poison + unbounded) == 0;
   }
 
@@ -100,7 +101,20 @@ class Scaling {
 
  private:
   static constexpr int kRuizPasses = 4;
-  static constexpr T kRoom = 100;
+  static constexpr T kRoom = 100, kDearest = 1e20;
+
+  // Penalties count only if they are the whole objective: a large one would push the rest below every tolerance.
+  Pack cost_norm(const Problem<L>& problem, Pack Q_norm) const {
+    const Job& job = problem.job;
+    if (job.slacks == 0) return largest<L>(problem.c, shape_.n);
+    Element own = {};
+    for (Index j = 0; j < job.n - job.slacks; ++j) {
+      const Element c = elements<L>(problem.c)[j];
+      own = max(own, max(c, -c));
+    }
+    const Pack rest = own - Pack{}, whole = largest<L>(problem.c, shape_.n);
+    return max(rest, Q_norm) > 0 ? max(rest, whole / kDearest) : whole;
+  }
 
   void measure_rows(const Problem<L>& problem) {
     problem.matrices.measure_rows(column, row);

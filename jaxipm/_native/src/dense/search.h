@@ -337,7 +337,7 @@ class Search {
   Mask is_degenerate() const {
     const T tight = kDependent + kTight * problem_.job.rounding;
     const Pack room = tight * max(splat<Pack>(1), largest<L>(point.x, width_));
-    const Pack force = kDependent * max(largest<L>(point.z, shape_.rows), largest<L>(problem_.c, width_));
+    const Pack force = kDependent * max(problem_.largest_dual(point.z), largest<L>(problem_.c, width_));
     Pack count = {};
     for (Index i = 0; i < shape_.rows; ++i) {
       count += (point.s[i] <= room) & (point.z[i] <= force) ? problem_.present[i] : Pack{};
