@@ -40,6 +40,21 @@ def test_steps_past_the_tolerance_do_not_spoil_the_active_set():
     assert_close(solution.x, known.x, 1e-6)
 
 
+@pytest.mark.parametrize("cost", [1e9, 1e14, 1e18])
+@pytest.mark.parametrize("known", [generators.planted(), generators.planted_lp()], ids=["QP", "LP"])
+def test_a_huge_cost_hides_no_other(backend, known, cost):
+    """It only presses the first variable on to a bound at zero, where the solution has it anyway."""
+    data, first = dict(known.data), np.arange(generators.N) == 0
+    shift = known.x * first
+    for matrix, vector, sign in ("Q", "c", 1), ("A", "b", -1), ("G", "h", -1):
+        data[vector] = data[vector] + sign * np.einsum("bij,bj->bi", data[matrix], shift)
+    data |= dict(c=data["c"] + cost * first, lb=np.where(first, 0, data["lb"]), ub=np.where(first, 1, data["ub"]))
+    solution = solve(data, backend)
+    solved = solution.status == Status.SOLVED
+    assert solved.all() if cost < 1e10 else (solution.status <= Status.STALLED).all()
+    assert_close(solution.x[solved], (known.x - shift)[solved], 1e-4)
+
+
 @pytest.mark.parametrize("size", [1e-8, 1e8])
 def test_the_units_of_x_do_not_matter(backend, size):
     known = generators.planted()

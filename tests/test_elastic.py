@@ -7,11 +7,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import linprog
 
 from jaxipm import Status, solve_elastic_qp, solve_qp
 from tests import checkers, generators
 from tests.generators import COUNT, M
-from tests.solving import assert_close, assert_status, check_gradient, outputs, random_like, solve, solve_and_pull_back
+from tests.solving import (
+    assert_close,
+    assert_status,
+    cast,
+    check_gradient,
+    outputs,
+    random_like,
+    solve,
+    solve_and_pull_back,
+)
 
 KNOWN = generators.planted()
 DATA = KNOWN.data
@@ -80,6 +90,38 @@ def test_a_large_penalty_hides_no_certificate(backend, penalty):
     solution = _elastic(data, penalty, backend)
     assert_status(solution, Status.PRIMAL_INFEASIBLE)
     checkers.assert_farkas(data | {"G": 0 * data["G"], "h": 0 * data["h"]}, solution)  # Soft rows prove nothing.
+
+
+def _mere_ridge(size):
+    """Data whose rows conflict, and their least total violation, by another solver."""
+    data = generators.infeasible()
+
+    def least(A, b, G, h, lb, ub, **_):
+        cost, bounds = np.r_[np.zeros_like(lb), np.ones(M)], [*zip(lb, ub, strict=True), *[(0, None)] * M]
+        return linprog(cost, np.c_[G, -np.eye(M)], h, np.pad(A, ((0, 0), (0, M))), b, bounds).fun
+
+    violation = np.array([least(**generators.member(data, index)) for index in range(COUNT)])
+    return data | {"Q": size * data["Q"], "c": 0 * data["c"], "penalty": np.ones((COUNT, M))}, violation
+
+
+@pytest.mark.parametrize("size", [1e-12, 1e-30])
+@pytest.mark.also_sparse
+@pytest.mark.slow_in_pure_jax
+def test_penalties_may_be_nearly_all_of_the_objective(backend, size):
+    data, violation = _mere_ridge(size)
+    solution = _elastic(data, 1.0, backend)
+    assert_status(solution, Status.SOLVED)
+    assert_close(solution.objective, violation, 1e-8)
+
+
+@pytest.mark.slow
+def test_penalties_beside_a_mere_ridge_in_float32_arithmetic():
+    """A member whose ridge must break a tie is `STALLED`."""
+    data, violation = _mere_ridge(1e-12)
+    solution = solve(cast(data, np.float32), "xla", solve_elastic_qp, working_dtype="float32")
+    solved = solution.status == Status.SOLVED
+    assert solved.mean() > 0.8
+    assert_close(solution.objective[solved], violation[solved], 1e-4)
 
 
 @pytest.mark.slow_in_pure_jax

@@ -117,7 +117,9 @@ def _prepare(problem: Problem, point: Point, rhs: Point, enough: Scalar | None) 
     precision, frame = precision_of(point.x.dtype), problem.cone.eigenframe(point.s, point.z)
     barrier = jnp.minimum(frame.s, frame.z) / jnp.maximum(frame.s, frame.z)
     primal_weight = largest(barrier) if problem.Q is None else largest(barrier, problem.Q.diagonal())
-    primal_weight = jnp.where(primal_weight > 0, jnp.maximum(primal_weight, precision.eps), 1)
+    # Curvature is lost in the rounding of the largest cost, which is one unless a larger penalty is paid.
+    cost = jnp.maximum(largest(problem.rows.split(point.z)[0]), 1) if problem.slacks else 1
+    primal_weight = jnp.where(primal_weight > 0, jnp.maximum(primal_weight, precision.eps * cost), 1)
 
     # Work at unit size, since squares of cotangents may overflow or vanish.
     rhs = rhs.with_s(frame.slack_in(rhs.s))

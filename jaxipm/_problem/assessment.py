@@ -166,8 +166,8 @@ def _complementarity(problem: Problem, point: Point, scale: Scalar) -> Scalar:
 
 
 def objective_floor(scaling: Scaling) -> Scalar:
-    """An objective of one in the user's units, where that is measurable."""
-    return jnp.clip(scaling.cost, precision_of(scaling.cost.dtype).resolution, 1)
+    """An objective of one in the user's units, where that is measurable. A huge cost must not hide a faint one."""
+    return jnp.clip(scaling.cost, precision_of(scaling.cost.dtype).resolution * scaling.faintness, 1)
 
 
 def _figures(scaling: Scaling, point: Point, residual: Point, objective: Scalar) -> Figures:

@@ -14,12 +14,13 @@ from jaxtyping import Array, Bool, Float
 from .._cones.base import Vector
 from .._jax.control import repeat, vary
 from .._jax.linalg import largest, row_norms
+from .precision import precision_of
 from .program import Point, Problem, Program, Scalar
 
 _RUIZ_PASSES = 4
 _ROOM = 100  # The most by which the origin may violate a scaled row.
 _FARTHEST = 1e30  # A right side is capped here, so that scaling cannot make it overflow.
-_DEAREST = 1e20  # The largest scaled penalty, for the same reason.
+_FAINT = 1e-6
 
 
 @final
@@ -34,12 +35,13 @@ class Scaling(eqx.Module):
     equality_norm: Float[Array, " p"]  # The rows' norms with their factors applied, and not the columns'.
     inequality_norm: Vector
     present: Bool[Array, " rows"]
+    faintness: Scalar  # One, unless some variable's scaled cost and curvature are tiny, and then in proportion to them.
 
     @classmethod
     def none(cls, like: Point) -> "Scaling":
         x, y, z = jnp.ones_like(like.x), jnp.ones_like(like.y), jnp.ones_like(like.z)
         one = jnp.ones((), x.dtype)
-        return cls(x, y, z, one, one, y, z, z > 0)
+        return cls(x, y, z, one, one, y, z, z > 0, one)
 
     def apply(self, problem: Problem) -> Problem:
         column, unit, gain = self.column, self.unit, self.cost * self.unit * self.unit
@@ -126,7 +128,9 @@ def find_scaling(problem: Problem, fixed: bool) -> Scaling:
     gain = _reciprocal(jnp.maximum(Q_norm, c_norm / unit))
 
     norms = equality / given_equality, inequality / given_inequality
-    return Scaling(column, equality / unit, inequality / unit, gain / unit / unit, unit, *norms, present)
+    pulls = gain * (jnp.abs(c) / unit if Q is None else jnp.maximum(jnp.abs(c) / unit, Q.diagonal()))
+    faintness = jnp.min(jnp.where(pulls > 0, pulls / _FAINT, 1), initial=1)
+    return Scaling(column, equality / unit, inequality / unit, gain / unit / unit, unit, *norms, present, faintness)
 
 
 def _cost_norm(c: Float[Array, " n"], Q_norm: Scalar, slacks: int) -> Scalar:
@@ -134,7 +138,7 @@ def _cost_norm(c: Float[Array, " n"], Q_norm: Scalar, slacks: int) -> Scalar:
     if not slacks:
         return largest(c)
     own, penalty = largest(c[:-slacks]), largest(c[-slacks:])
-    return jnp.maximum(own, jnp.where(jnp.maximum(own, Q_norm) > 0, penalty / _DEAREST, penalty))
+    return jnp.maximum(own, jnp.where(jnp.maximum(own, Q_norm) > 0, penalty / precision_of(c.dtype).dearest, penalty))
 
 
 def _reciprocal(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

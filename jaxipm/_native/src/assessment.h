@@ -128,7 +128,7 @@ class Judge {
     if (rounding == 0) primal = strict;
     support = L::sum(support), support_terms = L::sum(support_terms), sz = L::sum(sz);
 
-    const Pack floor = min(max(scaling_.cost, splat<Pack>(resolution)), one);
+    const Pack floor = min(max(scaling_.cost, resolution * scaling_.faintness), one);
     const Pack noise = max(floor, resolution * max(L::greatest(terms), largest<L>(point.y, shape.p + shape.m)));
     const Pack dual_scale = max(L::greatest(force), noise);
     given_force = L::greatest(given_force);

@@ -78,7 +78,8 @@ class Refiner {
     Pack barrier = {};
     for (Index i = 0; i < shape_.rows; ++i) barrier = max(barrier, min(s_[i], z_[i]) / max(s_[i], z_[i]));
     const Pack primal_weight = max(L::greatest(barrier), largest<L>(problem_.diagonal, shape_.n));
-    return primal_weight > 0 ? max(primal_weight, splat<Pack>(kEps)) : splat<Pack>(1);
+    const Pack one = splat<Pack>(1), cost = problem_.job.slacks > 0 ? max(largest<L>(z_, shape_.m), one) : one;
+    return primal_weight > 0 ? max(primal_weight, kEps * cost) : one;
   }
 
   Pack dot(const Point<L>& u, const Point<L>& v, Pack inverse_weight) const {

@@ -65,6 +65,7 @@ class Scaling {
     problem.forced_size = max(splat<Pack>(1), least * zoom);
     problem.measure_sides();
     problem.measure_penalties();
+    faintness = measure_faintness(problem);
     return L::sum(poison + unbounded) == 0;
   }
 
@@ -97,11 +98,20 @@ class Scaling {
   Vector<L> column, inverse_column;
   Vector<L> row, inverse_row, row_norm;  // For the equalities, then the inequalities.
   Vector<L> curvature_norm;              // Of the rows of the scaled Q.
-  Pack cost, unit;
+  Pack cost, unit, faintness;
 
  private:
   static constexpr int kRuizPasses = 4;
-  static constexpr T kRoom = 100, kDearest = 1e20;
+  static constexpr T kRoom = 100, kFaint = 1e-6;
+
+  Pack measure_faintness(const Problem<L>& problem) const {
+    Pack least = splat<Pack>(kFaint);
+    for (Index j = 0; j < shape_.n; ++j) {
+      const Pack pull = max(abs(problem.c[j]), problem.diagonal[j]);
+      least = pull > 0 ? min(least, pull) : least;
+    }
+    return -L::greatest(-least) / kFaint;
+  }
 
   // Penalties count only if they are the whole objective: a large one would push the rest below every tolerance.
   Pack cost_norm(const Problem<L>& problem, Pack Q_norm) const {
@@ -113,7 +123,7 @@ class Scaling {
       own = max(own, max(c, -c));
     }
     const Pack rest = own - Pack{}, whole = largest<L>(problem.c, shape_.n);
-    return max(rest, Q_norm) > 0 ? max(rest, whole / kDearest) : whole;
+    return max(rest, Q_norm) > 0 ? max(rest, whole / kPrecision.dearest) : whole;
   }
 
   void measure_rows(const Problem<L>& problem) {
