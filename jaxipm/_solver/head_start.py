@@ -1,4 +1,4 @@
-"""An elastic problem's first steps, taken on a `SoftProblem`, where they cost about half as much.
+"""An elastic problem's first steps, taken on a `SoftProblem`, where they cost much less.
 
 They give no verdict. The loop judges the point that they reach, and goes on from it if it must.
 """
@@ -6,6 +6,7 @@ They give no verdict. The loop judges the point that they reach, and goes on fro
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
@@ -26,7 +27,7 @@ from .settings import Settings
 
 _MOST_STEPS = 20
 _LARGEST = 1e4  # A point that outgrows this may be turning into a certificate, which only the loop can tell.
-_MARGIN = 2  # For the difference between the estimate of the error and the loop's own.
+_MARGIN = 8  # One more of these steps costs less than one of the loop's, or than a second round of the polish.
 
 
 class _Estimate(NamedTuple):
@@ -62,7 +63,7 @@ def head_start(scaled: Scaled, start: Embedded, status: Int[Array, ""], goal: fl
         point, (residual, known, _), moving = old.state.point, old.estimate, unfinished(old)
         frame, system = OrthantFrame(point.s, point.z), factor_soft(soft, point, known, old.state.shift_factor)
         state, _ = method.embedded_step(old.state, residual, frame, system, len(point.s), known.size)
-        state = select(moving, state, old.state)
+        state = select(jax.lax.optimization_barrier(moving), state, old.state)  # So that it is computed once.
         return _Progress(state, _estimate(soft, state.point, floor), old.steps + moving.astype(jnp.int32))
 
     point = soft.lower(start.point)
@@ -82,4 +83,4 @@ def _estimate(soft: SoftProblem, point: Point, floor: Scalar) -> _Estimate:
     gap = inner(point.s, point.z) / jnp.maximum(jnp.abs(soft.objective(point)), floor)
     own, left = soft.parts(point)[0], soft.parts(residual)[0]  # The rest holds the rounding of the prices.
     error = jnp.maximum(largest(left.x, left.y, left.z), gap)
-    return _Estimate(residual, proportions(soft.hard, own, left), error)
+    return _Estimate(residual, proportions(soft.hard, own), error)
