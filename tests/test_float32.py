@@ -67,11 +67,22 @@ def test_a_family_of_cone_programs():
     _assert_as_in_float64("risk_limit")
 
 
-@pytest.mark.parametrize("name", ["safety_filter", pytest.param("penalties", marks=pytest.mark.slow)])
-def test_in_float32_arithmetic_a_miss_is_stalled(name):
+def _in_float32_arithmetic(name):
     solve, data, expected, _ = _family(name)
     solution = jax.device_get(jax.jit(lambda data: solve(**data, backend="xla", working_dtype=jnp.float32))(data))
-    errors = _errors(solution.x, expected.x, 1e-2)
+    return solution, _errors(solution.x, expected.x, 1e-2)
+
+
+@pytest.mark.slow
+def test_float32_arithmetic_sees_past_large_penalties():
+    solution, errors = _in_float32_arithmetic("penalties")
+    assert set(solution.status) <= {Status.SOLVED, Status.STALLED}
+    assert errors.max() < 1e-3
+    assert solution.solved.mean() > 0.98
+
+
+def test_in_float32_arithmetic_a_miss_is_stalled():
+    solution, errors = _in_float32_arithmetic("safety_filter")
     assert set(solution.status) == {Status.SOLVED, Status.STALLED}
     assert errors[solution.solved].max() < 1e-2 < errors.max()
     assert solution.solved.mean() > 0.8
