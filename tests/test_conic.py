@@ -148,6 +148,15 @@ def test_smoothing_returns_the_point_of_the_central_path(smoothing):
     assert kkt_errors(DATA, solution, smoothing).max() < min(1e-3 * smoothing, 1e-8)
 
 
+def test_no_step_from_a_point_on_the_central_path_goes_astray():
+    """There the axis of a second-order cone's frame is all rounding. That shows in about one member of a hundred."""
+    for seed in range(1, 60):
+        data, _ = planted(seed)
+        solution, _ = run(data | {"smoothing": np.ones(COUNT)})
+        assert_status(solution, Status.SOLVED)
+        assert kkt_errors(data, solution, 1.0).max() < 1e-8
+
+
 def test_infeasibility_has_a_certificate():
     rng = np.random.default_rng(3)
     data = cones.stack([cones.infeasible(CONES, N, P, rng) for _ in range(COUNT)])

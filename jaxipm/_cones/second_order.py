@@ -168,6 +168,9 @@ class SecondOrder(Symmetric):
         w = jnp.where(head, jnp.sqrt(1 + inner(w, w)), w)
         # The tail of the scaled point, at determinant one. Its eigenvalues are thus reciprocals.
         tail = _tail((gamma + z[0]) * s + (gamma + s[0]) * z) / (s[0] + z[0] + 2 * gamma)
+        # On the central path it is all rounding, which differs in each loop that the compiler repeats it in. A mirror
+        # made of that would be no reflection.
+        tail = jnp.where(inner(tail, tail) > jnp.finfo(s.dtype).eps * jnp.minimum(s[0], z[0]), tail, 0)
         mirror, length = _mirror(tail), _norm(tail)
         high = jnp.sqrt(1 + length**2) + length
         first = jnp.where(_reflect(mirror, tail)[1] > 0, high, 1 / high)
