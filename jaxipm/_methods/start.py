@@ -27,9 +27,8 @@ def cold_start(problem: Problem) -> Point:
 
 def _elastic_start(problem: Problem) -> Point:
     """Start as if no penalty outweighed the objective, and leave what does to the slacks' bounds."""
-    m, k = problem.rows.G.shape
-    first = m + k - problem.rows.skipped
-    bounds, capped = slice(first, first + m), problem.c.at[k:].min(1)
+    k = problem.rows.G.shape[1]
+    bounds, capped = problem.slack_floors, problem.c.at[k:].min(1)
     point, excess = _fitted_start(dataclasses.replace(problem, c=capped)), (problem.c - capped)[k:]
     s = point.s[bounds] * (point.z[bounds] / (point.z[bounds] + excess))
     x = point.x.at[k:].set(jnp.where(excess > 0, s, point.x[k:]))

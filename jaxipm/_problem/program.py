@@ -103,6 +103,12 @@ class Problem(Program):
     floored: bool = eqx.field(static=True, default=True)  # Whether any other variable may have a lower bound.
     verbatim: bool = eqx.field(static=True, default=False)  # Whether the matrices' entries are float32 numbers.
 
+    @property
+    def slack_floors(self) -> slice:
+        """The rows that bound an elastic problem's slacks from below."""
+        stop = self.rows.G.shape[0] + len(self.c) - self.rows.skipped
+        return slice(stop - self.slacks, stop)
+
     def curvature(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
         """`Qx`."""
         return jnp.zeros_like(x) if self.Q is None else self.Q @ x
@@ -115,9 +121,8 @@ class Problem(Program):
         """Divide the entry of each slack's bound by its penalty, if that is large. Its dual is then of order one."""
         if not self.slacks:
             return v
-        one, penalties = jnp.ones_like(self.c), slice(-self.slacks, None)
-        bounds = [one.at[penalties].max(self.c[penalties]), one]
-        return v / self.rows.join(one[penalties], bounds[: len(self.rows.bound_signs)])
+        floors, penalties = self.slack_floors, jnp.maximum(self.c[-self.slacks :], 1)
+        return v / jnp.pad(penalties, (floors.start, len(v) - floors.stop), constant_values=1)
 
     def magnitudes(self) -> "Problem":
         """With each datum's magnitude in its place, for the sizes of the terms that make up a sum."""

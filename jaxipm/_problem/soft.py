@@ -110,4 +110,4 @@ def _first_bound(lifted: Problem) -> int:
 def _apart(lifted: Problem, rows: Vector) -> tuple[Vector, General]:
     """The hard problem's rows, and the slacks' lower bounds."""
     (general, bounds), k = lifted.rows.split(rows), lifted.rows.G.shape[1]
-    return jnp.concatenate([general, bounds[_first_bound(lifted) :, :k].ravel()]), bounds[0, k:]
+    return jnp.concatenate([general, bounds[_first_bound(lifted) :, :k].ravel()]), rows[lifted.slack_floors]
