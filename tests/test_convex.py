@@ -99,6 +99,18 @@ def test_linear_objective_on_a_ball_in_any_units(cost, rows, method):
 
 
 @each_method
+@pytest.mark.parametrize("cost", [1e2, 1e12, 1e14, 1e18])
+def test_a_huge_cost_hides_no_other(cost, method):
+    """It only presses the first variable on to zero. The others find the nearest point of a disc."""
+    rows = dict(r=[-1, 0, -1], q=np.outer([0, -1, 0], EYE[0]), **BALL)
+    solution = solve(problem(Q=EYE, c=[cost, -3, 4], x0=[0.5, 0, 0], **rows), method)
+    if cost <= (1e2 if isinstance(method, Barrier) else 1e12):
+        assert solution.status == Status.SOLVED
+    if solution.status not in (Status.MAX_ITER, Status.STALLED):
+        np.testing.assert_allclose(solution.x, [0, 0.6, -0.8], atol=1e-6)
+
+
+@each_method
 def test_a_start_at_the_edge_of_the_domain_is_not_mistaken_for_the_solution(method):
     a = PROBLEMS["analytic centre"]
     solution = solve(a | dict(x0=(1 - 1e-11) * C / np.max(a["D"] @ C)), method)

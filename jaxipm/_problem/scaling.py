@@ -20,7 +20,7 @@ from .program import Point, Problem, Program, Scalar
 _RUIZ_PASSES = 4
 _ROOM = 100  # The most by which the origin may violate a scaled row.
 _FARTHEST = 1e30  # A right side is capped here, so that scaling cannot make it overflow.
-_FAINT = 1e-6
+FAINT = 1e-6  # A cost or a curvature this far below the largest force would be lost in the allowance for rounding.
 
 
 @final
@@ -129,7 +129,7 @@ def find_scaling(problem: Problem, fixed: bool) -> Scaling:
 
     norms = equality / given_equality, inequality / given_inequality
     pulls = gain * (jnp.abs(c) / unit if Q is None else jnp.maximum(jnp.abs(c) / unit, Q.diagonal()))
-    faintness = jnp.min(jnp.where(pulls > 0, pulls / _FAINT, 1), initial=1)
+    faintness = jnp.min(jnp.where(pulls > 0, pulls / FAINT, 1), initial=1)
     return Scaling(column, equality / unit, inequality / unit, gain / unit / unit, unit, *norms, present, faintness)
 
 

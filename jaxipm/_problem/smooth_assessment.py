@@ -12,7 +12,7 @@ from .._jax.linalg import inner, largest, matmul
 from .assessment import Assessment, Figures
 from .precision import precision_of
 from .program import Point, Scalar
-from .scaling import Scaled
+from .scaling import FAINT, Scaled
 from .smooth import Expansion, Smooth
 from .smooth_scaling import sizes
 
@@ -48,13 +48,18 @@ def assess_smooth(scaled: Scaled, point: Point) -> Assessment:
         resolution * jnp.maximum(bend, jnp.minimum(bend_at_size, value)),
         jnp.sqrt(_ROUNDING_SHARE * jnp.maximum(value, floor) * jnp.diagonal(H)) / precision.tol,
     )
-    noise = jnp.maximum(resolution * largest(terms * size) / size, from_rounding_x)
+    # Solving spreads one variable's rounding to the others, but a huge cost must not hide a faint one.
+    pulls = jnp.maximum(g, jnp.diagonal(H) * size) * size
+    most_shared = jnp.maximum(jnp.min(jnp.where(pulls > 0, pulls, jnp.inf)), floor) / FAINT
+    shared = jnp.minimum(largest(terms * size), most_shared)
+    noise = jnp.maximum(resolution * jnp.maximum(terms, shared / size), from_rounding_x)
     # A small gradient is not enough far out: it must also be worth little over the distance `x`.
     dual_scale = jnp.maximum(jnp.minimum(jnp.maximum(g, floor), objective_scale / x), noise)
     dual = largest(residual.x / dual_scale)
 
     gap = inner(point.s, z)
-    complementarity = jnp.abs(gap) / jnp.maximum(objective_scale, resolution * inner(g, size))
+    gap_terms = jnp.maximum(inner(g, x), jnp.minimum(inner(g, size), most_shared))
+    complementarity = jnp.abs(gap) / jnp.maximum(objective_scale, resolution * gap_terms)
     infeasibility = jnp.maximum(primal, dual)
     error = jnp.maximum(infeasibility, complementarity)
     figures = Figures(
