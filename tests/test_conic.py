@@ -157,6 +157,20 @@ def test_no_step_from_a_point_on_the_central_path_goes_astray():
         assert kkt_errors(data, solution, 1.0).max() < 1e-8
 
 
+@pytest.mark.slow_in_pure_jax
+def test_a_huge_cost_hides_no_force_along_a_curved_boundary(backend):
+    """The cost only presses the last variable on to zero. The others have a planted solution on the unit sphere."""
+    rng, count, n = np.random.default_rng(5), 512, 5
+    x, root = rng.normal(size=(count, n)), rng.normal(size=(count, n, n))
+    x, Q = x / np.linalg.norm(x, axis=1, keepdims=True), root @ root.mT / n + np.eye(n) / 5
+    c = np.column_stack([-np.einsum("bij,bj->bi", Q, x) - 3 * x, np.logspace(8, 11, count)])
+    G, h = -np.eye(n + 2, n + 1, k=-1), np.eye(n + 2)[0]
+    Q, ball = np.pad(Q, [(0, 0), (0, 1), (0, 1)]), [SecondOrder(n + 1), NonNegative(1)]
+    solution = solve_conic(Q, c, G=G, h=h, cones=ball, backend=backend)
+    assert_status(solution, Status.SOLVED)
+    assert_close(solution.x[:, :n], x, 2e-4)  # Unpolished, it may be off by about `sqrt(tol)`.
+
+
 def test_infeasibility_has_a_certificate():
     rng = np.random.default_rng(3)
     data = cones.stack([cones.infeasible(CONES, N, P, rng) for _ in range(COUNT)])

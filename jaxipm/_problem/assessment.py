@@ -18,10 +18,12 @@ from .._jax.fusion import compiled_once
 from .._jax.linalg import inner, largest, matmul
 from .certificates import proves_infeasible, ray_error
 from .precision import precision_of
-from .program import Point, Problem, Scalar
+from .program import Point, Problem, Scalar, is_qp
 from .proportions import Proportions, proportions
 from .rounding import allowance, forgive, visible_rounding
 from .scaling import Scaled, Scaling
+
+_UNCANCELLED = 1e-3  # The share of the dual residual's work on x that counts in the gap, whatever its signs.
 
 
 @final
@@ -103,7 +105,7 @@ def _measure(problem: Problem, scaling: Scaling, point: Point, products: _Produc
     primal = _primal_error(problem, scaling, point.x, residual)
     dual, dual_scale = _dual_error(problem, scaling, point, products, residual)
     objective_scale = jnp.maximum(jnp.abs(objective), objective_floor(scaling))
-    gap = _duality_gap(problem, point, Qx, whole + residual * -1.0, objective_scale)
+    gap = _duality_gap(problem, point, Qx, whole, residual, objective_scale)
     complementarity = _complementarity(problem, point, objective_scale)
 
     infeasibility = jnp.maximum(primal, dual)
@@ -150,13 +152,17 @@ def _dual_error(
     return largest(residual.x / jnp.maximum(jnp.abs(problem.c), given_scale)), dual_scale
 
 
-def _duality_gap(problem: Problem, point: Point, Qx: Float[Array, " n"], forgiven: Point, scale: Scalar) -> Scalar:
+def _duality_gap(
+    problem: Problem, point: Point, Qx: Float[Array, " n"], whole: Point, residual: Point, scale: Scalar
+) -> Scalar:
     """Relative to `scale`, with the right sides moved by what was forgiven."""
-    x, y, z = point.x, point.y, point.z
-    gap = inner(x, Qx + problem.c) + inner(problem.b + forgiven.y, y) + inner(problem.h + forgiven.z, z)
+    x, y, z, forgiven = point.x, point.y, point.z, whole + residual * -1.0
+    gap = jnp.abs(inner(x, Qx + problem.c) + inner(problem.b + forgiven.y, y) + inner(problem.h + forgiven.z, z))
+    if not is_qp(problem):  # A force along a curved boundary can cancel in the gap, however large it is.
+        gap = jnp.maximum(gap, _UNCANCELLED * inner(jnp.abs(x), jnp.abs(residual.x)))
     terms = inner(jnp.abs(problem.b), jnp.abs(y)) + inner(jnp.abs(problem.h), jnp.abs(z))
     terms += inner(jnp.abs(x), jnp.abs(Qx) + jnp.abs(problem.c))
-    return jnp.abs(gap) / jnp.maximum(scale, precision_of(x.dtype).resolution * terms)
+    return gap / jnp.maximum(scale, precision_of(x.dtype).resolution * terms)
 
 
 def _complementarity(problem: Problem, point: Point, scale: Scalar) -> Scalar:

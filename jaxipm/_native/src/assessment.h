@@ -132,11 +132,12 @@ class Judge {
     const Pack noise = max(floor, resolution * max(L::greatest(terms), largest<L>(point.y, shape.p + shape.m)));
     const Pack dual_scale = max(L::greatest(force), noise);
     given_force = L::greatest(given_force);
-    Pack dual = {}, dual_residual = {};
+    Pack dual = {}, dual_residual = {}, work = {};
     for (Index j = 0; j < shape.n; ++j) {
       const Pack r = residual.x[j] = Qx[j] + problem_.c[j] + reaction_[j];
       const Pack scale = max(min(dual_scale, scaling_.column[j] * given_force), noise);
       poison += r;
+      if (problem_.cones) work += abs(r * point.x[j]);
       dual = max(dual, abs(r) / max(abs(problem_.c[j]), scale));
       dual_residual = max(dual_residual, abs(r) * scaling_.inverse_column[j]);
     }
@@ -144,7 +145,7 @@ class Judge {
     Assessment<L> result;
     const Pack objective = T(0.5) * xQx + cx, objective_scale = max(abs(objective), floor),
                to_given = 1 / scaling_.cost;
-    const Pack gap = abs(xQx + cx + support + L::sum(forgiven_work)) /
+    const Pack gap = max(abs(xQx + cx + support + L::sum(forgiven_work)), kUncancelled * L::sum(work)) /
                      max(objective_scale, resolution * (support_terms + L::sum(x_terms)));
     result.objective = objective * to_given;
     result.primal_residual = L::greatest(primal_residual);
@@ -187,7 +188,7 @@ class Judge {
   Vector<L> allowance, forgiven;  // For the equalities, then the inequalities, as in `jaxipm/_problem/rounding.py`.
 
  private:
-  static constexpr T kReach = 10, kBorrowing = 30, kStoppedRay = 1e-4, kClear = 10;
+  static constexpr T kReach = 10, kBorrowing = 30, kStoppedRay = 1e-4, kClear = 10, kUncancelled = 1e-3;
 
   // Whether it is worth the work of `farkas.h`.
   Mask is_nearly_farkas(Pack margin, Pack size) const {
