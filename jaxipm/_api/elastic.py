@@ -75,7 +75,8 @@ def _without_slacks(data: Data, outcome: Outcome) -> tuple[Point, Float[Array, "
     z, s = (jnp.concatenate([v[:m], *(v[start : start + n] for start in starts)]) for v in (point.z, point.s))
     floor_z, floor_s = (v[m + n : 2 * m + n] for v in (point.z, point.s))
     taken, whole = z[:m] * floor_s, z[:m] * floor_s + s[:m] * floor_z
-    give = jnp.where(whole > 0, taken / jnp.where(whole > 0, whole, 1), floor_z == 0)
+    tight = whole <= 0  # As a sum, since a CPU would branch on a choice.
+    give = (taken + (tight & (floor_z == 0)).astype(z.dtype)) / (whole + tight.astype(z.dtype))
     return Point(point.x[:n], point.y, z, s), jnp.where(_is_soft(data) & (outcome.status <= Status.STALLED), give, 0)
 
 

@@ -23,11 +23,12 @@ struct Shape {
                     job.m + job.lower * job.n)),
         rows(upper.offset + upper.end) {}
 
-  // Calls `visit(row, variable, sign)` for each bound.
+  // Calls `visit(row, variable, sign)` for each bound, or for those of the `first` variables.
   template <class Visit>
-  JAXIPM_INLINE void for_bounds(Visit visit) const {
-    for (Index j = lower.begin, end = lower.end, offset = lower.offset; j < end; ++j) visit(offset + j, j, -1.0);
-    for (Index j = 0, end = upper.end, offset = upper.offset; j < end; ++j) visit(offset + j, j, 1.0);
+  JAXIPM_INLINE void for_bounds(Visit visit, Index first = INT64_MAX) const {
+    const Index floors = min(lower.end, first), ceilings = min(upper.end, first);
+    for (Index j = lower.begin, offset = lower.offset; j < floors; ++j) visit(offset + j, j, -1.0);
+    for (Index j = 0, offset = upper.offset; j < ceilings; ++j) visit(offset + j, j, 1.0);
   }
 
   const Index n, p, m;

@@ -122,11 +122,19 @@ class Search {
     Pack value = {}, number = {};
   };
 
+  // The slacks stay at zero until `recover`, so their bounds play no part.
+  template <class Visit>
+  JAXIPM_INLINE void for_own_bounds(Visit visit) const {
+    shape_.for_bounds(visit, width_);
+  }
+
   // Leaves in `point.s` by how much x violates each row.
   void measure_violations() {
     multiply(problem_.matrices.G, point.x, point.s);
-    problem_.apply_bounds(point.x, point.s);
-    for (Index i = 0, rows = shape_.rows; i < rows; ++i) point.s[i] -= problem_.h[i];
+    Pack* const s = point.s;
+    const Pack *const x = point.x, *const h = problem_.h, *const present = problem_.present;
+    for (Index i = 0, m = shape_.m; i < m; ++i) s[i] -= h[i];
+    for_own_bounds([&](Index i, Index j, T side) { s[i] = side * present[i] * x[j] - h[i]; });
   }
 
   // Factors Q, and finds its minimum. Returns where Q is well conditioned and few enough rows are violated.
@@ -180,7 +188,8 @@ class Search {
     measure_violations();
     Greatest worst;
     const Pack *const sign = sign_ + shape_.p, *const numbers = numbers_ + shape_.p;
-    for (Index i = 0, rows = shape_.rows; i < rows; ++i) worst.offer(sign[i] * point.s[i], numbers[i]);
+    for (Index i = 0, m = shape_.m; i < m; ++i) worst.offer(sign[i] * point.s[i], numbers[i]);
+    for_own_bounds([&](Index i, Index, T) { worst.offer(point.s[i], numbers[i]); });
     worst = worst.overall();
     entering_ = wanted ? worst.number : entering_;
     violation_ = wanted ? worst.value : violation_;
@@ -240,9 +249,8 @@ class Search {
     } else {
       row_.clear();
     }
-    shape_.for_bounds([&](Index i, Index j, T side) {
-      if (j < width_) row_[j] = numbers_[shape_.p + i] == entering_ ? splat<Pack>(side) : row_[j];
-    });
+    for_own_bounds(
+        [&](Index i, Index j, T side) { row_[j] = numbers_[shape_.p + i] == entering_ ? splat<Pack>(side) : row_[j]; });
     const auto [fall, free_slot] = find_step(row_);
 
     Greatest soonest;
@@ -260,9 +268,8 @@ class Search {
     if (problem_.matrices.slacks > 0) {
       const Mask capped = (leaves & (pick(image_, soonest.number) < 0)) | (wanted & ~joins & ~leaves);
       const Pack reversed = leaves ? pick(held_, soonest.number) : entering_;
-      for (Index lane = 0; lane < L::kProblems; ++lane) {
-        if (capped[lane]) at(sign_, Index(reversed[lane]), lane) *= -1;
-      }
+      const Pack flip = capped ? splat<Pack>(-1) : splat<Pack>(1);
+      for (Index lane = 0; lane < L::kProblems; ++lane) at(sign_, Index(reversed[lane]), lane) *= flip[lane];
     }
     exchange(joins ? free_slot : soonest.number, fall, cap, joins, leaves);
     return leaves;
@@ -311,9 +318,7 @@ class Search {
         if (const T number = at(held_, j, lane); number >= 0) at(point.y, Index(number), lane) = at(duals_, j, lane);
       }
     }
-    shape_.for_bounds([&](Index i, Index j, T side) {
-      if (j < width_) point.x[j] = point.z[i] > 0 ? side * problem_.h[i] : point.x[j];
-    });
+    for_own_bounds([&](Index i, Index j, T side) { point.x[j] = point.z[i] > 0 ? side * problem_.h[i] : point.x[j]; });
     for (Index i = 0; i < shape_.rows; ++i) point.s[i] = -point.s[i];
     const auto& matrices = problem_.matrices;
     for (Index i = 0; i < matrices.slacks; ++i) {
