@@ -1,7 +1,10 @@
 """`Sparse` as a matrix and as a pytree."""
 
+import copy
 import pickle
+import warnings
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -100,3 +103,69 @@ def test_a_pattern_cannot_be_traced():
 def test_a_bad_grid_is_refused(blocks):
     with pytest.raises(ValueError, match="`blocks"):
         Sparse.block(blocks)
+
+
+@pytest.mark.parametrize("shape", [(3, 3), (3, 4), (2, 3, 1), (5, 1, 3, 2)])
+def test_matmul_is_numpys(shape):
+    matrix, dense = Sparse([[-1, 1, 2, -2], [-2, 2, 4, -4]], **REPEATED), np.stack([MATRIX, 2 * MATRIX])
+    factor = np.random.default_rng(0).normal(size=shape)
+    assert_close(matrix.matmul(factor), dense @ factor, 1e-14)
+    gradient = jax.grad(lambda matrix: Sparse.matmul(matrix, factor).sum())(Sparse([-1.0, 1, 2, -2], **REPEATED))
+    assert_close(gradient.values, factor.sum(axis=-1).reshape(-1, 3).sum(axis=0)[REPEATED["columns"]], 1e-14)
+
+
+def test_only_a_product_that_could_be_a_matrix_product_warns():
+    matrix, square = Sparse.from_matrix(MATRIX), np.arange(9.0).reshape(3, 3)
+    with pytest.warns(UserWarning, match="matmul") as caught:
+        assert_close(matrix @ square, square @ MATRIX.T, 0)
+    assert caught[0].filename == __file__
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert_close(matrix.matvec(square), square @ MATRIX.T, 0)
+        assert_close(matrix @ square[:2], square[:2] @ MATRIX.T, 0)
+        assert_close(square[:2, :2] @ matrix, square[:2, :2] @ MATRIX, 0)
+        assert_close(jax.vmap(lambda v: matrix @ v)(square), square @ MATRIX.T, 0)
+
+
+@pytest.mark.parametrize(
+    ("method", "operand", "message"),
+    [
+        ("matvec", np.ones((3, 2)), "`vector` must have shape.*`matmul`"),
+        ("matvec", np.ones((5, 3)), "batch axes of `vector`"),
+        ("matmul", np.ones(3), "`matrix` must have shape"),
+        ("matmul", np.ones((5, 3, 1)), "batch axes of `matrix`"),
+        ("matmul", Sparse.diagonal([1, 2, 3]), "`matrix` must be a dense"),
+    ],
+)
+def test_a_bad_factor_is_named(method, operand, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        getattr(Sparse(np.ones((2, 4)), **REPEATED), method)(operand)
+
+
+@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize("first", [jnp.bfloat16, jnp.float32, jnp.int32])
+def test_blocks_are_promoted_as_in_jnp_block(first, x64):
+    with jax.enable_x64(x64):
+        for second in (np.array([[1.003]]), np.float32([[1.003]]), np.array([[3]]), jnp.full((1, 1), 1.003, "float16")):
+            blocks = [[jnp.ones((1, 1), first), second]]
+            found, expected = Sparse.block(blocks).todense(), jnp.block(blocks) * 1.0
+            assert found.dtype == expected.dtype or jnp.block(blocks).dtype.kind == "i"
+            np.testing.assert_array_equal(found, expected)
+
+
+def test_values_are_not_shared_with_their_source():
+    entries, compressed, listed = np.ones(2), scipy.sparse.csr_array(np.eye(2)), scipy.sparse.coo_array(np.eye(2))
+    matrices = [Sparse.diagonal(entries), Sparse.from_matrix(compressed), Sparse.from_matrix(listed)]
+    for source in (entries, compressed.data, listed.data):
+        source *= 2
+    for matrix in matrices:
+        assert_close(matrix.todense(), np.eye(2), 0)
+
+
+def test_a_tree_with_any_leaf_is_pickled_and_copied():
+    matrix = Sparse.diagonal(jnp.ones(3))
+    arrays, static = eqx.partition(matrix, eqx.is_array)
+    for tree in (static, jax.eval_shape(lambda: matrix), jax.tree.map(lambda _: True, matrix)):
+        for again in (pickle.loads(pickle.dumps(tree)), copy.deepcopy(tree)):
+            assert jax.tree.flatten(again) == jax.tree.flatten(tree)
+    assert jax.jit(eqx.combine, static_argnums=1)(arrays, static) == matrix

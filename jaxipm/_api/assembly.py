@@ -59,7 +59,7 @@ def _separable(data: Data) -> _Matrices:
     check_normal_size(n, p)
     Q = None
     if "Q" in data and len(data["Q"].rows):
-        Q = Curvature(jnp.zeros((0, 0), dtype), data["Q"] @ jnp.ones(n, dtype))
+        Q = Curvature(jnp.zeros((0, 0), dtype), data["Q"].matvec(jnp.ones(n, dtype)))
     return Q, dense(data["A"]), dense(data["G"]), None
 
 

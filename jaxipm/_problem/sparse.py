@@ -1,5 +1,7 @@
 """A sparse matrix whose pattern is static and whose values are differentiable."""
 
+import functools
+import warnings
 from collections.abc import Sequence
 from typing import Any, final
 
@@ -7,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
+from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Float
 
 from .._jax.partition import keeping_batch_sharding
@@ -32,6 +35,8 @@ class Sparse:
 
     def __init__(self, values: Any, rows: Any, columns: Any, shape: tuple[int, int]) -> None:
         self._pattern, self._values = Pattern(rows, columns, shape), _real_array("values", values)
+        if isinstance(self._values, np.ndarray):  # The caller may go on to change it.
+            self._values = self._values.copy()
         if self._values.shape[-1:] != (len(self._pattern),):
             raise ValueError(
                 f"`values` must have shape (..., {len(self._pattern)}), as `rows` has; got {self._values.shape}."
@@ -64,7 +69,7 @@ class Sparse:
         known = np.asarray(jax.device_get(array))
         used = (known != 0).any(axis=tuple(range(known.ndim - 2))) if known.ndim > 2 else known != 0
         rows, columns = np.divmod(np.flatnonzero(used), max(known.shape[-1], 1))
-        return cls(known[..., rows, columns], rows, columns, known.shape[-2:])
+        return cls(placed_like(known[..., rows, columns], array), rows, columns, known.shape[-2:])
 
     @classmethod
     def diagonal(cls, values: Any) -> "Sparse":
@@ -80,7 +85,7 @@ class Sparse:
         """Join a grid of blocks, each a `Sparse`, an array or `None` for zeros. Batch axes broadcast.
 
         Every entry of a JAX array is kept, so the pattern is the same whether or not it is traced. The zeros of a NumPy
-        array or a list are left out.
+        array or a list are left out. Types are promoted as in `jnp.block`.
         """
         grid = _read_grid(blocks)
         tops, lefts = (
@@ -88,7 +93,8 @@ class Sparse:
         )
         rows = np.concatenate([tops[i] + part.rows for (i, _), part in grid.items()])
         columns = np.concatenate([lefts[j] + part.columns for (_, j), part in grid.items()])
-        return cls(_join([part.values for part in grid.values()]), rows, columns, (int(tops[-1]), int(lefts[-1])))
+        values = _join([part.values for part in grid.values()], [blocks[i][j] for i, j in grid])
+        return cls(values, rows, columns, (int(tops[-1]), int(lefts[-1])))
 
     @property
     def values(self) -> Float[Array, "*batch nnz"]:
@@ -124,11 +130,13 @@ class Sparse:
 
         return keeping_batch_sharding(spread, jnp.asarray(self._values))
 
-    def __matmul__(self, vector: Any) -> Float[Array, "*batch rows"]:
+    def matvec(self, vector: Any) -> Float[Array, "*batch rows"]:
         """The product with a vector of shape `(..., columns)`. Batch axes broadcast."""
         vector = jnp.asarray(_real_array("vector", vector))
         if vector.shape[-1:] != self.shape[1:]:
-            raise ValueError(f"`vector` must have shape (..., {self.shape[1]}), got {vector.shape}.")
+            hint = " For a product with a matrix, use `matmul`." if vector.shape[-2:-1] == self.shape[1:] else ""
+            raise ValueError(f"`vector` must have shape (..., {self.shape[1]}), got {vector.shape}.{hint}")
+        _require_broadcast("vector", vector.shape[:-1], self)
 
         def add_up(terms: Array) -> Array:
             zeros = jnp.zeros_like(terms, shape=(*terms.shape[:-1], self.shape[0]))
@@ -138,19 +146,44 @@ class Sparse:
         with jax.numpy_rank_promotion("allow"):
             return keeping_batch_sharding(add_up, met * self._values)
 
+    def matmul(self, matrix: Any) -> Float[Array, "*batch rows k"]:
+        """The product with a dense matrix of shape `(..., columns, k)`. Batch axes broadcast."""
+        if hasattr(matrix, "todense"):
+            raise TypeError("`matrix` must be a dense array: pass `matrix.todense()`.")
+        matrix = jnp.asarray(_real_array("matrix", matrix))
+        if matrix.shape[-2:-1] != self.shape[1:]:
+            raise ValueError(f"`matrix` must have shape (..., {self.shape[1]}, k), got {matrix.shape}.")
+        _require_broadcast("matrix", matrix.shape[:-2], self)
+        return on_pattern(self._pattern, self._values[..., None, :]).matvec(matrix.mT).mT
+
+    def __matmul__(self, vector: Any) -> Float[Array, "*batch rows"]:
+        """`matvec`, with a warning if `matmul` would take the same shape."""
+        vector = _real_array("vector", vector)
+        product = self.matvec(vector)
+        if vector.shape[-2:-1] == self.shape[1:] and _broadcasts(vector.shape[:-2], self):
+            warnings.warn(
+                f"`S @ v` reads `v`, of shape {vector.shape}, as a batch of vectors, where NumPy would read a matrix. "
+                "Write `S.matvec(v)` for the first, or `S.matmul(v)` for the second.",
+                stacklevel=2,
+            )
+        return product
+
     def __rmatmul__(self, vector: Any) -> Float[Array, "*batch columns"]:
-        return self.T @ vector
+        return self.T.matvec(vector)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Sparse):
             return NotImplemented
         return self._pattern == other._pattern and np.array_equal(self._values, other._values)
 
+    def __hash__(self) -> int:
+        return hash((self._pattern, self._values))  # Only a tree with no array in it, as `eqx.partition` leaves.
+
     def __repr__(self) -> str:
         return f"Sparse(shape={self.shape}, nnz={len(self._pattern)}, values={self._values!r})"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Sparse, (self._values, self.rows, self.columns, self.shape)
+        return on_pattern, (self._pattern, self._values)  # A pytree's leaf may be anything.
 
     def tree_flatten_with_keys(self) -> tuple[tuple[tuple[Any, Any]], Pattern]:
         return ((jax.tree_util.GetAttrKey("values"), self._values),), self._pattern
@@ -165,7 +198,7 @@ def pattern_of(matrix: Sparse) -> Pattern:
 
 
 def on_pattern(pattern: Pattern, values: Any) -> Sparse:
-    """With no checks."""
+    """With no checks. Stored pickles name this function."""
     matrix = object.__new__(Sparse)
     matrix._pattern, matrix._values = pattern, values
     return matrix
@@ -182,6 +215,28 @@ def with_every_entry(matrix: Any) -> Sparse:
 def full_shape(value: Any) -> tuple[int, ...]:
     """The shape of an array or a `Sparse`, with its batch axes."""
     return (*value.values.shape[:-1], *value.shape) if isinstance(value, Sparse) else tuple(value.shape)
+
+
+def placed_like(values: Float[np.ndarray, "*batch nnz"], source: Any) -> Float[np.ndarray | Array, "*batch nnz"]:
+    """`values` on the devices that `source`, which has the same batch axes, is committed to, if there are any."""
+    if not (isinstance(source, jax.Array) and source.committed):
+        return values
+    sharding = source.sharding
+    if isinstance(sharding, NamedSharding):
+        sharding = sharding.update(spec=PartitionSpec(*sharding.spec[: values.ndim - 1]))
+    with jax.ensure_compile_time_eval():  # A matrix that a trace closes over stays known.
+        return jax.device_put(values, sharding)
+
+
+def _broadcasts(batch: tuple[int, ...], matrix: Sparse) -> bool:
+    return all(a == b or 1 in (a, b) for a, b in zip(batch[::-1], matrix.values.shape[-2::-1], strict=False))
+
+
+def _require_broadcast(name: str, batch: tuple[int, ...], matrix: Sparse) -> None:
+    if not _broadcasts(batch, matrix):
+        raise ValueError(
+            f"The batch axes of `{name}`, {batch}, must broadcast with the sparse matrix's, {matrix.values.shape[:-1]}."
+        )
 
 
 def _real_array(name: str, value: Any) -> Any:
@@ -252,15 +307,26 @@ def _sides(grid: dict[tuple[int, int], Sparse], axis: int, count: int) -> list[i
     return [sides[index] for index in range(count)]
 
 
-def _join(parts: list[Any]) -> Any:
-    """Join vectors end to end. JAX's arrays set the floating type, and NumPy's adapt to it."""
+def _promoted(blocks: list[Any]) -> np.dtype:
+    """The floating type that `jnp.block` would give. A list has no type, and asks only for float32."""
+    arrays = [block.values if isinstance(block, Sparse) else block for block in blocks]
+    canonical = jax.dtypes.canonicalize_dtype
+    typed = [a if isinstance(a, jax.Array) else canonical(getattr(a, "dtype", np.float32)) for a in arrays]
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.result_type(*typed, float)
+
+
+def _join(parts: list[Any], blocks: list[Any]) -> Any:
+    """Join the values of `blocks` end to end."""
     try:
         batch: Any = jnp.broadcast_shapes(*(part.shape[:-1] for part in parts))
     except ValueError:
         raise ValueError("The batch axes of `blocks` must broadcast together.") from None
-    if not (typed := [part.dtype for part in parts if isinstance(part, jax.Array)]):
-        return np.concatenate([np.broadcast_to(part, (*batch, part.shape[-1])) for part in parts], axis=-1)
-    dtype = max(typed, key=lambda dtype: dtype.itemsize)
+    if not any(isinstance(part, jax.Array) for part in parts):
+        with jax.numpy_dtype_promotion("standard"):
+            dtype = functools.reduce(jnp.promote_types, {part.dtype for part in parts})
+        return np.concatenate([np.broadcast_to(v.astype(dtype), (*batch, v.shape[-1])) for v in parts], axis=-1)
+    dtype = _promoted(blocks)
     # Each distinct block is joined once and then repeated by index, so the program does not grow with the grid.
     distinct = {id(part): part for part in parts}
     starts = dict(zip(distinct, np.cumsum([0, *(part.shape[-1] for part in distinct.values())]), strict=False))
