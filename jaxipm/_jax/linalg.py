@@ -17,7 +17,7 @@ _FEW, _SHORT = 4, 32
 def matmul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
     """`a @ b` in full precision: accelerators round the factors by default."""
     if hasattr(a, "todense") or hasattr(b, "todense"):  # A sparse product is made of exact multiplications.
-        return a @ b
+        return a.matvec(b) if hasattr(a, "todense") else b.T.matvec(a)  # pyright: ignore[reportAttributeAccessIssue]
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 
