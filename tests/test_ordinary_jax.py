@@ -135,3 +135,22 @@ def test_throw_under_a_transfer_guard(fast_backend):
         with pytest.raises(SolveError, match="1 of 2"):
             solve_qp(Q, c, lb=lb, ub=ub, throw=True, backend=fast_backend)
     assert_close(np.stack([x, jitted]), np.zeros((2, 2)), 1e-12)
+
+
+@pytest.mark.slow_in_pure_jax
+def test_finding_zeros_leaves_the_result_on_the_matrixs_device(backend):
+    run(
+        """
+        jax.config.update("jax_num_cpu_devices", 2)
+        second, v = jax.devices()[1], np.linspace(-1, 1, 200, dtype="f")
+        Q = jax.device_put(np.eye(200, dtype="f"), second)
+        assert jaxipm.Sparse.from_matrix(Q).todense().devices() == {second}
+        x = jaxipm.solve_qp(Q, -v, lb=0, backend=sys.argv[1]).x
+        assert x.devices() == {second}
+        np.testing.assert_allclose(x, np.maximum(v, 0), atol=1e-6)
+        closed_over = jax.jit(lambda v: jaxipm.solve_qp(Q, -v, lb=0, backend=sys.argv[1]).x)
+        np.testing.assert_allclose(closed_over(v), x, atol=1e-6)
+        print("checked")
+        """,
+        backend,
+    )

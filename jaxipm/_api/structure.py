@@ -19,10 +19,11 @@ from .._jax.control import is_staging
 from .._native.analysis import analyse
 from .._problem.pattern import Pattern, full_pattern
 from .._problem.program import INFINITY
-from .._problem.sparse import Sparse, full_shape, pattern_of
+from .._problem.sparse import Sparse, full_shape, pattern_of, placed_like
 from .shapes import MATRICES, fits_dense
 
 _LEAST_WORK = 1e5  # Below this many multiplications a step, it is not worth looking for zeros.
+_LEAST_WORK_IF_FULL = 1e7  # The same for an LP with full rows, whose only zeros are those of Q.
 _MOST_DENSITY = 0.25
 _MARGIN = 4  # An indexed multiplication costs about this many dense ones.
 _PRODUCTS = 8  # With each matrix, in a step.
@@ -45,6 +46,8 @@ def find_sparsity(
         return {**values, **({} if m else _known_diagonal(values, n, p, insist=asked))}
     found = {name: sparse for name, matrix in matrices.items() if (sparse := _known_sparse(matrix)) is not None}
     if not asked:
+        if not found and "Q" not in matrices and _dense_work(n, p, m) >= _LEAST_WORK_IF_FULL:
+            found["Q"] = matrices["Q"] = _no_curvature(n)
         entries = sum(len(found[k].rows) if k in found else math.prod(matrices[k].shape[-2:]) for k in matrices)
         if not found or entries > _MOST_DENSITY * n * (n + p + m):
             return dict(values)
@@ -81,7 +84,7 @@ def suits_normal_equations(curved: Bool[np.ndarray, " n"], bounded: Bool[np.ndar
 
 def _known_diagonal(values: Mapping[str, Any], n: int, p: int, insist: bool) -> dict[str, Sparse]:
     """For pure JAX, a Q that makes the problem separable. Its pattern is the whole diagonal, whatever its zeros."""
-    Q = _known_sparse(values["Q"]) if "Q" in values else Sparse(np.zeros(0), [], [], (n, n))
+    Q = _known_sparse(values["Q"]) if "Q" in values else _no_curvature(n)
     if Q is None or not _is_known(Q.values) or not pattern_of(Q).is_diagonal:
         return {}
     entries = np.asarray(jax.device_get(Q.values))
@@ -91,7 +94,11 @@ def _known_diagonal(values: Mapping[str, Any], n: int, p: int, insist: bool) -> 
     for bound in (values[name] for name in ("lb", "ub") if name in values and _is_known(values[name])):
         bounded |= _in_every_member(np.abs(jax.device_get(bound)) < INFINITY)
     wanted = insist or suits_normal_equations(_in_every_member(diagonal > 0), bounded, p)
-    return {"Q": Sparse.diagonal(diagonal) if "Q" in values else Q} if wanted else {}
+    return {"Q": Sparse.diagonal(placed_like(diagonal, Q.values)) if "Q" in values else Q} if wanted else {}
+
+
+def _no_curvature(n: int) -> Sparse:
+    return Sparse(np.zeros(0), [], [], (n, n))
 
 
 def _in_every_member(holds: Bool[np.ndarray, "..."]) -> Bool[np.ndarray, "..."]:
@@ -113,7 +120,7 @@ def _known_sparse(matrix: Any) -> Sparse | None:
         return None
     known = np.asarray(jax.device_get(matrix))
     first = known[(0,) * (known.ndim - 2)]  # One member shows that a batch is dense.
-    return None if np.count_nonzero(first) > 2 * _MOST_DENSITY * first.size else Sparse.from_matrix(known)
+    return None if np.count_nonzero(first) > 2 * _MOST_DENSITY * first.size else Sparse.from_matrix(matrix)
 
 
 def _is_known(array: Any) -> bool:
