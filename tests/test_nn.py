@@ -225,3 +225,14 @@ def test_a_call_takes_a_warm_start():
 def test_mistakes_name_the_argument(mistake, error, message):
     with pytest.raises(error, match=message):
         mistake()
+
+
+def test_a_projection_built_under_jit_in_64_bit_mode_works_outside_it(fast_backend):
+    rng = np.random.default_rng(0)
+    ties = [1 + 2.0**-24, 1 + 3 * 2.0**-24, 2 - 2.0**-25, np.nextafter(2.0**128, 0)]
+    bounds = np.r_[rng.normal(size=200) * 10.0 ** rng.uniform(-30, 45, 200), ties, 0, 1e-300, np.inf, -np.inf, np.nan]
+    listed = jax.jit(lambda ub: Projection(ub=ub))(bounds)
+    layer = jax.jit(lambda A, b: Projection(A=A, b=b, lb=0, backend=fast_backend))(np.ones((1, 2)), np.array([0.3]))
+    with jax.enable_x64(False), np.errstate(over="ignore"):
+        np.testing.assert_array_equal(listed.constraints["ub"], np.float32(bounds))
+        np.testing.assert_allclose(layer(jnp.array([1.0, 0.9])), [0.2, 0.1], atol=1e-6)

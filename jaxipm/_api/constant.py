@@ -48,7 +48,20 @@ class Constant(eqx.Module):
             return jnp.asarray(self.known_as(dtype))
         if self.traced.shape[-1] == 1:
             return jax.lax.bitcast_convert_type(self.traced[..., 0], jnp.float32).astype(dtype)
-        return jax.lax.bitcast_convert_type(self.traced, jnp.float64).astype(dtype)
+        if jax.dtypes.canonicalize_dtype(dtype) != np.float64:
+            return _round_to_float32(self.traced[..., 0], self.traced[..., 1]).astype(dtype)
+        return jax.lax.bitcast_convert_type(self.traced, jnp.float64)
+
+
+def _round_to_float32(low: UInt32[Array, "*shape"], high: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """A float64's words, rounded to nearest even in integer arithmetic, since 64-bit types may be off."""
+    exponent, rebias = (high >> 20) & 0x7FF, 1023 - 127
+    truncated = ((high - (rebias << 20)) << 3) | (low >> 29)
+    carry = ((low & 0x1FFFFFFF) + 0x0FFFFFFF + (truncated & 1)) >> 29
+    size = jax.lax.bitcast_convert_type(truncated + carry, jnp.float32)
+    size = jnp.where(exponent <= rebias, 0, jnp.where(exponent >= rebias + 0xFF, jnp.inf, size))
+    is_nan = (exponent == 0x7FF) & (((high & 0xFFFFF) | low) != 0)
+    return jnp.where(is_nan, jnp.nan, jnp.where(high >> 31 == 1, -size, size))
 
 
 class SparseConstant(eqx.Module):
