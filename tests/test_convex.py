@@ -104,7 +104,7 @@ def test_a_huge_cost_hides_no_other(cost, method):
     """It only presses the first variable on to zero. The others find the nearest point of a disc."""
     rows = dict(r=[-1, 0, -1], q=np.outer([0, -1, 0], EYE[0]), **BALL)
     solution = solve(problem(Q=EYE, c=[cost, -3, 4], x0=[0.5, 0, 0], **rows), method)
-    if cost <= (1e2 if isinstance(method, Barrier) else 1e12):
+    if cost <= 1e12:
         assert solution.status == Status.SOLVED
     if solution.status not in (Status.MAX_ITER, Status.STALLED):
         np.testing.assert_allclose(solution.x, [0, 0.6, -0.8], atol=1e-6)

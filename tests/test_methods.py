@@ -3,6 +3,7 @@
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -200,3 +201,23 @@ def test_mistakes_are_named(call, error, message):
 def test_curved_cones_are_refused(method):
     with pytest.raises(ValueError, match="second-order or PSD cones"):
         jaxipm.solve_conic(None, np.ones(2), G=np.eye(2), h=np.ones(2), cones=[jaxipm.SecondOrder(2)], method=method)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [Barrier(), PrimalDual()], ids=["barrier", "primal-dual"])
+@pytest.mark.parametrize(("dtype", "largest", "atol"), [(np.float64, 1e10, 1e-7), (np.float32, 1e4, 1e-5)])
+def test_a_large_cost_on_one_variable_leaves_a_projection_on_to_a_ball(method, dtype, largest, atol):
+    def project(v, cost):
+        return jaxipm.solve_convex(
+            lambda x, _: jnp.sum((x[:3] - v) ** 2) / 2 + cost * x[3],
+            dtype([0, 0, 0, 2]),
+            inequalities=lambda x, _: jnp.array([x[:3] @ x[:3] - 1, -x[3]]),
+            method=method,
+        )
+
+    points, solve = dtype(2 * np.random.default_rng(0).normal(size=(20, 3))), jax.jit(jax.vmap(project, (0, None)))
+    nearest = points / np.maximum(np.linalg.norm(points, axis=1, keepdims=True), 1)
+    for cost in np.geomspace(1e2, largest, 5, dtype=dtype):
+        solution = solve(points, cost)
+        assert solution.solved.all(), cost
+        np.testing.assert_allclose(solution.x, np.pad(nearest, ((0, 0), (0, 1))), rtol=0, atol=atol)

@@ -7,9 +7,11 @@ import math
 from typing import final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from .._cones.base import Vector
 from .._jax.linalg import inner, matmul
 from .._newton.linearisation import follow, linearise
 from .._problem.assessment import Assessment
@@ -26,6 +28,7 @@ _QUADRATIC = 0.1  # Below this, the squared decrement falls quadratically, unles
 @final
 class Centring(State):
     feasible: Feasible
+    estimate: Vector  # Of the duals, from the last Newton system.
     decrement: Scalar  # Squared, before the last step.
     centred: Bool[Array, ""]
     levelled: Bool[Array, ""]  # Whether the decrement has stopped falling.
@@ -65,7 +68,7 @@ class Barrier(FeasibleStart[Centring]):
 
     def start_from(self, feasible: Feasible) -> Centring:
         no = jnp.array(False)
-        return Centring(feasible, jnp.full_like(feasible.mu, jnp.inf), no, no)  # pyright: ignore[reportCallIssue]
+        return Centring(feasible, feasible.point.z, jnp.full_like(feasible.mu, jnp.inf), no, no)  # pyright: ignore[reportCallIssue]
 
     def step(self, scaled: Scaled, state: Centring, assessment: Assessment, fixed: bool) -> tuple[Centring, Scalar]:
         program, (x, y, s) = scaled.program, (state.point.x, state.point.y, state.point.s)
@@ -78,9 +81,12 @@ class Barrier(FeasibleStart[Centring]):
         # With `z = -1 / (t h)`, the primal-dual system is the barrier function's Newton system, and y is `w / t`.
         point = Point(x, y, weight / s, s)
         newton = linearise(program, point, state.feasible.shift_factor)
-        step = newton.towards(weight)
+        # The regularisation relaxes each row in proportion to its dual's step. From `weight / s`, which falls by `mu`
+        # whenever t rises, that exceeds a small slack. So the duals' step is taken from their last estimate.
+        force = newton.residual.x + jax.vjp(program.slack, x)[1](point.z - state.estimate)[0]
+        step = newton.solve(Point(-force, -newton.residual.y, -newton.residual.z, weight - s * state.estimate))
         fall = newton.curvature(step.x) + weight * inner(step.s / s, step.s / s)
-        y, z = y + step.y, point.z + step.z
+        y, z = y + step.y, state.estimate + step.z
 
         def merit(point: Point) -> Scalar:
             """The barrier function. The duals price what is left of the residuals, so that every step descends."""
@@ -103,4 +109,5 @@ class Barrier(FeasibleStart[Centring]):
         # Only a centred point proves the gap m / t, so until then the duals keep the t before.
         duals = jnp.where(centred, weight, state.point.s * state.point.z) / moved.s
         feasible, length = state.feasible.moved(Point(moved.x, y, duals, moved.s), weight, length)
-        return Centring(feasible, decrement, centred, levelled), length  # pyright: ignore[reportCallIssue]
+        estimate = jnp.where(length > 0, jnp.maximum(z, 0), feasible.point.z)
+        return Centring(feasible, estimate, decrement, centred, levelled), length  # pyright: ignore[reportCallIssue]

@@ -55,7 +55,7 @@ def solve_smooth(program: Smooth, target: Scalar | None, warm: Point | None, set
     shortcut = try_shortcut(scaled, warm, status, polisher, settings.exact_tol)
     status, start = shortcut.status, first_state(scaled, shortcut.warm, settings)
     # At the edge of a domain the polish cannot help, and float32's tolerance alone would leave x too rough.
-    goal = tol / 100 if isinstance(start, Guarded) and needs_second_opinion(start.point) else tol
+    goal = tol / 100 if needs_second_opinion(start.point) else tol
     run = advance(scaled, begin(scaled, start, status, settings, assess_smooth), goal, settings, assess_smooth)
     run = run._replace(
         status=jnp.where((status == Status.MAX_ITER) & (run.best_error <= tol), Status.SOLVED, run.status)
