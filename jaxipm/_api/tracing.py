@@ -5,12 +5,11 @@ same computation compare equal, so neither new values nor new function objects c
 """
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Any, final
 
 import equinox as eqx
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
@@ -19,6 +18,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._cones.base import Vector
 from .._jax.control import vary
+from .._jax.equations import evaluate, named_axes, split_off_effects, with_effects_inlined
+from .._jax.fingerprint import fingerprint
 from .._problem.program import Scalar
 from .._problem.smooth import Functions
 from .inputs import Data
@@ -29,8 +30,7 @@ Function = Callable[[Float[Array, " n"], Any], ArrayLike]
 @dataclasses.dataclass(frozen=True)
 class _Computation:
     jaxpr: ClosedJaxpr = dataclasses.field(compare=False, repr=False)
-    text: str
-    constants: tuple[bytes, ...]  # Those that the text does not show.
+    key: Hashable = dataclasses.field(repr=False)
 
 
 @final
@@ -65,7 +65,7 @@ def trace(objective: Function | None, inequalities: Function | None, args: Any, 
     leaves, structure = jax.tree.flatten(dynamic)
     leaves = [jnp.asarray(leaf) for leaf in leaves]
 
-    def hoisted(like: Any) -> tuple[ClosedJaxpr, list[Array], Array]:
+    def traced(like: Any) -> tuple[Any, list[Array], Array, Any]:
         def both(leaves: list[Array], x: Float[Array, " n"]) -> tuple[Scalar, Vector]:
             args = eqx.combine(jax.tree.unflatten(structure, leaves), static)
             value = jnp.zeros(()) if objective is None else _checked("objective", objective(x, args), 0)
@@ -73,17 +73,35 @@ def trace(objective: Function | None, inequalities: Function | None, args: Any, 
             return vary((value.astype(x.dtype), rows.reshape(-1).astype(x.dtype)), x)
 
         given, x = vary((leaves, jnp.zeros(data["x0"].shape[-1], dtype)), like)
-        closed = jax.make_jaxpr(both)(given, x)
-        return closed, [*map(jnp.asarray, closed.consts), *given], x
+        closed, results = jax.make_jaxpr(both, return_shape=True)(given, x)
+        closed = with_effects_inlined(closed)
+        return closed, [*map(jnp.asarray, closed.consts), *given], x, results
 
     # Accelerators round the factors of a matrix product by default, which no tolerance would survive.
     with jax.default_matmul_precision("highest"):
-        closed, arrays, x = hoisted((leaves, data))
-        if jax.typeof(vary(x, arrays)) != jax.typeof(x):  # Under `shard_map`, x varies as the closed-over values do.
-            closed, arrays, x = hoisted((arrays, data))
-    count = len(closed.consts)
-    jaxpr = jax.make_jaxpr(lambda *given: jax.core.eval_jaxpr(closed.jaxpr, given[:count], *given[count:]))(*arrays, x)
-    return Traced(arrays, _Computation(jaxpr, str(jaxpr), tuple(_constants(jaxpr))))
+        closed, arrays, x, results = traced((leaves, data))
+        # Under `shard_map`, x varies as the closed-over values and the results do.
+        if jax.typeof(widest := vary(x, (arrays, results))) != jax.typeof(x):
+            closed, arrays, x, _ = traced(widest)
+        return _without_constants(closed.jaxpr, arrays, x)
+
+
+def _without_constants(jaxpr: Any, arrays: list[Array], x: Float[Array, " n"]) -> Traced:
+    """`jaxpr` takes `arrays` and `x`. Its collectives and other effects that do not depend on `x` run here, once."""
+    early, late, passed = split_off_effects(jaxpr)
+    if axes := named_axes(late):
+        raise ValueError(
+            f"`objective` or `inequalities` uses the named axis {axes.pop()!r} on a value that depends on `x`, or in "
+            "a loop, branch or custom rule that does. Each member has its own `x` and takes its own steps: apply the "
+            "collective to `args` alone. To fit one `x` to every member's data, `all_gather` the data."
+        )
+    arrays = evaluate(early, dict(zip([*jaxpr.constvars, *jaxpr.invars[:-1]], arrays, strict=True)), passed)
+
+    def rest(*given: Array) -> list[Array]:
+        return evaluate(late, dict(zip([*passed, jaxpr.invars[-1]], given, strict=True)), jaxpr.outvars)
+
+    closed = jax.make_jaxpr(rest)(*arrays, x)
+    return Traced(list(map(jnp.asarray, arrays)), _Computation(closed, fingerprint(closed)))
 
 
 def _canonical(array: Array) -> Array:
@@ -102,18 +120,3 @@ def _checked(name: str, result: Any, most_axes: int) -> Array:
     if array.ndim > most_axes:
         raise ValueError(f"`{name}` must return {expected}, got shape {array.shape}.")
     return array
-
-
-def _constants(value: Any) -> Iterator[bytes]:
-    """The bytes of every constant inside a jaxpr, at any depth."""
-    if isinstance(value, tuple | list):
-        for item in value:
-            yield from _constants(item)
-    elif isinstance(value, core.Literal):
-        yield from _constants(value.val)
-    elif isinstance(value, core.Jaxpr | ClosedJaxpr):
-        inside = [[equation.invars, list(equation.params.values())] for equation in value.eqns]
-        yield from _constants([getattr(value, "consts", []), inside])
-    elif hasattr(value, "dtype") and hasattr(value, "__array__") and not isinstance(value, type):
-        is_key = jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
-        yield np.asarray(jax.random.key_data(value) if is_key else value).tobytes()

@@ -165,7 +165,7 @@ def _transpose(
 
 
 _call.def_impl(_evaluate)
-_call.def_abstract_eval(lambda *operands, on_host, **_: on_host.jaxpr.out_avals)
+_call.def_effectful_abstract_eval(lambda *operands, on_host, **_: (on_host.jaxpr.out_avals, on_host.jaxpr.effects))
 batching.fancy_primitive_batchers[_call] = _batch
 ad.primitive_jvps[_call] = _jvp
 ad.primitive_transposes[_call] = _transpose
