@@ -129,3 +129,77 @@ def test_the_map_from_parameters_is_applied_in_the_working_type():
     layer = CvxpyLayer(cp.Problem(cp.Minimize(x), [x >= large + small - 1e8]), [large, small], [x])
     with jax.enable_x64(False):
         assert_allclose(layer(1e8, 0.25)[0], 0.25, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("attributes", "value"),
+    [
+        (dict(diag=True), [[2, 0], [0, 3]]),
+        (dict(symmetric=True), [[2, -1], [-1, 3]]),
+        (dict(PSD=True), [[2, -1], [-1, 3]]),
+        (dict(sparsity=([0, 0, 1], [0, 1, 1])), [[2, -1], [0, 3]]),
+    ],
+)
+def test_a_structured_exponent_is_not_replaced_by_its_logarithm(attributes, value):
+    u, powers, level = cp.Variable(2, pos=True), cp.Parameter((2, 2), **attributes), cp.Parameter(pos=True)
+    problem = cp.Problem(cp.Minimize(cp.prod(u)), [cp.gmatmul(powers, u) == level])
+    (found,) = CvxpyLayer(problem, [powers, level], [u], gp=True)(value, 8)
+    assert_allclose(found, 8 ** np.linalg.solve(value, [1, 1]))
+
+
+def test_a_symmetric_parameter_is_both_an_exponent_and_a_factor():
+    u, S = cp.Variable(2, pos=True), cp.Parameter((2, 2), symmetric=True, pos=True)
+    problem, value = cp.Problem(cp.Minimize(cp.prod(u)), [cp.gmatmul(S, u) == S[0]]), np.array([[2, 0.5], [0.5, 3]])
+    assert_allclose(CvxpyLayer(problem, [S], [u], gp=True)(value)[0], np.exp(np.linalg.solve(value, np.log(value[0]))))
+
+
+@pytest.mark.parametrize(
+    ("factor", "expected"),
+    [
+        (lambda p: p**1, 3),
+        (lambda p: (2 * p**1 + 1) ** 1, 7),
+        (lambda p: p**0 + p, 4),
+        (lambda p: cp.power(p, 1, approx=False), 3),
+        (lambda p: cp.cumsum(cp.hstack([p**1, p**1]))[1], 6),
+    ],
+)
+def test_an_affine_power_of_a_parameter_may_multiply_a_variable(factor, expected):
+    p = cp.Parameter(value=1.0)
+    problem = cp.Problem(cp.Minimize(x**2 - 2 * factor(p) * x))
+    assert_allclose(CvxpyLayer(problem, [p], [x])(3.0)[0], expected, atol=1e-7)
+    for p.value in (1.0, 3.0):
+        problem.solve(solver=JAXIPM())
+    assert_allclose(x.value, expected, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("wrap", "options"),
+    [
+        (lambda form: cp.cumsum(cp.hstack([0, form]))[1], {}),
+        (lambda form: cp.maximum(form, -1), {}),
+        (lambda form: cp.sum(cp.hstack([0, form])[[1]]), {}),
+        (lambda form: cp.trace(cp.diag(cp.hstack([0, form]))), {}),
+        (lambda form: form, dict(use_quad_obj=False)),
+    ],
+)
+def test_a_second_solve_reads_the_matrix_of_a_quad_form_afresh(wrap, options):
+    v, P = cp.Variable(2), cp.Parameter((2, 2), PSD=True)
+    problem = cp.Problem(cp.Minimize(wrap(cp.quad_form(v, P)) + cp.sum(v)))
+    for P.value in (np.eye(2), 4 * np.eye(2)):
+        problem.solve(solver=JAXIPM(), **options)
+    assert_allclose(v.value, -1 / 8, atol=1e-6)
+
+
+def test_a_layer_refuses_a_matrix_below_cumsum():
+    v, P = cp.Variable(2), cp.Parameter((2, 2), PSD=True)
+    with pytest.raises(ValueError, match="must be a term of the objective"):
+        CvxpyLayer(cp.Problem(cp.Minimize(cp.sum(cp.cumsum(cp.hstack([cp.quad_form(v, P), v[0]]))))), [P], [v])
+
+
+def test_a_second_solve_reads_a_divisor_and_a_square_afresh():
+    p = cp.Parameter(pos=True)
+    for cost, expected in ((cp.quad_over_lin(x, p) - x, -1), (x**2 - 2 * x + cp.square(p**1), 15)):
+        problem = cp.Problem(cp.Minimize(cost))
+        for p.value in (1.0, 4.0):
+            problem.solve(solver=JAXIPM())
+        assert_allclose([problem.value, problem.solution.opt_val], expected, atol=1e-6)

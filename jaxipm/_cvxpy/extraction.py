@@ -14,6 +14,7 @@ from cvxpy.error import ParameterError
 from cvxpy.lin_ops.lin_op import CONSTANT_ID
 from cvxpy.reductions.cvx_attr2constr import lower_value
 from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ParamConeProg
+from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 
 from .._api.shapes import check_size
 from .affine import AffineMap, picker
@@ -53,13 +54,9 @@ def extract(
     problem: cp.Problem, parameters: Sequence[cp.Parameter], variables: Sequence[cp.Variable], gp: bool
 ) -> Model:
     program, chain, inverse_data = _canonicalise(problem, parameters, gp)
-    renamed = chain.compose_param_id_map()
-    # A geometric program holds a parameter's logarithm, and where it is an exponent the parameter itself.
-    logged = tuple(index for index, parameter in enumerate(parameters) if gp and parameter.id in renamed)
-    inputs = [
-        (parameter, parameter.id if gp else renamed.get(parameter.id, [parameter.id])[0]) for parameter in parameters
-    ]
-    inputs += [(parameters[index], renamed[parameters[index].id][0]) for index in logged]
+    own, logarithms = _final_ids(chain.reductions, parameters)
+    logged = tuple(logarithms)
+    inputs = [(parameters[index], identifier) for ids in (own, logarithms) for index, identifier in ids.items()]
     lift, sizes, n = _lift(program, inputs), [parameter.size for parameter, _ in inputs], program.x.size
 
     # Entry (i, j) of CVXPY's m by n + 1 matrix is row i + j * m of its tensor. The last column is the right side.
@@ -118,6 +115,22 @@ def _canonicalise(problem: cp.Problem, parameters: Sequence[cp.Parameter], gp: b
     if any(np.isnan(tensor.data).any() for tensor in tensors if sp.issparse(tensor)):
         raise ValueError(f"The model's data hold NaN: check its constants. Otherwise {READS_A_VALUE}")
     return program, chain, inverse_data
+
+
+def _final_ids(reductions: Sequence[Any], parameters: Sequence[cp.Parameter]) -> tuple[dict[int, int], dict[int, int]]:
+    """By position, the ID in the canonical form of each parameter, and of each logarithm of one.
+
+    A geometric program holds a parameter's logarithm, and where it is an exponent the parameter itself. A later
+    reduction replaces either by its free entries, if it is symmetric, diagonal or sparse.
+    """
+    own, logarithms = {index: parameter.id for index, parameter in enumerate(parameters)}, {}
+    for reduction in reductions:
+        renamed = reduction.param_id_map
+        if isinstance(reduction, Dgp2Dcp):
+            logarithms = {index: renamed[old][0] for index, old in own.items() if old in renamed}
+        else:
+            own, logarithms = ({k: renamed.get(old, [old])[0] for k, old in ids.items()} for ids in (own, logarithms))
+    return own, logarithms
 
 
 def _lift(program: ParamConeProg, inputs: Sequence[tuple[cp.Parameter, int]]) -> sp.csc_array:

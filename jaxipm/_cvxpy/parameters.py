@@ -9,9 +9,11 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.quad_form import QuadForm
+from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 
 
 def nodes(root: Any) -> Iterator[Any]:
@@ -32,12 +34,16 @@ def hides_quad_form(problem: cp.Problem) -> bool:
     """Whether a `quad_form` with a parameter for its matrix is anything but a term of the objective."""
 
     def below_terms(expression: Any) -> list[Any]:
-        if isinstance(expression, AffAtom):
+        if _keeps_quadratics(expression):
             return [node for argument in expression.args for node in below_terms(argument)]
         return list(expression.args) if isinstance(expression, QuadForm) else [expression]
 
-    inside = nodes([*below_terms(problem.objective.expr), *problem.constraints])
-    return any(isinstance(node, QuadForm) and node.args[1].parameters() for node in inside)
+    return has_matrix_parameter([*below_terms(problem.objective.expr), *problem.constraints])
+
+
+def has_matrix_parameter(root: Any) -> bool:
+    """Whether any `quad_form` has a parameter for its matrix."""
+    return any(isinstance(node, QuadForm) and node.args[1].parameters() for node in nodes(root))
 
 
 def thawed(problem: cp.Problem) -> cp.Problem:
@@ -46,15 +52,17 @@ def thawed(problem: cp.Problem) -> cp.Problem:
 
     def thaw(expression: Any) -> Any:
         if _is_frozen(expression):
+            if expression.p_used in (0, 1):  # These may multiply a variable, so they must stay free of one.
+                return thaw(expression.args[0]) if expression.p_used else cp.Constant(np.ones(expression.shape))
             return expression.copy([expression.args[0] + 0 * zero])
-        if not isinstance(expression, AffAtom):  # Below these, everything becomes a cone and stays symbolic.
+        if not _keeps_quadratics(expression):  # Below these, everything becomes a cone and stays symbolic.
             return expression
         arguments = [thaw(argument) for argument in expression.args]
         same = all(new is old for new, old in zip(arguments, expression.args, strict=True))
         return expression if same else expression.copy(arguments)
 
     objective = thaw(problem.objective.expr)
-    pinned = [] if objective is problem.objective.expr else [zero == 0]
+    pinned = [zero == 0] if any(variable is zero for variable in objective.variables()) else []
     return cp.Problem(type(problem.objective)(objective), [*problem.constraints, *pinned])
 
 
@@ -77,6 +85,11 @@ def _children(node: Any) -> Sequence[Any]:
     if isinstance(node, cp.perspective):
         return [node.f, *node.args]
     return node if isinstance(node, list) else getattr(node, "args", ())
+
+
+def _keeps_quadratics(expression: Any) -> bool:
+    """Whether a quadratic below it can stay in the objective. CVXPY rewrites some affine atoms, such as `cumsum`."""
+    return isinstance(expression, AffAtom) and type(expression) not in CANON_METHODS
 
 
 def _is_frozen(expression: Any) -> bool:

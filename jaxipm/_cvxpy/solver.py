@@ -29,7 +29,8 @@ from .._api.layer_options import LayerOptions
 from .._api.options import Options
 from .._api.solve import solve_qp
 from .._problem.solution import Solution, Status
-from .parameters import nodes, reads_values
+from .domain import into_domain
+from .parameters import has_matrix_parameter, nodes, reads_values
 from .refusals import CONES, require_canonical, why_unsolvable
 from .standard_form import Layout, find_layout
 
@@ -45,6 +46,7 @@ _INACCURATE_TOL = 1e-4  # A stalled solve that meets this is `optimal_inaccurate
 class _Result(NamedTuple):
     status: str
     solution: Solution  # Of NumPy arrays, which stay float64 whatever mode JAX is in.
+    x: Float[np.ndarray, " n"]  # The solution's, inside the atoms' domains.
     layout: Layout
     seconds: float
 
@@ -64,6 +66,7 @@ class JAXIPM(ConicSolver):
     PSD_TRIANGLE_KIND = TriangleKind.UPPER
     PSD_SQRT2_SCALING = True
     _may_cache = True  # Until it meets a model whose canonical form holds a parameter's value.
+    _may_cache_cones = True  # The same, where the objective becomes a cone too, as with `use_quad_obj=False`.
 
     def __init__(self, **options: Unpack[Options]) -> None:
         super().__init__()
@@ -93,6 +96,7 @@ class JAXIPM(ConicSolver):
         if reason := why_unsolvable(problem, problem_form):
             raise SolverError(reason)  # On `False`, CVXPY raises the same error, but gives no reason.
         self._may_cache &= not reads_values(problem)
+        self._may_cache_cones &= not has_matrix_parameter(problem)
         if any(isinstance(node, perspective) for node in nodes(problem)):
             SOLVER_MAP_CONIC.setdefault(self.name(), JAXIPM())  # That atom's canonicaliser looks its solver up by name.
         # CVXPY converts only the cones that it foresees, and misses one inside `indicator` or `partial_optimize`.
@@ -103,7 +107,7 @@ class JAXIPM(ConicSolver):
     def apply(self, problem: ParamConeProg) -> tuple[dict[str, Any], dict[str, Any]]:
         require_canonical(problem)
         data, inverse_data = super().apply(problem)
-        if not self._may_cache:
+        if not self._may_cache or (problem.P is None and not self._may_cache_cones):
             del data[keys.PARAM_PROB]
         return data, inverse_data
 
@@ -132,10 +136,13 @@ class JAXIPM(ConicSolver):
         cache[self.name()] = solution
         if verbose:
             print(_summary(solution))
-        return _Result(_cvxpy_status(solution, arguments), solution, layout, seconds)
+        status, x = _cvxpy_status(solution, arguments), np.array(solution.x)
+        if status in keys.SOLUTION_PRESENT:
+            x = into_domain(x, matrix, data[keys.B], data[self.DIMS])
+        return _Result(status, solution, x, layout, seconds)
 
     def invert(self, solution: _Result, inverse_data: Any) -> CvxpySolution:
-        status, found, layout, seconds = solution
+        status, found, x, layout, seconds = solution
         if status == keys.SOLVER_ERROR:
             reason = Status(int(found.status))
             raise SolverError(f"Solver '{self.name()}' failed with {reason.name}. {reason.message}")
@@ -148,7 +155,7 @@ class JAXIPM(ConicSolver):
         if status == keys.INFEASIBLE:
             return failure_solution(status, stats, duals)
         value = float(found.objective) + inverse_data[keys.OFFSET]
-        return CvxpySolution(status, value, {inverse_data[self.VAR_ID]: np.array(found.x)}, duals, stats)
+        return CvxpySolution(status, value, {inverse_data[self.VAR_ID]: x}, duals, stats)
 
 
 def _arguments(data: dict[str, Any], matrix: sp.csr_array, layout: Layout) -> dict[str, Any]:
