@@ -70,6 +70,7 @@ class Request:
     throw: bool
     history: bool
     storage: np.dtype  # The type of the arguments and the results.
+    in_step: bool = False  # Whether every device of a `shard_map` is known to make this call.
 
     def on(self, platform: Platform) -> Settings:
         default = np.dtype(np.float32 if platform == "tpu" else np.float64)
