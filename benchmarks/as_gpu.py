@@ -16,7 +16,7 @@ from jaxipm._jax.platform import per_platform
 def gpu_program() -> Iterator[None]:
     """Within this block, jaxipm makes every choice as it does for a GPU."""
 
-    def for_gpu(function: Callable[..., Any], *rest: Any) -> Any:
+    def for_gpu(function: Callable[..., Any], *rest: Any, **_: Any) -> Any:
         return per_platform(lambda _, *arguments: function("gpu", *arguments), *rest)
 
     with contextlib.ExitStack() as stack:
