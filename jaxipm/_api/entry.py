@@ -10,6 +10,7 @@ import numpy as np
 from jax.core import Tracer
 
 from .._jax.control import is_staging
+from .._jax.partition import devices_in_step
 from .._jax.platform import host_platform
 from .._problem.solution import Solution
 from .backend import choose_backend
@@ -34,8 +35,8 @@ def solve_batch(
     data, request = {name: converted(value, dtype) for name, value in values.items()}, read_options(options, dtype)
     # The check is compiled in only under a trace: outside one, an ordinary exception is clearer.
     traced = request.throw and (is_staging() or any(map(_is_traced, jax.tree.leaves((member, data)))))
-    solve = eqx.Partial(member, request=dataclasses.replace(request, backend=backend, throw=traced))
-    solution = map_members(solve, data, on_kernel=backend != "xla")
+    compiled = dataclasses.replace(request, backend=backend, throw=traced, in_step=traced and devices_in_step())
+    solution = map_members(eqx.Partial(member, request=compiled), data, on_kernel=backend != "xla")
     if not _is_traced(solution.status):
         report(solution.status, request.throw)
     return solution

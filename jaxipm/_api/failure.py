@@ -37,14 +37,23 @@ def report(status: Int[Array, "*batch"], throw: bool) -> None:
     warnings.warn(_describe(counts), SolveWarning, stacklevel=_frames_inside_package())
 
 
-@custom_vmap
-def checked(status: Int[Array, "*batch"]) -> Int[Array, "*batch"]:
-    """`status`, or a run-time error if a member failed. Only then is the host called."""
+def checked(status: Int[Array, "*batch"], in_step: bool = False) -> Int[Array, "*batch"]:
+    """`status`, or a run-time error if a member failed. Only then is the host called.
+
+    `in_step` says that every device of a `shard_map` makes this call, so that it may hold a collective.
+    """
+    check = custom_vmap(lambda status: _check(status, in_step))
+    # One check of the whole batch, so that the message can count.
+    check.def_vmap(lambda size, batched, status: (checked(status, in_step), batched[0]))
+    return check(status)
+
+
+def _check(status: Int[Array, "*batch"], in_step: bool) -> Int[Array, "*batch"]:
     members = status.reshape(-1, 1)
     counts = jnp.sum(members == jnp.arange(len(Status), dtype=status.dtype)[None], axis=0, dtype=jnp.int32)
-    # Every device must raise, or the others wait for it in their next collective until XLA aborts the process.
+    # Every device should raise, or the others wait for it in their next collective until XLA aborts the process.
     mesh, varying = jax.typeof(counts).sharding.mesh, jax.typeof(counts).manual_axis_type.varying
-    if mesh.manual_axes:
+    if mesh.manual_axes and in_step:
         counts = jax.lax.psum(counts, tuple(axis for axis in mesh.manual_axes if axis in varying or not varying))
     others, whole = set(mesh.axis_names) - set(mesh.manual_axes), PartitionSpec()
     if not others:
@@ -54,11 +63,6 @@ def checked(status: Int[Array, "*batch"]) -> Int[Array, "*batch"]:
         return status + everywhere(counts)
     except ValueError:  # JAX refuses it inside a `vmap` over an explicitly sharded axis.
         return status + _raise_by_effect(counts)
-
-
-@checked.def_vmap
-def _(size: int, batched: list[bool], status: Int[Array, "size *batch"]) -> tuple[Int[Array, "size *batch"], bool]:
-    return checked(status), batched[0]  # One check of the whole batch, so that the message can count.
 
 
 def _raise_if_failed(counts: Int[Array, " statuses"]) -> Int[Array, ""]:

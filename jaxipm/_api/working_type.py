@@ -30,7 +30,7 @@ def in_working_type(function: Callable[..., Tree], request: Request, *arguments:
     def on(platform: Platform, arrays: Any) -> Tree:
         return function(settings[platform], *eqx.combine(arrays, rest))
 
-    return per_platform(on, wide, arrays)
+    return per_platform(on, wide, arrays, foreign_on_cpu=settings["cpu"].on_kernel)
 
 
 def cast(tree: Tree, dtype: DTypeLike) -> Tree:

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
 from jax.experimental.custom_partitioning import ArrayMapping, SdyShardingRule, custom_partitioning
+from jax.extend.core import find_top_trace, subjaxprs
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
@@ -68,16 +69,47 @@ def keeping_batch_sharding(function: Callable[[Array], Array], value: Array) -> 
         return placed(value)
 
 
-def partitioning_notice() -> Any:
+def devices_in_step() -> bool:
+    """Whether this is inside a `shard_map`, and all its devices are sure to get here equally often.
+
+    They are not in a `while_loop` or a `cond`, nor in a `jit`, whose trace one of those may reuse. JAX has no public
+    way to ask, so a trace that is not recognised counts as one of those.
+    """
+    trace: Any = find_top_trace(())
+    while trace is not None:
+        purpose = getattr(getattr(getattr(trace, "frame", None), "debug_info", None), "traced_for", None)
+        if purpose == "shard_map" or type(trace).__name__ == "ShardMapTrace":
+            return True
+        is_transformation = type(trace).__name__ in ("JVPTrace", "LinearizeTrace", "BatchTrace")
+        if not is_transformation and purpose not in ("scan", "checkpoint / remat"):
+            return False
+        trace = getattr(trace, "parent_trace", None)
+    return False
+
+
+def partitioning_notice(jaxpr: Any, foreseen: bool) -> Any:
     """A jaxpr that, among a primitive's parameters, tells JAX that lowering it may partition a call, or `None`.
 
-    JAX searches a program for such calls beforehand, and gives the lowering its devices only if it finds one.
+    JAX searches a program for such calls beforehand, and gives the lowering its devices only if it finds one. It then
+    refuses an abstract mesh, so there is a notice only if `jaxpr` holds such a call, or one is `foreseen`.
     """
-    if not _may_partition():
+    if not _may_partition() or not (foreseen or _partitions(jaxpr)):
         return None
     function = custom_partitioning(lambda x: x)
     function.def_partition(lambda mesh, operands, result: None, sharding_rule="->")
     return jax.make_jaxpr(function)(np.float32(0))
+
+
+def _partitions(jaxpr: Any) -> bool:
+    """Whether it holds a call that is partitioned by us."""
+    pending, seen = [jaxpr], set()
+    while pending:
+        if id(inner := pending.pop()) not in seen:
+            seen.add(id(inner))
+            if any(equation.primitive.name == "custom_partitioning" for equation in inner.eqns):
+                return True
+            pending.extend(subjaxprs(inner))
+    return False
 
 
 def _may_partition() -> bool:

@@ -39,10 +39,13 @@ def host_platform() -> Platform:
     return name if name in ("cpu", "tpu") else "gpu"
 
 
-def per_platform(function: Callable[..., Result], wide: tuple[Platform, ...], *arguments: Any) -> Result:
+def per_platform(
+    function: Callable[..., Result], wide: tuple[Platform, ...], *arguments: Any, foreign_on_cpu: bool = False
+) -> Result:
     """`function(platform, *arguments)`, with 64-bit types enabled on the platforms in `wide`.
 
-    The arguments and the result hold only arrays, whose types must not depend on the platform.
+    The arguments and the result hold only arrays, whose types must not depend on the platform. `foreign_on_cpu` says
+    that on a CPU it makes a `foreign_call`, which a trace for another platform would not show.
     """
     operands, structure = jax.tree.flatten(arguments)
     result_structures = []
@@ -53,7 +56,7 @@ def per_platform(function: Callable[..., Result], wide: tuple[Platform, ...], *a
         result_structures.append(result_structure)
         return vary(results, operands)
 
-    results = _Function(flat, wide).bind(operands)
+    results = _Function(flat, wide, foreign_on_cpu).bind(operands)
     return jax.tree.unflatten(result_structures[0], results)
 
 
@@ -71,6 +74,7 @@ class _Trace:
 class _Function:
     flat: Callable[..., Sequence[Array]]  # Of the platform, and then of the operands.
     wide: tuple[Platform, ...]
+    foreign_on_cpu: bool
 
     def __repr__(self) -> str:
         return f"float64 on {self.wide}"
@@ -81,11 +85,14 @@ class _Function:
     def bind(self, operands: Sequence[Array]) -> list[Array]:
         with self.mode(host_platform()):
             on_host = jax.make_jaxpr(functools.partial(self.flat, host_platform()))(*operands)
-        return _call.bind(*operands, function=self, on_host=_Trace(on_host), notice=partitioning_notice())
+        notice = partitioning_notice(on_host.jaxpr, foreseen=self.foreign_on_cpu and host_platform() != "cpu")
+        return _call.bind(*operands, function=self, on_host=_Trace(on_host), notice=notice)
 
     def transformed(self, transform: Callable[..., Sequence[Array]]) -> "_Function":
         """`transform` takes the function on one platform, and then the new operands."""
-        return _Function(lambda platform, *given: transform(functools.partial(self.flat, platform), *given), self.wide)
+        return dataclasses.replace(
+            self, flat=lambda platform, *given: transform(functools.partial(self.flat, platform), *given)
+        )
 
 
 def _pick(values: Sequence[Any], chosen: Sequence[bool]) -> list[Any]:
