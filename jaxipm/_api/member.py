@@ -58,7 +58,7 @@ class Member(eqx.Module):
 
         outcome = jax.lax.stop_gradient(in_working_type(solve, request, *jax.lax.stop_gradient((self, data))))
         if request.throw:
-            outcome = eqx.tree_at(lambda outcome: outcome.status, outcome, checked(outcome.status))
+            outcome = eqx.tree_at(lambda outcome: outcome.status, outcome, checked(outcome.status, request.in_step))
         return in_working_type(finish, request, self, data, outcome)
 
 
