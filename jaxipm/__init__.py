@@ -1,6 +1,7 @@
 """Differentiable interior-point solvers for JAX."""
 
 from . import _renamed, nn
+from ._api import serialisation as _serialisation
 from ._api.central_path import central_path
 from ._api.conic import solve_conic
 from ._api.convex import solve_convex
@@ -25,6 +26,7 @@ from ._problem.sparse import Sparse
 
 _loader.register_early()
 _renamed.keep_old_names()
+_serialisation.register_for_export()
 
 __all__ = [
     "PSD",

@@ -10,7 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxipm import PSD, NonNegative, SecondOrder, SolveError, solve_conic, solve_convex, solve_elastic_qp, solve_qp
+from jaxipm import (
+    PSD,
+    Feasibility,
+    History,
+    NonNegative,
+    SecondOrder,
+    SolveError,
+    Sparse,
+    solve_conic,
+    solve_convex,
+    solve_elastic_qp,
+    solve_qp,
+)
 from jaxipm.nn import Projection
 from tests.solving import assert_close
 
@@ -154,3 +166,28 @@ def test_finding_zeros_leaves_the_result_on_the_matrixs_device(backend):
         """,
         backend,
     )
+
+
+def test_an_export_takes_and_returns_our_pytrees(fast_backend):
+    def solve(Q, c, warm):
+        solution = solve_qp(Q, c, lb=0, warm_start=warm, backend=fast_backend)
+        return solution, Feasibility(*[solution.x] * 5, History(*[c] * 8))
+
+    Q, c = Sparse([4.0, 2.0], [1, 0], [1, 0], (2, 2)), jnp.array([-1.0, 1.0])
+    warm, checks = solve(Q, c, None)[0], [jax.export.DisabledSafetyCheck.custom_call("jaxipm_solve")]
+    stored = jax.export.export(jax.jit(solve), disabled_checks=checks)(Q, c, warm).serialize()
+    solution, found = jax.export.deserialize(stored).call(Q, -c, warm)
+    assert solution.solved and solution.history is None
+    assert_close(np.stack([solution.x, found.x, found.history.step]), [[0, 0.25], [0, 0.25], -c], 1e-9)
+
+
+def test_under_vmap_a_branch_that_is_not_taken_needs_data_that_can_be_solved(fast_backend):
+    def clip(v, ub):
+        usable = ub >= 0
+
+        def project():
+            return solve_qp(jnp.eye(1), -v, lb=0, ub=jnp.where(usable, ub, 0), throw=True, backend=fast_backend).x
+
+        return jax.lax.cond(usable, project, lambda: v)
+
+    assert_close(jax.jit(jax.vmap(clip))(jnp.full((2, 1), 3.0), jnp.array([1.0, -1.0])), [[1], [3]], 1e-9)
