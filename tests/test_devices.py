@@ -73,6 +73,7 @@ def test_pure_jax_exports_on_an_abstract_mesh():
     """)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["shard_map", "setting"])
 def test_a_sharded_kernel_program_is_found_in_the_persistent_cache(way, kernel, tmp_path):
     script = """

@@ -23,8 +23,8 @@ def register_for_export() -> None:
 def _register_result(kind: type) -> None:
     """Its fields are all children, in the order of its constructor's arguments."""
 
-    def build(_: None, fields: Sequence[Any]) -> Any:
-        return kind(*fields)
+    def build(aux_data: None, children: Sequence[Any]) -> Any:
+        return kind(*children)
 
     jax.export.register_pytree_node_serialization(
         kind,

@@ -1,6 +1,6 @@
 """A cache key for a jaxpr: two with equal keys compute the same values and derivatives, with the same effects.
 
-A printed jaxpr is no such key. It omits constants, and shows only the names of callbacks and of custom derivative rules.
+A printed jaxpr is no such key. It omits constants, and shows only the names of callbacks and of derivative rules.
 Whatever cannot be shown equal here is compared by identity, which at worst costs a compilation.
 """
 

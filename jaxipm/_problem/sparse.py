@@ -31,6 +31,7 @@ class Sparse:
     """
 
     __slots__ = ("_pattern", "_values")
+    _values: Any
     __array_ufunc__ = None  # So that NumPy leaves `array @ sparse` to this class.
 
     def __init__(self, values: Any, rows: Any, columns: Any, shape: tuple[int, int]) -> None:
