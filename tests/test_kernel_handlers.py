@@ -23,7 +23,7 @@ def _solve_newton(n=2, batch=(3,), result_batch=None, pattern=(0,), slacks=0, co
     vector, empty, no_rows = np.ones((*batch, n)), np.zeros((*batch, 0)), np.zeros((*batch, 0, n))
     Q = replaced.pop("Q") if "Q" in replaced else np.broadcast_to(np.eye(n), (*batch, n, n))
     operands = dict(Q=Q, c=vector, A=no_rows, b=empty, G=no_rows, h=empty, coupling=empty, holding=empty)
-    operands |= dict(z=empty, s=empty, rhs_x=vector, rhs_y=empty, rhs_z=empty, rhs_s=empty) | replaced
+    operands |= dict(x=vector, z=empty, s=empty, rhs_x=vector, rhs_y=empty, rhs_z=empty, rhs_s=empty) | replaced
     results = [jax.ShapeDtypeStruct((*(result_batch or batch), size), np.float64) for size in (n, 0, 0, 0)]
     call = jax.ffi.ffi_call("jaxipm_kkt", results)
     given = [operand for operand in operands.values() if operand is not None]

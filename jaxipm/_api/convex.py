@@ -12,7 +12,7 @@ from .._newton.derivative import NewtonSolvers
 from .._problem.smooth import Functions, build_smooth
 from .._problem.smooth_scaling import balance, rescale
 from .._problem.solution import Solution
-from .._solver import pipeline
+from .._solver.derivative import solve_newton
 from .._solver.outcome import Outcome
 from .._solver.settings import Settings
 from .._solver.smooth_pipeline import solve_smooth
@@ -87,7 +87,7 @@ class _Convex(Member):
             figures=eqx.tree_at(lambda f: f.objective, outcome.figures, scaling.cost * outcome.figures.objective),
             anchor=None if outcome.anchor is None else scaling.scale(anchor),
         )
-        solvers = NewtonSolvers(functools.partial(pipeline.solve_newton, settings, None))
+        solvers = NewtonSolvers(functools.partial(solve_newton, settings, None))
         target = None if target is None else scaling.cost * target
         point, objective = differentiable(rescale(program, scaling).program, target, scaled, solvers)
         point = scaling.unscale(point)

@@ -77,7 +77,10 @@ def _without_slacks(data: Data, outcome: Outcome) -> tuple[Point, Float[Array, "
     taken, whole = z[:m] * floor_s, z[:m] * floor_s + s[:m] * floor_z
     tight = whole <= 0  # As a sum, since a CPU would branch on a choice.
     give = (taken + (tight & (floor_z == 0)).astype(z.dtype)) / (whole + tight.astype(z.dtype))
-    return Point(point.x[:n], point.y, z, s), jnp.where(_is_soft(data) & (outcome.status <= Status.STALLED), give, 0)
+    # A row that is free to violate is absent from the solve, but a rise in its penalty would be paid.
+    free = (data["penalty"] == 0) & (matmul(jax.lax.stop_gradient(data["G"]), point.x[:n]) > data["h"])
+    give = jnp.where(outcome.status <= Status.STALLED, jnp.where(_is_soft(data), give, free), 0)
+    return Point(point.x[:n], point.y, z, s), give
 
 
 def _lift(data: Data) -> Data:

@@ -15,9 +15,9 @@ from .._native import kernel
 from .._native.cones import kernel_takes
 from .._newton.derivative import NewtonSolvers
 from .._problem.program import Point, Problem, is_qp
-from .._problem.solution import Solution
+from .._problem.solution import Solution, Status
 from .._problem.sparse import Sparse
-from .._solver import pipeline
+from .._solver import derivative, pipeline
 from .._solver.outcome import Outcome
 from .._solver.settings import Settings
 from .assembly import build_problem
@@ -60,7 +60,8 @@ class Quadratic(Member):
         problem = self.problem(arguments, settings)
         settings.method.check(problem)
         solver = kernel.solve_problem if settings.on_kernel else pipeline.solve_problem
-        return vary(solver(problem, smoothing_target(arguments), warm_point(arguments), settings), data)
+        outcome = solver(problem, smoothing_target(arguments), warm_point(arguments), settings)
+        return vary(_within_bounds(outcome, arguments), data)
 
     def finish(self, data: Data, outcome: Outcome, settings: Settings) -> Solution:
         arguments = self.arguments(data)
@@ -76,9 +77,18 @@ class Quadratic(Member):
         return self.present(data, build_solution(Point(point.x, point.y, z, s), objective, outcome, **bounds))
 
 
+def _within_bounds(outcome: Outcome, arguments: Data) -> Outcome:
+    """Clip x to those of its bounds that are consistent, unless it is a ray."""
+    if not arguments.keys() & BOUND_SIGNS:
+        return outcome
+    x, lb, ub = outcome.point.x, arguments.get("lb", -jnp.inf), arguments.get("ub", jnp.inf)
+    x = jnp.where((lb <= ub) & (outcome.status != Status.DUAL_INFEASIBLE), jnp.clip(x, lb, ub), x)
+    return outcome._replace(point=dataclasses.replace(outcome.point, x=x))
+
+
 def _solvers(problem: Problem, outcome: Outcome, settings: Settings) -> NewtonSolvers:
     if not settings.on_kernel:
-        return NewtonSolvers(eqx.Partial(pipeline.solve_newton, settings, outcome.scaling))
+        return NewtonSolvers(eqx.Partial(derivative.solve_newton, settings, outcome.scaling))
     # The frames of curved cones are costly to compile, and the kernel has them anyway.
     transposed = None if is_qp(problem) else functools.partial(kernel.solve_newton, transposed=True)
     return NewtonSolvers(kernel.solve_newton, transposed)

@@ -3,7 +3,7 @@
 import abc
 import numbers
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,9 +12,21 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
+from .._jax.linalg import normaliser
+
 Scalar = Float[Array, ""]
 Vector = Float[Array, " rows"]
 Pair = tuple[Vector, Vector]  # A slack and a dual.
+
+_WORTH_BALANCING = 256
+
+
+class Balanced(NamedTuple):
+    """What `Cone.balanced` finds. The last two are the same in all the rows of one cone."""
+
+    stretch: Vector
+    size: Vector  # That the rows will have.
+    ratio: Vector  # Between the sizes that they had, or one if the stretch is unchanged.
 
 
 class Frame(eqx.Module):
@@ -119,8 +131,8 @@ class Cone(eqx.Module):
         """A central pair whose slack is like `v`, and at least `clearance` inside."""
 
     @abc.abstractmethod
-    def split(self, v: Vector, negligible: Scalar | float) -> Pair:
-        """The complementary pair with `s - z = v`. A dual up to `negligible` becomes zero."""
+    def split(self, v: Vector, negligible: Vector) -> Pair:
+        """The complementary pair with `s - z = v`. A dual up to `negligible`, the same in all its rows, becomes zero."""
 
     @abc.abstractmethod
     def smoothed(self, s: Vector, z: Vector, target: Scalar) -> Pair:
@@ -129,6 +141,29 @@ class Cone(eqx.Module):
     @abc.abstractmethod
     def pool(self, v: Vector) -> Vector:
         """Give each row the largest value among the rows that must be scaled with it."""
+
+    def add_up(self, v: Vector) -> Vector:
+        """Give each row the sum over those rows."""
+        return jnp.broadcast_to(jnp.sum(v), v.shape)
+
+    @abc.abstractmethod
+    def mapped(self, stretch: Vector, v: Vector, transposed: bool = False) -> Vector:
+        """Apply a linear map of the cone onto itself, whose parameters are `stretch`. Their reciprocals invert it."""
+
+    def mapped_point(self, stretch: Vector, v: Vector, transposed: bool = False) -> Vector:
+        """`mapped`, for a point of the cone or, if `transposed`, of its dual."""
+        return self.mapped(stretch, v, transposed)
+
+    @abc.abstractmethod
+    def balanced(self, stretch: Vector, s: Vector, reach: Vector) -> Balanced:
+        """Change `stretch`, which has already been applied to `s`, so that the rows of `s` get one size.
+
+        `reach` is the image of a typical x. An entry far below it is zero by chance, and says nothing of its row's size.
+        """
+
+    @abc.abstractmethod
+    def without_small(self, v: Vector, least: Scalar, dual: bool) -> Vector:
+        """Make zero the entries up to `least`, and whatever must go with them to keep `v` in the cone or its dual."""
 
     @abc.abstractmethod
     def interior_frame(self, s: Vector, z: Vector) -> InteriorFrame:
@@ -148,6 +183,17 @@ def checked_size(cone: str, k: int, least: int) -> int:
     if k < least:
         raise ValueError(f"`k` in `{cone}(k)` must be at least {least}, got {k}.")
     return int(k)
+
+
+def stretch_by(factor: Float[Array, "*shape"], ratio: Scalar) -> Float[Array, "*shape"]:
+    """The power of two near `factor`, or one if the `ratio` between the rows is not worth removing."""
+    most = 2.0 ** (jnp.finfo(factor.dtype).maxexp // 5)
+    return jnp.where(ratio > _WORTH_BALANCING, 1 / normaliser(jnp.clip(factor, 1 / most, most)), 1)
+
+
+def disparity(a: Scalar, b: Scalar) -> Scalar:
+    """The larger over the smaller, or one if either is zero or NaN."""
+    return jnp.where(jnp.minimum(a, b) > 0, jnp.maximum(a / b, b / a), 1)
 
 
 def unit(v: Vector) -> Vector:

@@ -37,6 +37,19 @@ class Exponential(Hypograph):
         """By three planes that support the cone."""
         return jnp.max(jnp.stack([-v[1], -v[2], (v[0] + v[1] - v[2]) / 3]), initial=0)
 
+    def sizes(self, s: Vector, reach: Vector) -> tuple[Scalar, Scalar]:
+        """Beside a u that is not zero, v is not zero either, however small."""
+        return jnp.maximum(s[1], reach[1]), jnp.where(s[1] >= reach[1], s[2], jnp.maximum(s[2], reach[2]))
+
+    def matched(self, k: Scalar, t: Scalar, u: Scalar, transposed: bool) -> tuple[Scalar, Scalar]:
+        return (t, u + jnp.log(k) * t) if transposed else (t + jnp.log(k) * u, u)
+
+    def face(self, point: Vector, dual: bool) -> Vector:
+        t, u, v = point
+        zero = jnp.zeros_like(t)
+        flat = jnp.stack([zero, jnp.maximum(u, 0), v] if dual else [jnp.minimum(t, 0), zero, v])
+        return jnp.where((t if dual else u) * v == 0, flat, point)
+
     def dual_depth(self, z: Vector) -> Scalar:
         return jnp.where((z[0] < 0) & (z[2] > 0), 1 - z[1] / z[0] + jnp.log(-z[2] / z[0]), -1)
 

@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .base import Cone, Pair, Scalar, Vector, unit
+from .._jax.linalg import beyond
+from .base import Balanced, Cone, Pair, Scalar, Vector, disparity, stretch_by, unit
 from .triples import Square, ThreeRows, ThreeRowsInside, cross, dot, normalised, orthogonal_rows, secant_scaling, times
 
 _LONGEST, _HALVINGS = 1.25, 12  # Of a step, and of the search for its end.
@@ -66,6 +67,18 @@ class Hypograph(Cone):
     def onto_face(self, point: Vector) -> tuple[Bool[Array, ""], Vector]:
         """Whether the projection lies on a face that no angle reaches, and then that projection."""
 
+    @abc.abstractmethod
+    def sizes(self, s: Vector, reach: Vector) -> tuple[Scalar, Scalar]:
+        """Those of the rows u and v, from magnitudes, as `balanced` takes them."""
+
+    @abc.abstractmethod
+    def matched(self, k: Scalar, t: Scalar, u: Scalar, transposed: bool) -> tuple[Scalar, Scalar]:
+        """What `mapped` does to the rows t and u as it multiplies v by k."""
+
+    @abc.abstractmethod
+    def face(self, point: Vector, dual: bool) -> Vector:
+        """Move a point, some of whose entries have been made zero, back into the cone or its dual."""
+
     @property
     def rows(self) -> int:
         return 3
@@ -82,6 +95,18 @@ class Hypograph(Cone):
 
     def pool(self, v: Vector) -> Vector:
         return jnp.broadcast_to(jnp.max(v), v.shape)
+
+    def mapped(self, stretch: Vector, v: Vector, transposed: bool = False) -> Vector:
+        t, u, last = self.named(v)
+        return self.from_named(*self.matched(stretch[0], t, u, transposed), stretch[0] * last)
+
+    def balanced(self, stretch: Vector, s: Vector, reach: Vector) -> Balanced:
+        u, v = self.sizes(jnp.abs(s), jnp.abs(reach))
+        k = stretch_by(u / v, ratio := disparity(u, v))
+        return Balanced(k * stretch, jnp.full(3, jnp.maximum(u, k * v)), jnp.full(3, jnp.where(k == 1, 1, ratio)))
+
+    def without_small(self, v: Vector, least: Scalar, dual: bool) -> Vector:
+        return self.face(beyond(v, least), dual)
 
     def named(self, v: Vector) -> tuple[Scalar, Scalar, Scalar]:
         return v[self.t_row], v[self.t_row - 2], v[self.t_row - 1]
@@ -110,7 +135,7 @@ class Hypograph(Cone):
         return s + lift, z + lift
 
     @eqx.filter_jit
-    def split(self, v: Vector, negligible: Scalar | float) -> Pair:
+    def split(self, v: Vector, negligible: Vector) -> Pair:
         fixed = jax.lax.stop_gradient(v)
         inside, polar, (flat, on_face) = self.contains(fixed), self.dual_depth(-fixed) > 0, self.onto_face(v)
         curved = ~inside & ~polar & ~flat
@@ -124,7 +149,7 @@ class Hypograph(Cone):
         return s, jnp.where(jnp.max(jnp.abs(z)) > negligible, z, 0)
 
     def complementarity(self, s: Vector, z: Vector, target: Vector | None) -> Vector:
-        at_solution = s - self.split(s - z, 0.0)[0]
+        at_solution = s - self.split(s - z, jnp.zeros_like(s))[0]
         if target is None:
             return at_solution
         fixed_s, fixed_z = jax.lax.stop_gradient((s, z))

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .base import InteriorFrame, Vector, checked_size
+from .._jax.linalg import beyond
+from .base import Balanced, InteriorFrame, Scalar, Vector, checked_size
 from .symmetric import Symmetric
 
 
@@ -75,6 +76,18 @@ class NonNegative(Symmetric):
 
     def pool(self, v: Vector) -> Vector:
         return v
+
+    def add_up(self, v: Vector) -> Vector:
+        return v
+
+    def mapped(self, stretch: Vector, v: Vector, transposed: bool = False) -> Vector:
+        return v
+
+    def balanced(self, stretch: Vector, s: Vector, reach: Vector) -> Balanced:
+        return Balanced(stretch, s, jnp.ones_like(s))
+
+    def without_small(self, v: Vector, least: Scalar, dual: bool) -> Vector:
+        return beyond(v, least)
 
     def interior_frame(self, s: Vector, z: Vector) -> OrthantFrame:
         return OrthantFrame(s, z)

@@ -41,6 +41,20 @@ class _Mean(Hypograph):
         over = jnp.abs(v[2]) - self.alpha * v[0] - (1 - self.alpha) * v[1]
         return jnp.max(jnp.stack([-v[0], -v[1], over / 2]), initial=0)
 
+    def sizes(self, s: Vector, reach: Vector) -> tuple[Scalar, Scalar]:
+        """Each is raised by the least share of its reach that gives them the height that t needs."""
+        weights = jnp.array([self.alpha, 1 - self.alpha], s.dtype)
+        needed, own, far = jnp.log(jnp.maximum(s[2], reach[2])), weights * jnp.log(s[:2]), weights * jnp.log(reach[:2])
+        share = jnp.exp(jnp.nanmin(jnp.append((needed - far - own[::-1]) / weights, needed - far.sum()), initial=0))
+        u, v = jnp.maximum(s[:2], share * reach[:2])
+        return u, v
+
+    def matched(self, k: Scalar, t: Scalar, u: Scalar, transposed: bool) -> tuple[Scalar, Scalar]:
+        return k ** (1 - self.alpha) * t, u
+
+    def face(self, point: Vector, dual: bool) -> Vector:
+        return jnp.where((np.arange(3) == 2) & (point[0] * point[1] == 0), 0, point)
+
     def dual_depth(self, z: Vector) -> Scalar:
         height = self.height(z[0] / self.alpha, z[1] / (1 - self.alpha)).value
         return jnp.where((z[0] > 0) & (z[1] > 0), 1 - jnp.abs(z[2]) / height, -1)

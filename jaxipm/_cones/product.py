@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .base import Cone, InteriorFrame, Pair, Scalar, Vector
+from .base import Balanced, Cone, InteriorFrame, Pair, Scalar, Vector
 from .nonnegative import NonNegative
 
 
@@ -126,14 +126,29 @@ class Product(Cone):
     def centred(self, v: Vector, clearance: Scalar, target: Scalar) -> Pair:
         return self._map(lambda cone, v: cone.centred(v, clearance, target), v)
 
-    def split(self, v: Vector, negligible: Scalar | float) -> Pair:
-        return self._map(lambda cone, v: cone.split(v, negligible), v)
+    def split(self, v: Vector, negligible: Vector) -> Pair:
+        return self._map(lambda cone, *parts: cone.split(*parts), v, negligible)
 
     def smoothed(self, s: Vector, z: Vector, target: Scalar) -> Pair:
         return self._map(lambda cone, s, z: cone.smoothed(s, z, target), s, z)
 
     def pool(self, v: Vector) -> Vector:
         return self._map(lambda cone, v: cone.pool(v), v)
+
+    def add_up(self, v: Vector) -> Vector:
+        return self._map(lambda cone, v: cone.add_up(v), v)
+
+    def mapped(self, stretch: Vector, v: Vector, transposed: bool = False) -> Vector:
+        return self._map(lambda cone, *parts: cone.mapped(*parts, transposed), stretch, v)
+
+    def mapped_point(self, stretch: Vector, v: Vector, transposed: bool = False) -> Vector:
+        return self._map(lambda cone, *parts: cone.mapped_point(*parts, transposed), stretch, v)
+
+    def balanced(self, stretch: Vector, s: Vector, reach: Vector) -> Balanced:
+        return self._map(lambda cone, *parts: cone.balanced(*parts), stretch, s, reach)
+
+    def without_small(self, v: Vector, least: Scalar, dual: bool) -> Vector:
+        return self._map(lambda cone, v: cone.without_small(v, least, dual), v)
 
     def interior_frame(self, s: Vector, z: Vector) -> ProductFrame:
         return ProductFrame(self._each(lambda cone, s, z: cone.interior_frame(s, z), s, z), self.layout)

@@ -9,8 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._jax.linalg import add_diagonal, cholesky, lapack, matmul, solve_lower
-from .base import Frame, InteriorFrame, Vector, checked_size, unit, without_rounding
+from .._jax.linalg import add_diagonal, beyond, cholesky, lapack, matmul, solve_lower
+from .base import (
+    Balanced,
+    Frame,
+    InteriorFrame,
+    Scalar,
+    Vector,
+    checked_size,
+    disparity,
+    stretch_by,
+    unit,
+    without_rounding,
+)
 from .svec import smat, svec, triangle
 from .symmetric import Symmetric
 
@@ -150,6 +161,27 @@ class PSD(Symmetric):
 
     def pool(self, v: Vector) -> Vector:
         return jnp.broadcast_to(jnp.max(v), v.shape)
+
+    def mapped(self, stretch: Vector, v: Vector, transposed: bool = False) -> Vector:
+        """`D V D`, for a diagonal D."""
+        return stretch * v
+
+    def balanced(self, stretch: Vector, s: Vector, reach: Vector) -> Balanced:
+        (row, column), sizes = triangle(self.k), smat(jnp.maximum(jnp.abs(s), jnp.abs(reach)))
+        whole = jnp.diagonal(sizes)
+        # A diagonal entry is raised towards its reach only as far as the rest of its row needs.
+        needed = jnp.where(np.eye(self.k, dtype=bool) | (whole[None] == 0), 0, sizes**2 / whole[None]).max(axis=1)
+        diagonal = jnp.maximum(jnp.diagonal(smat(s)), jnp.where(needed > 0, jnp.minimum(whole, needed), whole))
+        size = jnp.max(diagonal)
+        diagonal = jnp.where(diagonal > 0, diagonal, size)
+        ratio = disparity(size, jnp.min(diagonal))
+        sides = stretch_by(jnp.sqrt(size / diagonal), ratio)
+        ratio = jnp.where(jnp.all(sides == 1), 1, ratio)
+        return Balanced(stretch * sides[row] * sides[column], jnp.full_like(s, size), jnp.full_like(s, ratio))
+
+    def without_small(self, v: Vector, least: Scalar, dual: bool) -> Vector:
+        (row, column), kept = triangle(self.k), jnp.diagonal(smat(v)) > least
+        return jnp.where(kept[row] & kept[column], beyond(v, least), 0)
 
     def interior_frame(self, s: Vector, z: Vector) -> Congruence:
         # A point that rounding has put on the boundary counts as just inside.

@@ -11,8 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._jax.linalg import inner
-from .base import Frame, InteriorFrame, Vector, checked_size, unit, without_rounding
+from .._jax.linalg import beyond, inner
+from .base import (
+    Balanced,
+    Frame,
+    InteriorFrame,
+    Scalar,
+    Vector,
+    checked_size,
+    disparity,
+    stretch_by,
+    unit,
+    without_rounding,
+)
 from .symmetric import Symmetric
 
 _ROOT_HALF = 0.5**0.5
@@ -61,6 +72,13 @@ def _hyperbolic(w: Vector, v: Vector, sign: int) -> Vector:
     """The hyperbolic rotation that takes the identity to `w`, or with `sign = -1` its inverse."""
     along = sign * inner(_tail(w), v)
     return jnp.where(_row(0, v), w[0] * v[0] + along, v + sign * w * (v[0] + along / (1 + w[0])))
+
+
+def _boost(k: Scalar, p: int, total: Scalar, difference: Scalar, v: Vector) -> Vector:
+    """Multiply `total = v[0] + v[p]` by k, and divide `difference = v[0] - v[p]` by k."""
+    total, difference = total * k / 2, difference / k / 2
+    boosted = jnp.where(_row(0, v), total + difference, jnp.where(_row(p, v), total - difference, v))
+    return jnp.where(k == 1, v, boosted)
 
 
 def _root_determinant(v: Vector) -> Float[Array, ""]:
@@ -159,6 +177,49 @@ class SecondOrder(Symmetric):
 
     def pool(self, v: Vector) -> Vector:
         return jnp.broadcast_to(jnp.max(v), v.shape)
+
+    @property
+    def _pivots(self) -> tuple[int, ...]:
+        """The rows along which it may be boosted, which is where a rotated cone has its `1 - t`."""
+        return (1, self.k - 1) if self.k > 2 else ()
+
+    def mapped(self, stretch: Vector, v: Vector, transposed: bool = False) -> Vector:
+        for p in self._pivots:
+            v = _boost(stretch[p], p, v[0] + v[p], v[0] - v[p], v)
+        return v
+
+    def mapped_point(self, stretch: Vector, v: Vector, transposed: bool = False) -> Vector:
+        """Where `v[0] - |v[p]|` is lost in rounding, the other rows still give it."""
+        for p in self._pivots:
+            rest, high, low = jnp.where(_row(p, v), 0, _tail(v)), v[0] + jnp.abs(v[p]), v[0] - jnp.abs(v[p])
+            on_boundary = jnp.where(high > 0, inner(rest, rest) / high, 0)
+            low = jnp.where(jnp.abs(low - on_boundary) <= 16 * jnp.finfo(v.dtype).eps * high, on_boundary, low)
+            v = _boost(stretch[p], p, jnp.where(v[p] > 0, high, low), jnp.where(v[p] > 0, low, high), v)
+        return v
+
+    def balanced(self, stretch: Vector, s: Vector, reach: Vector) -> Balanced:
+        if not self._pivots:
+            return Balanced(stretch, self.pool(jnp.maximum(s, jnp.abs(reach))), jnp.ones_like(s))
+        by_last = (stretch[-1] != 1) | ((stretch[1] == 1) & (jnp.abs(s[-1]) > jnp.abs(s[1])))
+        pivot = jnp.where(by_last, _row(self.k - 1, s), _row(1, s))
+        rest = jnp.sum(jnp.where(pivot, 0, _tail(jnp.maximum(s**2, reach**2))))
+        signs = jnp.array([1, -1], s.dtype)
+        sides = jnp.maximum(s[0] + signs * jnp.sum(jnp.where(pivot, s, 0)), 0)
+        far = jnp.abs(reach[0] + signs * jnp.sum(jnp.where(pivot, reach, 0)))
+        # The least share of their reach that gives them the product that the other rows need.
+        share = jnp.nanmin(jnp.append(rest / (far * sides[::-1]), jnp.sqrt(rest / far.prod())), initial=1)
+        high, low = jnp.maximum(sides, share * far)
+        ratio = jnp.where(rest > 0, disparity(high, low), 1)
+        k = stretch_by(jnp.sqrt(low / high), ratio)
+        size, ratio = (
+            jnp.full_like(s, value) for value in (jnp.maximum(high * k, low / k), jnp.where(k == 1, 1, ratio))
+        )
+        return Balanced(jnp.where(pivot, k * stretch, stretch), size, ratio)
+
+    def without_small(self, v: Vector, least: Scalar, dual: bool) -> Vector:
+        largest = jnp.max(jnp.abs(_tail(v)))
+        on_axis = jnp.where(_row(0, v) | (jnp.abs(v) == largest), jnp.sign(v) * v[0], 0)
+        return jnp.where(v[0] <= least, 0, jnp.where(v[0] - largest <= least, on_axis, beyond(v, least)))
 
     def interior_frame(self, s: Vector, z: Vector) -> NesterovTodd:
         s_size, z_size = _root_determinant(s), _root_determinant(z)

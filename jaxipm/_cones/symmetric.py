@@ -33,9 +33,12 @@ class Symmetric(Cone):
         s = self.map_eigenvalues(lambda v: jnp.maximum(v, clearance), v)
         return s, self.map_eigenvalues(lambda v: target / v, s)
 
-    def split(self, v: Vector, negligible: Scalar | float) -> Pair:
-        s = self.map_eigenvalues(lambda v: jnp.maximum(v, 0), v)
-        return s, self.map_eigenvalues(lambda v: jnp.where(-v > negligible, -v, 0), v)
+    def split(self, v: Vector, negligible: Vector) -> Pair:
+        s, least = self.map_eigenvalues(lambda v: jnp.maximum(v, 0), v), self._for_eigenvalues(negligible)
+        return s, self.map_eigenvalues(lambda v: jnp.where(-v > least, -v, 0), v)
+
+    def _for_eigenvalues(self, v: Vector) -> Array:
+        return v if self.linear_rows().all() else v[0]
 
     def smoothed(self, s: Vector, z: Vector, target: Scalar) -> Pair:
         """The central pair with the same `s - z`."""

@@ -10,6 +10,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool
 
 Tree = TypeVar("Tree")
+Argument = TypeVar("Argument")
 
 
 def is_staging() -> bool:
@@ -85,6 +86,21 @@ def repeat(
         trip if stride == 1 else lambda carry: jax.lax.scan(lambda old, _: (trip(old), None), carry, length=stride)[0],
         (jnp.int32(0), *with_flag(state)),
     )[2]
+
+
+def once(
+    wanted: Bool[Array, ""], function: Callable[[Argument], Tree], argument: Argument, otherwise: Tree, always: bool
+) -> Tree:
+    """`function(argument)` if `wanted`. Unlike a `cond` under `vmap`, it is skipped if no member wants it, unless `always`."""
+    if always:
+        return select(wanted, function(argument), otherwise)
+
+    def apply(state: tuple[Tree, Array]) -> tuple[Tree, Array]:
+        # The barrier keeps the compiler from moving the work out of the loop, where it would always be done.
+        (_, going), given = jax.lax.optimization_barrier((state, argument))
+        return function(given), going
+
+    return repeat(lambda state: state[1], apply, vary((otherwise, wanted), (argument, wanted)), 1, False)[0]
 
 
 @custom_vmap

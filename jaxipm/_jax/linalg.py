@@ -51,6 +51,17 @@ def _largest_along(array: Float[Array, "..."], axis: int | None = None) -> Float
     return jax.lax.bitcast_convert_type(jnp.max(bits, axis, initial=0), array.dtype)
 
 
+def beyond(values: Float[Array, " k"], allowed: Float[Array, "*k"]) -> Float[Array, " k"]:
+    """`values`, with zero for each that is within what is allowed."""
+    return jnp.where(jnp.abs(values) <= allowed, 0, values)
+
+
+def normaliser(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The power of two that takes a positive value nearest to one. Zero is left alone."""
+    power = jax.lax.reduce_precision(value, jnp.finfo(value.dtype).nexp, mantissa_bits=0)
+    return jnp.where((power > 0) & jnp.isfinite(power), 1 / power, 1)
+
+
 def add_diagonal(
     matrix: Float[Array, "k k"], diagonal: Float[Array, " #k"], gain: Float[Array, ""] | float = 0.0
 ) -> Float[Array, "k k"]:

@@ -13,7 +13,7 @@ from .._problem.assessment import assess
 from .._problem.certificates import forced_size
 from .._problem.precision import precision_of
 from .._problem.program import Point, Problem
-from .._problem.rounding import PerRow, visible_rounding
+from .._problem.rounding import PerRow
 from .._problem.scaling import Scaled
 
 _FAR = 1e3  # A right side this many times the forced size of x does not attract the start.
@@ -40,7 +40,8 @@ def _fitted_start(problem: Problem) -> Point:
     cone = problem.cone
     distance = cone.pool(jnp.maximum(problem.h / (_FAR * forced_size(problem)), 1))
     one = jnp.ones((), problem.c.dtype)
-    extra = PerRow(jnp.ones_like(problem.b), jnp.zeros_like(problem.h)).times(visible_rounding(problem))
+    give = 0 if problem.forgiveness is None else problem.forgiveness.equalities
+    extra = PerRow(jnp.full_like(problem.b, give), jnp.zeros_like(problem.h))
     shifts = shifts_for(problem, precision_of(one.dtype).interior, one, 100.0, extra)
     system = factor(problem, OrthantFrame(distance, 1 / distance), shifts)
     fit = system.solve(Point(-problem.c, problem.b, problem.h, jnp.zeros_like(problem.h)))

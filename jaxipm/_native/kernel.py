@@ -1,4 +1,4 @@
-"""The kernel's two handlers as JAX functions of one member. They mirror the two functions of `_solver.pipeline`."""
+"""The kernel's two handlers as JAX functions of one member. They mirror `_solver.pipeline` and `_solver.derivative`."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ from .._jax.partition import foreign_call
 from .._methods.predictor_corrector import PredictorCorrector
 from .._problem.assessment import Figures
 from .._problem.program import Point, Problem, Scalar
-from .._problem.scaling import Scaling
+from .._problem.scaling import Balance, Scaling
 from .._problem.sparse import Sparse, pattern_of
 from .._solver.outcome import Outcome
 from .._solver.settings import Settings
@@ -38,13 +38,21 @@ def solve_problem(problem: Problem, target: Scalar | None, warm: Point | None, s
     )
     point, anchor = layout.unpad(Point(*results[:4])), layout.unpad(Point(*results[4:8])) if anchored else None
     # The kernel's derivative finds its own scaling, but an outcome must have the same arrays on every platform.
-    return Outcome(point, Figures(*results[8:12]), results[12], results[13], anchor, None, Scaling.none(point))
+    return Outcome(
+        point,
+        Figures(*results[8:12]),
+        results[12],
+        results[13],
+        anchor,
+        None,
+        Scaling.none(point, Balance.none(problem)),
+    )
 
 
 def solve_newton(problem: Problem, point: Point, rhs: Point, transposed: bool = False) -> Point:
     layout = _layout(problem)
     point, rhs = layout.pad(point), layout.pad(rhs)
-    operands = [*_operands(problem), point.z, point.s, *jax.tree.leaves(rhs)]
+    operands = [*_operands(problem), point.x, point.z, point.s, *jax.tree.leaves(rhs)]
     step = foreign_call("jaxipm_kkt", operands, _shapes(rhs), **_attributes(problem), transposed=np.bool_(transposed))
     return layout.unpad(Point(*step))
 

@@ -1,8 +1,8 @@
 """Judge a point: how far it is from optimal, and whether it proves that there is no optimum.
 
-A point is optimal to `tol` when its error is at most `tol` both in equilibrated units and on the data as given. The
-error is the largest of the measures that docs/statuses.md lists: the primal error, the dual error, the duality gap
-and complementarity.
+The error here is the largest of the normwise measures that docs/statuses.md lists: the primal error, the dual error, the
+duality gap and complementarity, each both in equilibrated units and on the data as given. It is cheap enough for every
+step. A solution must also pass the componentwise test of `componentwise.py`.
 """
 
 import dataclasses
@@ -21,7 +21,7 @@ from .precision import precision_of
 from .program import Point, Problem, Scalar, is_qp
 from .proportions import Proportions, proportions
 from .rounding import allowance, forgive, visible_rounding
-from .scaling import Scaled, Scaling
+from .scaling import FAINT, Scaled, Scaling
 
 _UNCANCELLED = 1e-3  # The share of the dual residual's work on x that counts in the gap, whatever its signs.
 
@@ -173,11 +173,13 @@ def _complementarity(problem: Problem, point: Point, scale: Scalar) -> Scalar:
 
 def objective_floor(scaling: Scaling) -> Scalar:
     """An objective of one in the user's units, where that is measurable. A huge cost must not hide a faint one."""
-    return jnp.clip(scaling.cost, precision_of(scaling.cost.dtype).resolution * scaling.faintness, 1)
+    lowest = precision_of(scaling.cost.dtype).resolution * jnp.minimum(scaling.least_cost / FAINT, 1)
+    return jnp.clip(scaling.cost, lowest, 1)
 
 
 def _figures(scaling: Scaling, point: Point, residual: Point, objective: Scalar) -> Figures:
     rows = jnp.where(scaling.present, residual.z / scaling.inequality, 0)
+    rows = rows if scaling.balance is None else scaling.balance.rows_out(rows)
     return Figures(
         objective=objective / scaling.cost,
         primal_residual=largest(residual.y / scaling.equality, rows),

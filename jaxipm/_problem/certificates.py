@@ -1,18 +1,22 @@
 """Whether a point proves that a problem is infeasible, or unbounded."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._cones.base import Vector
-from .._jax.linalg import inner, largest, matmul
+from .._jax.fusion import compiled_once
+from .._jax.linalg import beyond, inner, largest, matmul
 from .precision import precision_of
 from .program import Point, Problem, Scalar
-from .rounding import beyond, visible_rounding
+from .rounding import visible_rounding
 from .scaling import Scaled, Scaling
 
 _REACH = 10  # What is forgiven in a certificate must not undo it within this many times the least size of x.
 _BORROWING = 30  # The most by which a column's allowance may exceed the rounding of its own terms.
 _STOPPED_RAY = 1e-4  # How much the constraints may block a ray that the rounding of Q has cut short.
+_CANCELLED = 1e-2
+_THRESHOLDS = (0.4, 0.6, 0.8)  # Powers of a certificate's relative error.
 
 
 def farkas_margin(problem: Problem, point: Point) -> Scalar:
@@ -81,3 +85,39 @@ def ray_error(scaled: Scaled, point: Point, Qx: Float[Array, " n"], Ax: Float[Ar
         stopped = only_rounding & (bend * size**2 > descent / 100)
         error = jnp.where(stopped & (error <= _STOPPED_RAY), 0, error)
     return jnp.where(descends & flat, error, jnp.inf)
+
+
+@compiled_once
+def holds_without_small(problem: Problem, point: Point, infeasible: Bool[Array, ""]) -> Bool[Array, ""]:
+    """Confirm a Farkas certificate, or else a ray, that has passed the normwise tests above.
+
+    A problem whose solution is merely far away has iterates that pass them, but only by their smallest entries. So those
+    are dropped, and each row or column must then cancel beside its own terms.
+    """
+    point = Point(point.x, point.y, jnp.where(problem.rows.present, point.z, 0), point.s)
+    sizes, cone, eps = problem.magnitudes(), problem.cone, precision_of(point.x.dtype).eps
+
+    def blocking(x: Float[Array, " n"], s: Vector) -> Vector:
+        Gx = problem.rows.apply(x)
+        return jnp.where(cone.linear_rows(), jnp.maximum(Gx, 0), jnp.abs(Gx + s))
+
+    def cancels(total: Float[Array, " k"], terms: Float[Array, " k"]) -> Bool[Array, ""]:
+        return jnp.all(jnp.abs(total) <= _CANCELLED * terms)
+
+    def conflicts(least: Scalar) -> Bool[Array, ""]:
+        kept = Point(point.x, beyond(point.y, least), cone.without_small(point.z, least, True), point.s)
+        cancelled = cancels(problem.reaction(kept), sizes.reaction(jax.tree.map(jnp.abs, kept)))
+        return cancelled & (2 * farkas_margin(problem, kept) > farkas_margin(problem, point))
+
+    def descends(least: Scalar) -> Bool[Array, ""]:
+        x, s = beyond(point.x, least), cone.without_small(point.s, least, False)
+        totals = problem.curvature(x), matmul(problem.A, x), blocking(x, s)
+        terms = sizes.curvature(jnp.abs(x)), matmul(sizes.A, jnp.abs(x)), sizes.rows.apply(jnp.abs(x))
+        cancelled = cancels(jnp.concatenate(totals), jnp.concatenate(terms))
+        return cancelled & (2 * inner(problem.c, x) < inner(problem.c, point.x))
+
+    size = jnp.where(infeasible, largest(point.y, point.z), largest(point.x))
+    blocked = jnp.maximum(largest(matmul(problem.A, point.x), blocking(point.x, point.s)), 1)
+    error = jnp.maximum(jnp.where(infeasible, largest(problem.reaction(point)), blocked) / size, eps)
+    thresholds = size * error ** jnp.array(_THRESHOLDS, size.dtype)
+    return jnp.where(infeasible, jax.vmap(conflicts)(thresholds), jax.vmap(descends)(thresholds)).any()

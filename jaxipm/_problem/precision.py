@@ -35,6 +35,7 @@ class Precision:
     margin: float  # The most by which a certificate's residual may erode what it proves.
     flat: float  # The relative size of Qx along a ray.
     indefinite: float  # A relative negative curvature up to this is rounding.
+    dependent: float  # Rows are dependent if some combination of them is zero to this share of its terms.
     dearest: float  # The largest scaled penalty: the steps can still reach duals of this size.
     interior: Regularisation  # For steps from inside the cone, which the next step corrects.
     boundary: Regularisation  # For systems at a solution, which are refined.
@@ -52,6 +53,7 @@ _PRECISIONS = {
         margin=1e-4,
         flat=1e-7,
         indefinite=1e-10,
+        dependent=1e-10,
         dearest=1e20,
         interior=Regularisation(primal=1e-13, equality=1e-14, inequality=1e-11, augmentation=1e-4, separable=1e-10),
         boundary=Regularisation(primal=1e-11, equality=1e-13, inequality=1e-8, augmentation=1e2, separable=1e-8),
@@ -67,6 +69,7 @@ _PRECISIONS = {
         margin=1e-2,
         flat=1e-3,
         indefinite=2e-5,
+        dependent=1e-6,
         dearest=1e8,
         interior=Regularisation(primal=1e-7, equality=1e-7, inequality=1e-5, augmentation=1e-1, separable=1e-5),
         boundary=Regularisation(primal=1e-6, equality=1e-7, inequality=1e-4, augmentation=1e1, separable=1e-4),

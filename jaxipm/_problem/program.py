@@ -5,7 +5,7 @@ minimise f(x)   subject to   Ax = b,   s = slack(x) in the cone
 
 import abc
 import dataclasses
-from typing import Self, TypeGuard, final
+from typing import NamedTuple, Self, TypeGuard, final
 
 import equinox as eqx
 import jax
@@ -46,6 +46,13 @@ class Point(eqx.Module):
 
     def is_finite(self) -> Bool[Array, ""]:
         return jnp.isfinite(jnp.concatenate(jax.tree.leaves(self))).all()
+
+
+class Forgiveness(NamedTuple):
+    """The share of its own terms by which a row may miss. `rounding.py` says when it is not zero."""
+
+    equalities: Scalar
+    inequalities: Scalar | None  # Of the plain ones.
 
 
 class Program(eqx.Module):
@@ -102,6 +109,7 @@ class Problem(Program):
     slacks: int = eqx.field(static=True, default=0)  # How many of the last variables are an elastic problem's.
     floored: bool = eqx.field(static=True, default=True)  # Whether any other variable may have a lower bound.
     verbatim: bool = eqx.field(static=True, default=False)  # Whether the matrices' entries are float32 numbers.
+    forgiveness: Forgiveness | None = None
 
     @property
     def slack_floors(self) -> slice:

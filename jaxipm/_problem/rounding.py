@@ -1,7 +1,8 @@
 """Forgive what storing the data in float32 did to them, when the arithmetic is fine enough to see it.
 
-Rounding makes dependent rows independent, empties a set that was one point, and bends a singular Q downwards. So each
-row has an allowance, the most that rounding its own terms could change it by:
+Rounding makes dependent rows independent, empties a set that was one point, and bends a singular Q downwards. A problem
+is first solved as it is stored. If that fails, or its duals show that rows disagree only by their rounding, it is solved
+again, and each row has an allowance, the most that rounding its own terms could change it by:
 
 - A residual within the allowance counts as zero, and no step chases it.
 - Each row is regularised in proportion to its allowance, so that rows which nearly depend on one another share their
@@ -9,7 +10,7 @@ row has an allowance, the most that rounding its own terms could change it by:
 - The polish still aims at the data as given, and reaches them wherever they are well posed.
 
 A curved cone has no allowance: CVXPY writes `|x|^2 <= t` with the rows `1 + t` and `1 - t`, whose terms dwarf a small
-t. It is widened instead, and only if the problem cannot be solved as it stands.
+t. It is balanced, and then widened.
 """
 
 from typing import NamedTuple
@@ -22,10 +23,11 @@ from jaxtyping import Array, Bool, Float
 from .._cones.base import Vector
 from .._jax.control import repeat, vary
 from .._jax.factors import is_definite
-from .._jax.linalg import add_diagonal, largest, matmul
+from .._jax.linalg import add_diagonal, beyond, largest, matmul
 from .precision import precision_of
 from .program import Point, Problem, Scalar
 
+_FEW_DIGITS = 11  # Bits of a mantissa.
 _CONE_REACH = 2  # The errors of a cone's rows add up.
 _FIRST_RIDGE, _RIDGE_GROWTH, _RIDGES = 2.0**-24, 8, 4
 
@@ -43,12 +45,28 @@ def visible_rounding(problem: Problem) -> float:
     return problem.rounding if problem.rounding > precision_of(problem.c.dtype).tol else 0.0
 
 
-def allowance(problem: Problem, x: Float[Array, " n"]) -> PerRow | None:
-    """`None` if there is nothing to forgive."""
+def rank_tolerance(problem: Problem) -> Scalar | float:
+    """Rows are dependent if some combination of them is zero to this share of its terms.
+
+    That is the data's rounding, unless every entry of A and G has so few digits that none was rounded.
+    """
+    least = precision_of(problem.c.dtype).dependent
     if not (rounding := visible_rounding(problem)):
+        return least
+    lost = (M - jax.lax.reduce_precision(M, jnp.finfo(M.dtype).nexp, _FEW_DIGITS) for M in (problem.A, problem.rows.G))
+    return jnp.where(largest(*lost) > 0, rounding, least)
+
+
+def allowance(problem: Problem, x: Float[Array, " n"]) -> PerRow | None:
+    """`None` if nothing is forgiven."""
+    if problem.forgiveness is None:
         return None
-    equality, inequality = row_terms(problem, x)
-    return PerRow(equality, jnp.where(problem.cone.linear_rows(), inequality, 0)).times(rounding)
+    (equalities, inequalities), terms = problem.forgiveness, row_terms(problem, x)
+    if inequalities is None:
+        return PerRow(equalities * terms.equality, jnp.zeros_like(problem.h))
+    return PerRow(
+        equalities * terms.equality, jnp.where(problem.cone.linear_rows(), inequalities * terms.inequality, 0)
+    )
 
 
 def widening(problem: Problem, x: Float[Array, " n"]) -> Vector:
@@ -67,11 +85,6 @@ def forgive(residual: Point, allowed: PerRow | None) -> Point:
     if allowed is None:
         return residual
     return Point(residual.x, beyond(residual.y, allowed.equality), beyond(residual.z, allowed.inequality), residual.s)
-
-
-def beyond(values: Float[Array, " k"], allowed: Float[Array, " k"]) -> Float[Array, " k"]:
-    """`values`, with zero for each that is within what is allowed."""
-    return jnp.where(jnp.abs(values) <= allowed, 0, values)
 
 
 def convexify(problem: Problem, side_by_side: bool) -> tuple[Problem, Scalar, Bool[Array, ""]]:

@@ -1,19 +1,20 @@
 """Equilibration: a change of units after which the data are of order one.
 
-Every factor is a power of two, so a residual in the new units converts exactly to one on the data as given.
+Every factor is a power of two, so a residual in the new units converts exactly to one on the data as given. Only the
+maps that balance exponential and power cones are not exact.
 """
 
 import dataclasses
-from typing import final
+from typing import NamedTuple, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._cones.base import Vector
+from .._cones.base import Cone, Vector
 from .._jax.control import repeat, vary
-from .._jax.linalg import largest, row_norms
+from .._jax.linalg import largest, normaliser, row_norms
 from .precision import precision_of
 from .program import Point, Problem, Program, Scalar
 
@@ -24,8 +25,45 @@ FAINT = 1e-6  # A cost or a curvature this far below the largest force would be 
 
 
 @final
+class Balance(eqx.Module):
+    """A map of each curved cone onto itself. It acts on slacks, and its inverse transpose on duals."""
+
+    cone: Cone
+    stretch: Vector
+
+    @classmethod
+    def none(cls, problem: Problem) -> "Balance | None":
+        """`None` if no cone is curved."""
+        return None if problem.cone.linear_rows().all() else cls(problem.cone, jnp.ones_like(problem.h))
+
+    def apply(self, problem: Problem) -> Problem:
+        G = jax.vmap(self.rows_in, in_axes=1, out_axes=1)(problem.rows.G)
+        return dataclasses.replace(problem, rows=dataclasses.replace(problem.rows, G=G), h=self.rows_in(problem.h))
+
+    def rows_in(self, v: Vector) -> Vector:
+        return self.cone.mapped(self.stretch, v)
+
+    def rows_out(self, v: Vector) -> Vector:
+        return self.cone.mapped(1 / self.stretch, v)
+
+    def point_in(self, point: Point) -> Point:
+        z, s = self.cone.mapped_point(1 / self.stretch, point.z, True), self.cone.mapped_point(self.stretch, point.s)
+        return Point(point.x, point.y, z, s)
+
+    def point_out(self, point: Point) -> Point:
+        return Point(point.x, point.y, self.cone.mapped(self.stretch, point.z, True), self.rows_out(point.s))
+
+
+class Units(NamedTuple):
+    """Where equilibration starts from."""
+
+    column: Float[Array, " n"]
+    balance: Balance | None
+
+
+@final
 class Scaling(eqx.Module):
-    """`x = unit * column * scaled x`. Each row is multiplied by its factor, and the objective by `cost`."""
+    """`x = unit * column * scaled x`. Each row is balanced and multiplied by its factor, and the objective by `cost`."""
 
     column: Float[Array, " n"]
     equality: Float[Array, " p"]
@@ -35,15 +73,18 @@ class Scaling(eqx.Module):
     equality_norm: Float[Array, " p"]  # The rows' norms with their factors applied, and not the columns'.
     inequality_norm: Vector
     present: Bool[Array, " rows"]
-    faintness: Scalar  # One, unless some variable's scaled cost and curvature are tiny, and then in proportion to them.
+    least_side: Scalar  # The smallest magnitudes that the scaled data hold, other than zero.
+    least_cost: Scalar
+    balance: Balance | None = None
 
     @classmethod
-    def none(cls, like: Point) -> "Scaling":
+    def none(cls, like: Point, balance: Balance | None = None) -> "Scaling":
         x, y, z = jnp.ones_like(like.x), jnp.ones_like(like.y), jnp.ones_like(like.z)
         one = jnp.ones((), x.dtype)
-        return cls(x, y, z, one, one, y, z, z > 0, one)
+        return cls(x, y, z, one, one, y, z, z > 0, one, one, balance)
 
     def apply(self, problem: Problem) -> Problem:
+        problem = problem if self.balance is None else self.balance.apply(problem)
         column, unit, gain = self.column, self.unit, self.cost * self.unit * self.unit
         Q = None if problem.Q is None else problem.Q.symmetrised().rescaled(column)
         return dataclasses.replace(
@@ -57,6 +98,7 @@ class Scaling(eqx.Module):
         )
 
     def scale(self, point: Point) -> Point:
+        point = point if self.balance is None else self.balance.point_in(point)
         y, z = self.cost * point.y / self.equality, self.cost * point.z / self.inequality
         return Point(point.x / (self.unit * self.column), y, z, point.s * self.inequality)
 
@@ -64,11 +106,15 @@ class Scaling(eqx.Module):
         """The point in the user's units, with zeros in the absent rows."""
         y, z = self.equality * point.y / self.cost, self.inequality * point.z / self.cost
         s = point.s / self.inequality
-        return Point(self.unit * self.column * point.x, y, jnp.where(self.present, z, 0), jnp.where(self.present, s, 0))
+        point = Point(
+            self.unit * self.column * point.x, y, jnp.where(self.present, z, 0), jnp.where(self.present, s, 0)
+        )
+        return point if self.balance is None else self.balance.point_out(point)
 
     def scale_residual(self, residual: Point) -> Point:
         x = self.cost * self.unit * self.column * residual.x
-        return Point(x, self.equality * residual.y, self.inequality * residual.z, self.cost * residual.s)
+        rows = residual.z if self.balance is None else self.balance.rows_in(residual.z)
+        return Point(x, self.equality * residual.y, self.inequality * rows, self.cost * residual.s)
 
 
 @final
@@ -87,28 +133,40 @@ class Scaled(eqx.Module):
         return cls(problem, scaling, ridge, norms)
 
 
-def find_scaling(problem: Problem, fixed: bool) -> Scaling:
+def with_all_forgiven(scaled: Scaled) -> Scaled:
+    """With the inequalities forgiven as the equalities are."""
+    problem = scaled.program
+    if not isinstance(problem, Problem) or problem.forgiveness is None:
+        return scaled
+    forgiveness = problem.forgiveness._replace(inequalities=problem.forgiveness.equalities)
+    return dataclasses.replace(scaled, program=dataclasses.replace(problem, forgiveness=forgiveness))
+
+
+def find_scaling(problem: Problem, fixed: bool, units: Units | None = None) -> Scaling:
     """Normalise the rows and the objective, which makes their given units irrelevant, then balance the columns."""
+    balance = Balance.none(problem) if units is None else units.balance
+    problem = problem if units is None or balance is None else balance.apply(problem)
     cone, rows, A = problem.cone, problem.rows, problem.A
     bounds = len(rows.bound_signs)
     Q = None if problem.Q is None else problem.Q.symmetrised()
 
     def row_factors(column: Float[Array, " n"]) -> tuple[Float[Array, " p"], Float[Array, " m"]]:
-        return _reciprocal(row_norms(A, column)), _reciprocal(cone.pool(rows.row_norms(column)))
+        return normaliser(row_norms(A, column)), normaliser(cone.pool(rows.row_norms(column)))
 
     ones = jnp.ones(A.shape[1], A.dtype)
     given_equality, given_general = row_factors(ones)
-    weight = jnp.ones((), A.dtype) if Q is None else _reciprocal(Q.norm())
+    first = (ones, given_equality, given_general) if units is None else (units.column, *row_factors(units.column))
+    weight = jnp.ones((), A.dtype) if Q is None else normaliser((Q if units is None else Q.rescaled(first[0])).norm())
 
     def ruiz_pass(state: tuple[Array, ...]) -> tuple[Array, ...]:
         column, equality, general, _ = state
         norms = jnp.maximum(row_norms(A.T, equality), rows.column_norms(general))
         norms = norms if Q is None else jnp.maximum(norms, weight * Q.row_norms(column))
         # Columns within a factor of four of balance are left alone, so well-scaled data take one pass.
-        change = jnp.where(norms * column < 0.25, _reciprocal(jnp.sqrt(norms * column)), 1)
+        change = jnp.where(norms * column < 0.25, normaliser(jnp.sqrt(norms * column)), 1)
         return column * change, *row_factors(column * change), jnp.any(change != 1)
 
-    start = vary((ones, given_equality, given_general, jnp.array(True)), problem)
+    start = vary((*first, jnp.array(True)), problem)
     column, equality, general, _ = repeat(lambda state: state[-1], ruiz_pass, start, _RUIZ_PASSES, fixed, unroll=True)
     inequality = rows.join(general, [1 / column] * bounds)
     given_inequality = rows.join(given_general, [ones] * bounds)
@@ -124,13 +182,16 @@ def find_scaling(problem: Problem, fixed: bool) -> Scaling:
     c_norm = _cost_norm(c, Q_norm, problem.slacks)
     extent = jnp.maximum(largest(b, h), jnp.where(Q_norm > 0, c_norm / Q_norm, 0))
     forced = largest(b, cone.shortfall(h))
-    unit = jnp.minimum(1 / _reciprocal(extent), 1) / jnp.minimum(_reciprocal(forced / _ROOM), 1)
-    gain = _reciprocal(jnp.maximum(Q_norm, c_norm / unit))
+    unit = jnp.minimum(1 / normaliser(extent), 1) / jnp.minimum(normaliser(forced / _ROOM), 1)
+    gain = normaliser(jnp.maximum(Q_norm, c_norm / unit))
 
     norms = equality / given_equality, inequality / given_inequality
     pulls = gain * (jnp.abs(c) / unit if Q is None else jnp.maximum(jnp.abs(c) / unit, Q.diagonal()))
-    faintness = jnp.min(jnp.where(pulls > 0, pulls / FAINT, 1), initial=1)
-    return Scaling(column, equality / unit, inequality / unit, gain / unit / unit, unit, *norms, present, faintness)
+    sides = jnp.abs(jnp.concatenate([b, h, jnp.where(Q_norm > 0, c_norm / Q_norm, 0)[None]])) / unit
+    least = jnp.min(jnp.where(sides > 0, sides, jnp.inf)), jnp.min(jnp.where(pulls > 0, pulls, 1), initial=1)
+    return Scaling(
+        column, equality / unit, inequality / unit, gain / unit / unit, unit, *norms, present, *least, balance
+    )
 
 
 def _cost_norm(c: Float[Array, " n"], Q_norm: Scalar, slacks: int) -> Scalar:
@@ -139,9 +200,3 @@ def _cost_norm(c: Float[Array, " n"], Q_norm: Scalar, slacks: int) -> Scalar:
         return largest(c)
     own, penalty = largest(c[:-slacks]), largest(c[-slacks:])
     return jnp.maximum(own, jnp.where(jnp.maximum(own, Q_norm) > 0, penalty / precision_of(c.dtype).dearest, penalty))
-
-
-def _reciprocal(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """The power of two that takes a positive value nearest to one. Zero is left alone."""
-    power = jax.lax.reduce_precision(value, jnp.finfo(value.dtype).nexp, mantissa_bits=0)
-    return jnp.where((power > 0) & jnp.isfinite(power), 1 / power, 1)

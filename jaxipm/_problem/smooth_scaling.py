@@ -84,7 +84,16 @@ def _scaling(
     cost = _power_of_two(1 / work)
     one, equality_norm, inequality_norm = jax.tree.map(jnp.ones_like, (cost, equality, inequality))
     return Scaling(
-        _power_of_two(column), equality, inequality, cost, one, equality_norm, inequality_norm, program.present, one
+        _power_of_two(column),
+        equality,
+        inequality,
+        cost,
+        one,
+        equality_norm,
+        inequality_norm,
+        program.present,
+        one,
+        one,
     )
 
 

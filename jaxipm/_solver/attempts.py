@@ -1,122 +1,156 @@
-"""Iterate and polish a quadratic or conic problem, and try again where that may help."""
+"""Solve a problem as it is given, and then again where some change may help.
+
+- If the variables' sizes differ much, or a cone's rows do, it is solved in units that suit the last attempt's point.
+- If rounding may explain a failure, or does explain the duals, the rows are forgiven it.
+- A cone program that is stuck takes shorter steps, which keep further from the boundaries. With rounded data its cones
+  are widened too.
+"""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from .._cones.base import Vector
-from .._jax.control import repeat, select, vary
-from .._methods.base import State
-from .._methods.predictor_corrector import Embedded
-from .._problem.program import Point, Problem, Scalar, is_qp
+from .._jax.control import once, repeat, select, vary
+from .._jax.linalg import inner, largest
+from .._problem.precision import precision_of
+from .._problem.program import Forgiveness, Point, Problem, Scalar, is_qp
 from .._problem.rounding import visible_rounding, widening
-from .._problem.scaling import Scaled
+from .._problem.scaling import Scaled, Units, find_scaling
 from .._problem.solution import Status
-from .head_start import has_head_start, head_start
-from .loop import Run, advance, begin
-from .polish import Polished, polish
+from .._problem.units import Proposal, as_given, propose
+from .duals import come_from_rounding
+from .outcome import Outcome
 from .settings import Settings
-from .starts import first_state
 
-_EARLY, _OVERSHOOT = 2e-4, 1e-4  # The error that prompts the first polish, and the last one's share of the tolerance.
-_ATTEMPTS, _SHORTER = 3, 0.8
-
-
-class _Attempt(NamedTuple):
-    h: Vector
-    result: tuple[Run, Polished]
-    next_h: Vector
-    pace: Scalar  # Of the next attempt.
-    wanted: Bool[Array, ""]
+_ATTEMPTS, _SHORTER, _LEAST_PACE = 6, 0.8, 0.7
+_LONG_RUN = 50  # A run that ends sooner as `MAX_ITER` was cut short by the user, and is not stuck.
+_LARGE_DUALS, _SMALL_OBJECTIVE = 100, 1e-3
 
 
-class _Stage(NamedTuple):
-    run: Run
-    polished: Polished
-    goal: Scalar  # Of the next stage.
+class Attempt(NamedTuple):
+    """Its points are in equilibrated units."""
+
+    outcome: Outcome
+    best: Point
+    last: Point
+    smoothed: Point  # `best`, if there is no smoothing.
+    error: Scalar  # Of `best`, if it is solved.
+    dual_scale: Scalar
+    polished: Bool[Array, ""]
+    conflict: Bool[Array, ""]  # Whether it ended because rows disagree by their rounding, or could not be smoothed.
+
+
+# Of the problem to solve, the one to report on, what multiplies the step fraction, and the status so far.
+Solver = Callable[[Scaled, Scaled, Scalar, Int[Array, ""]], Attempt]
+
+
+class _Plan(NamedTuple):
+    units: Units
+    forgiveness: Scalar
+    pace: Scalar
+    widened_at: Float[Array, " n"]  # In the user's units.
+    widened: Bool[Array, ""]
+    number: Int[Array, ""]
     wanted: Bool[Array, ""]
 
 
 def attempt_solve(
-    scaled: Scaled, warm: Point | None, status: Int[Array, ""], settings: Settings
-) -> tuple[Scaled, Run, Polished]:
-    """A cone program that gets stuck starts again with shorter steps, which keep further from the cones' boundaries.
-
-    Its cones are then widened too, in case the data's rounding has left them no common point.
-    """
-    problem = scaled.program
-    assert isinstance(problem, Problem)
-    if settings.fixed_iter or is_qp(problem):
-        return scaled, *_iterate_and_polish(scaled, first_state(scaled, warm, settings), status, settings)
-
-    def with_h(h: Vector) -> Scaled:
-        return eqx.tree_at(lambda scaled: scaled.program.h, scaled, h)
+    solve: Solver, problem: Problem, ridge: Scalar, status: Int[Array, ""], settings: Settings
+) -> Outcome:
+    """The first attempt's outcome stands, unless a later one has a verdict."""
+    one, rounding = jnp.ones_like(ridge), visible_rounding(problem)
+    if settings.fixed_iter:  # There is only one attempt, whose steps forgive the equalities.
+        problem = dataclasses.replace(problem, forgiveness=Forgiveness(rounding * one, None) if rounding else None)
+        scaled = Scaled.of(problem, find_scaling(problem, True), ridge)
+        attempt = solve(scaled, scaled, one, status)
+        if is_qp(problem):
+            return attempt.outcome
+        return _unless(_is_doubtful(scaled, attempt, propose(problem, scaled, attempt.best), settings), attempt.outcome)
 
     @jax.jit  # So that it is traced once.
-    def solve(h: Vector, pace: Scalar, status: Int[Array, ""]) -> tuple[Run, Polished]:
-        start = dataclasses.replace(first_state(with_h(h), warm, settings), pace=pace)
-        return _iterate_and_polish(with_h(h), start, status, settings)
-
-    def attempt(old: _Attempt) -> _Attempt:
+    def follow(plan: _Plan) -> tuple[Outcome, _Plan]:
+        forgiveness = Forgiveness(plan.forgiveness, plan.forgiveness) if rounding else None
+        scaling = find_scaling(problem, settings.fixes_short_loops, plan.units)
+        scaled = wider = Scaled.of(dataclasses.replace(problem, forgiveness=forgiveness), scaling, ridge)
+        if rounding and not is_qp(problem):
+            assert isinstance(program := scaled.program, Problem)
+            more = jnp.where(plan.widened, widening(program, plan.widened_at / (scaling.unit * scaling.column)), 0)
+            wider = dataclasses.replace(scaled, program=dataclasses.replace(program, h=program.h + more))
         # Under `vmap` a finished member still comes here, and must not make the others wait.
-        run, polished = solve(old.next_h, old.pace, jnp.where(old.wanted, status, jnp.int32(Status.INVALID_DATA)))
-        solved = jnp.minimum(polished.error, run.best_error) <= settings.tol
-        rounding_may_explain = settings.max_iter is None and visible_rounding(problem) > 0
-        stuck = (run.status == Status.STALLED) | ((run.status == Status.MAX_ITER) & rounding_may_explain)
-        kept = select((old.pace == 1) | solved, (old.next_h, (run, polished)), (old.h, old.result))
-        return _Attempt(*kept, problem.h + widening(problem, run.best.x), _SHORTER * old.pace, stuck & ~solved)
+        attempt = solve(wider, scaled, plan.pace, jnp.where(plan.wanted, status, jnp.int32(Status.INVALID_DATA)))
+        return _diagnose(problem, scaled, attempt, plan, settings)
 
-    h, pace, status = vary((problem.h, jnp.ones((), problem.h.dtype), status), scaled)
-    blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), jax.eval_shape(solve, h, pace, status))
-    last = repeat(lambda state: state.wanted, attempt, _Attempt(h, blank, h, pace, jnp.array(True)), _ATTEMPTS, False)
-    return with_h(last.h), *last.result
+    def again(state: tuple[Outcome, _Plan]) -> tuple[Outcome, _Plan]:
+        kept, plan = state
+        outcome, following = follow(plan)
+        undecided = (outcome.status == Status.MAX_ITER) | (outcome.status == Status.STALLED)
+        return select(plan.wanted & ((plan.number == 1) | ~undecided), outcome, kept), following
+
+    no = jnp.array(False)
+    first = vary(_Plan(as_given(problem), 0 * one, one, problem.c, no, jnp.int32(1), ~no), (problem, status))
+    blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), jax.eval_shape(follow, first)[0])
+    return repeat(lambda state: state[1].wanted, again, (blank, first), _ATTEMPTS, False, guard=False)[0]
 
 
-def _iterate_and_polish(
-    scaled: Scaled, start: State, status: Int[Array, ""], settings: Settings
-) -> tuple[Run, Polished]:
-    """With the predictor-corrector method, an LP or a QP is polished early, and from closer if that fails."""
-    tol, linear = settings.tol, scaled.program.cone.linear_rows()
-    staged = isinstance(start, Embedded) and is_qp(scaled.program)
-    near = max(_EARLY, tol) if staged else tol
-    if isinstance(start, Embedded) and has_head_start(scaled.program, settings):
-        run = head_start(scaled, start, status, near, settings)
-    else:
-        run = begin(scaled, start, status, settings)
+def _diagnose(
+    given: Problem, scaled: Scaled, attempt: Attempt, plan: _Plan, settings: Settings
+) -> tuple[Outcome, _Plan]:
+    """The attempt's outcome, and the next plan."""
+    problem, outcome, curved = scaled.program.model(attempt.best), attempt.outcome, not is_qp(given)
+    solved, stuck = outcome.status == Status.SOLVED, outcome.status == Status.STALLED
+    failed = (stuck | ((outcome.status == Status.MAX_ITER) & (outcome.iterations >= _LONG_RUN))) & (
+        attempt.error > settings.tol
+    )
+    # A cone program's error may be least at the start, while its iterates head for a solution that is far away.
+    point = (
+        select(failed & ~attempt.conflict & attempt.last.is_finite(), attempt.last, attempt.best)
+        if curved
+        else attempt.best
+    )
+    proposal = propose(given, scaled, point)
+    doubtful = _is_doubtful(scaled, attempt, proposal, settings) if curved else jnp.zeros_like(solved)
+    unbalanced = doubtful | (proposal.unbalanced & (failed | (solved & ~attempt.polished)))
+    rescale = unbalanced | (failed & proposal.uneven & (plan.number == 1))
 
-    def stage(run: Run, goal: Scalar | float, wanted: Bool[Array, ""]) -> tuple[Run, Polished]:
-        run = advance(scaled, run, goal, settings)
-        point, undecided = run.best, (run.status == Status.SOLVED) | (run.status == Status.MAX_ITER)
-        if isinstance(run.state, Embedded):
-            # The indicator tells the active rows apart at any scale, which comparing z with s cannot.
-            known, active = linear & (run.best_error <= near), run.state.indicator > 0
-            point = Point(
-                point.x, point.y, jnp.where(known & ~active, 0, point.z), jnp.where(known & active, 0, point.s)
-            )
-        wanted &= (run.best_error <= tol) | (undecided & (run.best_error <= near)) | (run.status == Status.STALLED)
-        return run, polish(scaled, point, wanted, settings)
-
-    if not staged:
-        return stage(run, tol, status == Status.MAX_ITER)
-    if settings.fixed_iter:  # Every trip is paid for, and the closer the point, the sooner the polish is done.
-        return stage(run, _OVERSHOOT * tol, status == Status.MAX_ITER)
-
-    def next_stage(old: _Stage) -> _Stage:
-        resumed = old.wanted & (old.run.status == Status.SOLVED) & (old.run.best_error > old.goal)
-        run = old.run._replace(status=jnp.where(resumed, jnp.int32(Status.MAX_ITER), old.run.status))
-        run, polished = stage(run, old.goal, old.wanted)
-        polished = select(old.wanted, polished, old.polished)
-        wanted = old.wanted & (run.status == Status.SOLVED) & (polished.error > tol) & (old.goal >= tol)
-        return _Stage(
-            run, polished, jnp.where(run.best_error > tol, tol, jnp.full_like(old.goal, _OVERSHOOT * tol)), wanted
+    forgive = jnp.zeros_like(solved)
+    if rounding := visible_rounding(given):
+        strict, smoothed = (plan.forgiveness == 0) & (outcome.status <= Status.STALLED), attempt.smoothed
+        duals = largest(smoothed.y, problem.over_penalties(smoothed.z))
+        large = strict & ~unbalanced & (duals > _LARGE_DUALS * jnp.maximum(largest(problem.c), attempt.dual_scale))
+        rounded = once(
+            large, lambda point: come_from_rounding(problem, point), smoothed, forgive, settings.fixes_short_loops
         )
+        rounded |= strict & attempt.conflict
+        rescale &= unbalanced | ~rounded
+        forgive = rounded | (strict & failed & (~rescale | (plan.number > 1)))
+    shorter = failed & ~unbalanced & (plan.pace > _LEAST_PACE) & curved
+    forgiveness = jnp.where(forgive, rounding, plan.forgiveness)
+    return _unless(doubtful, outcome), _Plan(
+        units=select(rescale, proposal.units, plan.units),
+        forgiveness=forgiveness,
+        pace=jnp.where(shorter, _SHORTER * plan.pace, plan.pace),
+        widened_at=scaled.scaling.unit * scaled.scaling.column * attempt.best.x,
+        widened=shorter & (forgiveness > 0),
+        number=plan.number + 1,
+        wanted=plan.wanted & (rescale | forgive | shorter),
+    )
 
-    nothing = Polished(run.best, jnp.full_like(run.best_error, jnp.inf))
-    # An accelerator's batch is large, so some member would always need every round of an early polish, and then more.
-    goal = jnp.full_like(run.best_error, tol if settings.on_accelerator else near)
-    first = _Stage(run, nothing, goal, status == Status.MAX_ITER)
-    return repeat(lambda state: state.wanted, next_stage, first, 3, fixed=False, guard=False)[:2]
+
+def _is_doubtful(scaled: Scaled, attempt: Attempt, proposal: Proposal, settings: Settings) -> Bool[Array, ""]:
+    """Whether unbalanced cones may have hidden an error in a solution.
+
+    They do if they make the whole objective tiny. In a symmetric cone the large rows also excuse the small ones.
+    """
+    problem, x = scaled.program.model(attempt.best), jnp.abs(attempt.best.x)
+    work = inner(x, jnp.abs(problem.c) + (0 if problem.Q is None else problem.Q.diagonal() * x))
+    small = (work > 0) & (work < _SMALL_OBJECTIVE * scaled.scaling.least_cost * largest(x))
+    hidden = proposal.symmetric_ratio * jnp.maximum(attempt.error, precision_of(x.dtype).exact) > settings.tol
+    return (attempt.outcome.status == Status.SOLVED) & proposal.unbalanced & (small | hidden)
+
+
+def _unless(doubtful: Bool[Array, ""], outcome: Outcome) -> Outcome:
+    return outcome._replace(status=jnp.where(doubtful, jnp.int32(Status.STALLED), outcome.status))

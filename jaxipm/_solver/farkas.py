@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._cones.nonnegative import OrthantFrame
-from .._jax.control import repeat, select, vary
+from .._jax.control import once, select
 from .._jax.linalg import largest
 from .._newton.dense import factor
 from .._newton.shifts import shifts_for
 from .._problem.assessment import assess
-from .._problem.certificates import farkas_margin, forced_size
+from .._problem.certificates import farkas_margin, forced_size, holds_without_small
 from .._problem.precision import precision_of
 from .._problem.program import Point, Problem
 from .._problem.scaling import Scaled
@@ -28,18 +28,17 @@ def purify(scaled: Scaled, point: Point, wanted: Bool[Array, ""]) -> tuple[Point
     """`point`, with a certificate in its duals if one is found, and whether one is."""
     problem, precision = scaled.program.model(point), precision_of(point.x.dtype)
 
-    def attempt(state: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:
-        # The barrier keeps the compiler from moving this work out of the loop, where it would always be done.
-        old, _, _ = jax.lax.optimization_barrier(state)
+    def attempt(old: Point) -> tuple[Point, Bool[Array, ""]]:
         size = largest(old.y, old.z)
         unit = Point(old.x, old.y / size, jnp.where(problem.rows.present, old.z / size, 0), old.s)
         margin, leftover = farkas_margin(problem, unit), largest(problem.reaction(unit))
         near = margin > jnp.maximum(precision.certificate, _CLEAR * leftover * forced_size(problem))
         pure = _project(problem, unit, _SUPPORT * precision.certificate)
         found = near & assess(scaled, pure).proves_infeasible & (2 * farkas_margin(problem, pure) > margin)
-        return select(found, pure, old), found, jnp.zeros_like(found)
+        found &= holds_without_small(problem, pure, found)
+        return select(found, pure, old), found
 
-    return repeat(lambda state: state[2], attempt, vary((point, jnp.array(False), wanted), scaled), 1, False)[:2]
+    return once(wanted, attempt, point, (point, jnp.zeros_like(wanted)), False)
 
 
 def _project(problem: Problem, point: Point, least: float) -> Point:

@@ -7,16 +7,22 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from .._jax.control import repeat, select, vary
+from .._jax.control import once, repeat, select, vary
+from .._jax.linalg import inner, largest
 from .._methods.base import State
 from .._problem.assessment import Assessment, Judge, assess
+from .._problem.certificates import farkas_margin
+from .._problem.componentwise import OwnErrors, own_errors
 from .._problem.precision import precision_of
 from .._problem.program import Point, Problem, Scalar
+from .._problem.rounding import rank_tolerance
 from .._problem.scaling import Scaled
 from .._problem.solution import History, Status
 from .settings import Settings
 
-_PATIENCE = 5  # Steps in a row that achieve nothing, before the solve has stalled.
+_PATIENCE = 5  # Steps in a row that achieve nothing, before the solve has stalled,
+_LAST_PATIENCE = 2  # or once it has met the tolerance.
+_ROUNDED_MARGIN = 4
 _SHORT_STEP = 1e-6
 
 
@@ -65,7 +71,9 @@ def begin(
             _record(scaled, state, first, jnp.zeros_like(first.error)),
         )
         history = jax.tree.map(lambda row: jnp.broadcast_to(row, (trips, *row.shape)), row)
-    status = jnp.where(status == Status.MAX_ITER, _verdict(state, first, zero, settings.tol, enough), status)
+    status = jnp.where(
+        status == Status.MAX_ITER, _verdict(state, first, first.error, jnp.array(False), settings.tol, enough), status
+    )
     best = select(jnp.isfinite(first.error), state.point, jax.tree.map(jnp.zeros_like, state.point))
     return vary(Run(state, first, best, first.error, status, zero, zero, history), scaled)
 
@@ -77,9 +85,10 @@ def advance(
     settings: Settings,
     judge: Judge = assess,
     enough: Enough | None = None,
+    closely: Bool[Array, ""] | None = None,
 ) -> Run:
-    """Go on with a run, where an error of `goal` counts as solved."""
-    trips = settings.iteration_limit(scaled.program)
+    """Go on with a run, where an error of `goal` counts as solved. With `closely` that error is componentwise too."""
+    trips, tol = settings.iteration_limit(scaled.program), settings.tol
 
     def unfinished(run: Run) -> Bool[Array, ""]:
         return (run.status == Status.MAX_ITER) & (run.iterations < trips)
@@ -90,9 +99,21 @@ def advance(
         state, length = settings.method.step(scaled, run.state, run.assessment, settings.fixed_iter)
         state = select(moving, state, run.state)
         assessment = judge(scaled, state.point)
-        improved = moving & (assessment.error < run.best_error)
         # On the way to a certificate the error grows, so a lack of progress counts only once the gap has closed.
-        closed = assessment.complementarity < settings.tol
+        error, closed, stuck = assessment.error, assessment.complementarity < tol, jnp.array(False)
+        if closely is not None:
+            zero, judged = jnp.zeros_like(error), (state.point, assessment.residual)
+            own = once(
+                moving & closely,
+                lambda pair: own_errors(scaled, *pair),
+                judged,
+                OwnErrors(zero, zero),
+                settings.on_accelerator,
+            )
+            error = jnp.where(closely, own.rank(error, tol), error)
+            closed &= (own.complementarity <= goal) | (2 * assessment.figures.gap > run.assessment.figures.gap)
+            stuck = is_rounded_conflict(scaled, state.point, assessment)
+        improved = moving & (error < run.best_error)
         if not isinstance(scaled.program, Problem):  # A curved function's relative error can stand still far away.
             closed &= assessment.error < settings.tol**0.5
         closed &= jnp.logical_not(state.has_moved_on(run.state.point))
@@ -102,12 +123,26 @@ def advance(
         if history is not None:
             row, index = _record(scaled, state, assessment, length), jnp.where(moving, run.iterations, trips)
             history = jax.tree.map(lambda rows, row: rows.at[index].set(row, mode="drop"), history, row)
-        best = select(improved, (state.point, assessment.error), (run.best, run.best_error))
-        status = jnp.where(moving, _verdict(state, assessment, idle, goal, enough), run.status)
+        best = select(improved, (state.point, error), (run.best, run.best_error))
+        stuck |= idle >= (_PATIENCE if closely is None else jnp.where(best[1] <= tol, _LAST_PATIENCE, _PATIENCE))
+        status = jnp.where(moving, _verdict(state, assessment, error, stuck, goal, enough), run.status)
         return Run(state, assessment, *best, status, run.iterations + moving.astype(jnp.int32), idle, history)
 
     run = repeat(unfinished, step, run, trips, settings.fixed_iter, guard=False, stride=settings.stride(scaled.program))
     return run if run.history is None else run._replace(history=_repeat_last(run.history, run.iterations))
+
+
+def is_rounded_conflict(scaled: Scaled, point: Point, assessment: Assessment) -> Bool[Array, ""]:
+    """Whether the duals are huge, and all that they prove is within the rounding of the data, which is not forgiven."""
+    problem = scaled.program
+    if not isinstance(problem, Problem) or problem.forgiveness is None:
+        return jnp.array(False)
+    z = jnp.where(problem.rows.present, point.z, 0)
+    terms = inner(jnp.abs(problem.b), jnp.abs(point.y)) + inner(jnp.abs(problem.h), jnp.abs(z))
+    force = jnp.maximum(largest(assessment.residual.x), 1)  # What such duals leave of it is about their whole effect.
+    huge = rank_tolerance(problem) * largest(point.y, problem.rows.split(z)[0]) > force
+    within = jnp.abs(farkas_margin(problem, point)) < _ROUNDED_MARGIN * problem.rounding * terms
+    return huge & within & (problem.forgiveness.equalities == 0)
 
 
 def _record(scaled: Scaled, state: State, assessment: Assessment, length: Scalar) -> History:
@@ -118,14 +153,19 @@ def _record(scaled: Scaled, state: State, assessment: Assessment, length: Scalar
 
 
 def _verdict(
-    state: State, assessment: Assessment, idle: Int[Array, ""], goal: Scalar | float, enough: Enough | None
+    state: State,
+    assessment: Assessment,
+    error: Scalar,
+    stuck: Bool[Array, ""],
+    goal: Scalar | float,
+    enough: Enough | None,
 ) -> Int[Array, ""]:
-    status = jnp.where((idle >= _PATIENCE) | jnp.isinf(assessment.error), Status.STALLED, Status.MAX_ITER)
+    status = jnp.where(stuck | jnp.isinf(assessment.error), Status.STALLED, Status.MAX_ITER)
     status = jnp.where(
         assessment.ray_error <= precision_of(assessment.error.dtype).certificate, Status.DUAL_INFEASIBLE, status
     )
     status = jnp.where(assessment.proves_infeasible, Status.PRIMAL_INFEASIBLE, status)
-    solved = assessment.error <= goal if enough is None else (assessment.error <= goal) | enough(state.point)
+    solved = error <= goal if enough is None else (error <= goal) | enough(state.point)
     return jnp.where(solved, Status.SOLVED, status).astype(jnp.int32)
 
 

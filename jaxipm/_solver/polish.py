@@ -10,21 +10,28 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from .._cones.base import Cone
+from .._cones.base import Cone, Vector
 from .._jax.control import repeat, select, vary
-from .._jax.linalg import largest
-from .._newton.refinement import Plan, correction
+from .._jax.linalg import largest, normaliser
+from .._newton.refinement import Descent, Plan, correction
 from .._problem.assessment import Judge, assess
+from .._problem.componentwise import own_errors
 from .._problem.precision import precision_of
 from .._problem.program import Point, Scalar, is_qp
-from .._problem.rounding import allowance
-from .._problem.scaling import Scaled
+from .._problem.rounding import allowance, visible_rounding
+from .._problem.scaling import Scaled, with_all_forgiven
 from .settings import POLISH_ROUNDS, Settings
+
+_ORTHOGONAL = 0.03
+_AT_ROUNDING = 1e-12
+_ROUNDINGS = 10
+_JUST_PAST, _BLOCKING = 1e-9, 1e-6
 
 
 class Polished(NamedTuple):
     point: Point
     error: Scalar
+    disagreeing: Bool[Array, ""]  # Whether it failed only because dependent rows differ by their rounding.
 
 
 class _Round(NamedTuple):
@@ -32,54 +39,93 @@ class _Round(NamedTuple):
     residual: Point
     dual_scale: Scalar
     best: Polished
+    best_residual: Point
     strict_error: Scalar  # Of `best`.
     converged: Bool[Array, ""]
     rounds: Int[Array, ""]
     plan: Plan
 
 
-def complementary(cone: Cone, point: Point, negligible: Scalar | float = 0.0) -> Point:
-    """The nearest point whose `s` and `z` are complementary. Duals up to `negligible` become zero."""
-    s, z = cone.split(point.s - point.z, negligible)
-    return Point(point.x, point.y, z, s)
+def cone_weights(cone: Cone, point: Point) -> Vector | None:
+    """For `complementary`. On a curved cone's boundary they make s and z one size, so that neither is lost in rounding."""
+    if cone.linear_rows().all():
+        return None
+    ss, sz, zz = (cone.add_up(product) for product in (point.s**2, point.s * point.z, point.z**2))
+    return jnp.where(~cone.linear_rows() & (sz**2 < _ORTHOGONAL**2 * ss * zz), normaliser(jnp.sqrt(zz / ss)), 1)
 
 
-def polish(
-    scaled: Scaled, point: Point, wanted: Bool[Array, ""], settings: Settings, judge: Judge = assess
+def complementary(cone: Cone, point: Point, weights: Vector | None, negligible: Scalar | float = 0.0) -> Point:
+    """The complementary pair with the same `s - weights * z`. Duals up to `negligible` become zero."""
+    scale = jnp.ones_like(point.z) if weights is None else weights
+    s, z = cone.split(point.s - scale * point.z, scale * negligible)
+    return Point(point.x, point.y, z / scale, s)
+
+
+def polish_exactly(
+    scaled: Scaled, point: Point, wanted: Bool[Array, ""], settings: Settings, negligible: Scalar | None = None
 ) -> Polished:
+    """`polish`, for a quadratic or conic problem, with an infinite error unless the result is exact componentwise."""
+    scaled = with_all_forgiven(scaled)
+    last = _rounds(scaled, point, wanted, settings, assess, negligible)
+    polished, problem = last.best, scaled.program.model(point)
+    own = own_errors(scaled, polished.point, last.best_residual).residuals
+    # A wrong active set can stall within the tolerance too.
+    exact = own <= jnp.where(last.strict_error <= settings.exact_tol, settings.tol, min(settings.tol, _AT_ROUNDING))
+    error = jnp.where(exact, polished.error, jnp.inf)
+    disagreeing = polished.disagreeing & (last.strict_error <= _ROUNDINGS * visible_rounding(problem))
+    strict = problem.forgiveness is not None and problem.forgiveness.equalities == 0
+    return Polished(polished.point, error, disagreeing & (error > settings.tol) & strict)
+
+
+def polish(scaled: Scaled, point: Point, wanted: Bool[Array, ""], settings: Settings, judge: Judge) -> Polished:
     """The best point with a settled active set that polishing finds. If there is none, its error is infinite."""
+    return _rounds(scaled, point, wanted, settings, judge, None).best
+
+
+def _rounds(
+    scaled: Scaled, point: Point, wanted: Bool[Array, ""], settings: Settings, judge: Judge, negligible: Scalar | None
+) -> _Round:
+    """A dual that is a `negligible` share of the forces is made zero, so that every kink has the same derivative."""
     program, precision, tol = scaled.program, precision_of(point.x.dtype), settings.tol
     linear, (trips, effort) = program.cone.linear_rows(), settings.polishing(program)
+    negligible, weights = precision.exact / 4 if negligible is None else negligible, cone_weights(program.cone, point)
 
     def improve(old: _Round) -> _Round:
         model, enough = program.model(old.point), precision.eps * jnp.minimum(old.dual_scale, 1)
-        step, plan = correction(model, old.point, old.residual * -1.0, enough, old.plan, effort)
-        moved = old.point + step
+        step, plan, descent = correction(model, old.point, old.residual * -1.0, enough, old.plan, effort)
+        moved, pivoted = old.point + step, jnp.array(False)
+        if judge is assess and not effort.fixed and point.x.dtype == jnp.float64:
+            moved, pivoted = _along_face(moved, linear & (old.point.z == 0), descent, old.dual_scale)
         allowed = allowance(model, moved.x)
         slack = moved.s if allowed is None else moved.s + allowed.inequality
         outside = jnp.minimum(slack / jnp.maximum(largest(moved.x), 1), moved.z / old.dual_scale)
-        settled = largest(jnp.where(linear, jnp.minimum(outside, 0), 0)) <= precision.exact
-        # A dual that is only rounding is made zero, so that every kink has the same derivative.
-        point = complementary(program.cone, moved, precision.exact / 4 * old.dual_scale)
-        assessment = judge(scaled, point)
+        settled = ~pivoted & (largest(jnp.where(linear, jnp.minimum(outside, 0), 0)) <= precision.exact)
+        new = complementary(program.cone, moved, weights, negligible * old.dual_scale)
+        assessment = judge(scaled, new)
         error, strict = (jnp.where(settled, value, jnp.inf) for value in (assessment.error, assessment.strict_error))
 
         # Along a weak curvature, refinement gains more than the error can show.
         refined = jnp.isfinite(old.plan.left) & (error <= jnp.maximum(old.best.error, settings.exact_tol))
         better = ~settled | refined | (strict < old.strict_error) | ((error <= tol) & (old.best.error > tol))
-        best, least = select(better, (Polished(point, error), strict), (old.best, old.strict_error))
-        at_rounding = (best.error <= tol) & (strict > old.strict_error / 2)
-        converged = (least <= settings.exact_tol) | at_rounding | jnp.isinf(assessment.error)
+        found = Polished(new, error, plan.dependent), assessment.residual, strict
+        best, residual, least = select(better, found, (old.best, old.best_residual, old.strict_error))
+        best = best._replace(disagreeing=plan.dependent)
+        stalled = ((best.error <= tol) | plan.dependent) & settled & (strict > old.strict_error / 2)
+        converged = (least <= settings.exact_tol) | stalled | jnp.isinf(assessment.error)
         refining = settled & plan.wanted & jnp.isfinite(assessment.error) & is_qp(program)
-        rounds = jnp.where(refining, old.rounds, old.rounds + 1)
+        rounds = jnp.where(refining | pivoted, old.rounds, old.rounds + 1)
         plan = select(refining, plan, Plan.first(error, ~converged & (rounds < POLISH_ROUNDS)))
-        return _Round(point, assessment.whole_residual, assessment.dual_scale, best, least, converged, rounds, plan)
+        return _Round(
+            new, assessment.whole_residual, assessment.dual_scale, best, residual, least, converged, rounds, plan
+        )
 
-    point = complementary(program.cone, point)
+    point = complementary(program.cone, point, weights)
     first = judge(scaled, point)
-    nothing = Polished(point, jnp.full_like(first.error, jnp.inf))
     plan, no = Plan.first(first.error, wanted), jnp.array(False)
-    start = _Round(point, first.whole_residual, first.dual_scale, nothing, nothing.error, no, jnp.int32(0), plan)
+    nothing = Polished(point, jnp.full_like(first.error, jnp.inf), no)
+    start = _Round(
+        point, first.whole_residual, first.dual_scale, nothing, first.residual, nothing.error, no, jnp.int32(0), plan
+    )
     last = repeat(
         lambda old: old.plan.wanted,
         improve,
@@ -90,4 +136,19 @@ def polish(
     )
     # With the right active set a QP converges at once, so one that has not is no better than the iterate.
     unconverged = ~last.converged & is_qp(program)
-    return last.best._replace(error=jnp.where(unconverged, jnp.inf, last.best.error))
+    return last._replace(best=last.best._replace(error=jnp.where(unconverged, jnp.inf, last.best.error)))
+
+
+def _along_face(
+    point: Point, inactive: Bool[Array, " rows"], descent: Descent, dual_scale: Scalar
+) -> tuple[Point, Bool[Array, ""]]:
+    """A row whose dual is tiny looks inactive, which leaves a face along which the objective still falls.
+
+    As in the simplex method, the point then goes along it to the first row in the way, and just past, so that the row
+    becomes active. Also return whether it did.
+    """
+    step, past = descent.step, _JUST_PAST * jnp.maximum(dual_scale, 1)
+    blocks = inactive & (-step.s > _BLOCKING * largest(step.x))
+    length = jnp.min(jnp.where(blocks, (point.s + past) / -step.s, jnp.inf), initial=jnp.inf)
+    moved = (descent.reach > 0) & (length < descent.reach)
+    return select(moved, Point(point.x + length * step.x, point.y, point.z, point.s + length * step.s), point), moved

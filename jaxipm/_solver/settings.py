@@ -50,14 +50,14 @@ class Settings:
     def refinement(self, program: Program) -> Effort:
         """For a Newton system at a solution."""
         if not self.fixed_iter:
-            return Effort(attempts=8, solves=11, fixed=False, stride=self.stride(program))
+            return Effort(attempts=8, solves=31, fixed=False, stride=self.stride(program))
         solves = self.iteration_limit(program) // _STEPS_PER_EXTRA if is_small(program) else 5
         return Effort(attempts=2, solves=min(max(solves, 2), 5), fixed=True)
 
     def polishing(self, program: Program) -> tuple[int, Effort]:
         """The polish's trips, and the refinement in each. A QP's step is refined by the next trip, in one flat loop."""
         if not is_qp(program):  # Each trip has another system.
-            return 4 if self.fixed_iter else POLISH_ROUNDS, self.refinement(program)
+            return 4 if self.fixed_iter else 16, self.refinement(program)
         if not is_small(program):
             return 8 if self.fixed_iter else 16, self.refinement(program)._replace(attempts=1)
         # To factor again for every two solves costs less than a loop of solves.

@@ -23,7 +23,7 @@ from .phase_one import as_certificate, inner_settings, phase_one
 from .polish import Polished, polish
 from .sensitivity import is_settled, needs_second_opinion
 from .settings import Settings
-from .smoothing import Centring, smooth
+from .smoothing import Centring, as_smoothed, smooth
 from .starts import first_state
 from .warm_start import try_shortcut
 
@@ -50,7 +50,7 @@ def solve_smooth(program: Smooth, target: Scalar | None, warm: Point | None, set
         point = scaling.scale(near.scaling.unscale(found.point))
         point = point.with_s(jnp.where(program.present, point.s, 1))
         judged = assess_smooth(scaled, point)
-        return Polished(point, jnp.where(jnp.isfinite(found.error), judged.error, jnp.inf))
+        return found._replace(point=point, error=jnp.where(jnp.isfinite(found.error), judged.error, jnp.inf))
 
     shortcut = try_shortcut(scaled, warm, status, polisher, settings.exact_tol)
     status, start = shortcut.status, first_state(scaled, shortcut.warm, settings)
@@ -85,8 +85,8 @@ def solve_smooth(program: Smooth, target: Scalar | None, warm: Point | None, set
     anchor = None
     if target is not None:
         centring = _guarded_centring(scaled, point, scaling.cost * target, fixed)
-        point, anchor, failed = smooth(scaled, point, target, status == Status.SOLVED, settings, centring)
-        status = jnp.where(failed, Status.STALLED, status)
+        central, failed = smooth(scaled, point, target, status == Status.SOLVED, settings, centring)
+        point, anchor, status = as_smoothed(scaled, point, central, failed, status, settings)
 
     point, figures = _report(scaled, point, last, status)
     return Outcome(point, figures, status.astype(jnp.int32), run.iterations, anchor, run.history)

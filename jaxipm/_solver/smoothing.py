@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 from .._cones.base import Cone, Vector
 from .._jax.control import repeat, select, vary
@@ -20,6 +20,7 @@ from .._problem.precision import precision_of
 from .._problem.program import Point, Problem, Scalar
 from .._problem.proportions import proportions
 from .._problem.scaling import Scaled
+from .._problem.solution import Status
 from .settings import Settings
 
 _STEPS = 80
@@ -58,17 +59,20 @@ class _State(NamedTuple):
 
 def smooth(
     scaled: Scaled, point: Point, target: Scalar, solved: Bool[Array, ""], settings: Settings, centring: Centring
-) -> tuple[Point, Point | None, Bool[Array, ""]]:
-    """The point to return, the one to differentiate if that is another, and whether a promised smoothing failed.
-
-    `target` and the second point are in the user's units. Where there is no central point, both are the solution.
-    """
+) -> tuple[Point, Bool[Array, ""]]:
+    """The central point for `target`, which is in the user's units, or else the solution; and whether it has none."""
     wanted = solved & (target > 0)
     central, error = _centre(scaled, point, scaled.scaling.cost * target, wanted, settings, centring)
-    central = select(wanted & (error <= settings.tol), central, point)
+    return select(wanted & (error <= settings.tol), central, point), wanted & (error > settings.tol)
+
+
+def as_smoothed(
+    scaled: Scaled, solution: Point, central: Point, failed: Bool[Array, ""], status: Int[Array, ""], settings: Settings
+) -> tuple[Point, Point | None, Int[Array, ""]]:
+    """The point to return; in the user's units, the one to differentiate if that is another; and the status."""
     if settings.smooth_value:
-        return central, None, wanted & (error > settings.tol)
-    return point, scaled.scaling.unscale(central), jnp.zeros_like(wanted)
+        return central, None, jnp.where(failed, Status.STALLED, status)
+    return solution, scaled.scaling.unscale(central), status
 
 
 def newton_centring(scaled: Scaled, fixed: bool) -> Centring:

@@ -11,7 +11,7 @@ from .._jax.control import select
 from .._problem.program import Point
 from .._problem.scaling import Scaled
 from .._problem.solution import Status
-from .polish import Polished, complementary
+from .polish import Polished, complementary, cone_weights
 
 Polisher = Callable[[Point, Bool[Array, ""]], Polished]  # Of a point, and whether its polish is wanted.
 
@@ -30,7 +30,8 @@ def try_shortcut(scaled: Scaled, warm: Point | None, status: Int[Array, ""], pol
     if warm is None:
         return Shortcut(status)
     warm = scaled.scaling.scale(warm)
-    warm = complementary(scaled.program.cone, warm.with_s(jnp.where(scaled.scaling.present, warm.s, 1)))
+    cone, warm = scaled.program.cone, warm.with_s(jnp.where(scaled.scaling.present, warm.s, 1))
+    warm = complementary(cone, warm, cone_weights(cone, warm))
     usable = warm.is_finite()
     polished = polish(select(usable, warm, jax.tree.map(jnp.zeros_like, warm)), usable & (status == Status.MAX_ITER))
     return Shortcut(jnp.where(polished.error <= goal, Status.SOLVED, status).astype(jnp.int32), warm, polished)

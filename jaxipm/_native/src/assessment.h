@@ -1,28 +1,28 @@
-// The tests of optimality and of certificates, as in `jaxipm/_problem/assessment.py` and `certificates.py`.
+// The test of optimality, as in `jaxipm/_problem/assessment.py`.
 #pragma once
 
-#include "precision.h"
-#include "scaling.h"
+#include "certificates.h"
 
 namespace jaxipm::JAXIPM_ISA {
-
-constexpr double kSupport = 100 * kPrecision.certificate;  // A smaller share of the largest dual is outside a conflict.
 
 template <class L>
 struct Assessment {
   JAXIPM_LAYOUT_TYPES(L);
   void copy(const Assessment& other, Mask where) {
     for (Pack Assessment::* field : {&Assessment::objective, &Assessment::primal_residual, &Assessment::dual_residual,
-                                     &Assessment::gap, &Assessment::error}) {
+                                     &Assessment::gap, &Assessment::error, &Assessment::rank, &Assessment::dual_scale}) {
       this->*field = where ? other.*field : this->*field;
     }
   }
 
   Pack objective, primal_residual, dual_residual, gap;  // In the user's units.
   Pack error, strict_error;
-  Pack infeasibility, complementarity, dual_scale;
+  Pack rank;  // The error, but that once the tolerance is met, complementarity counts for more than the residuals.
+  Pack infeasibility, complementarity, own_complementarity, dual_scale;
   Pack margin;  // -(b'y + h'z)
-  Mask proves_infeasible, nearly_infeasible;
+  Mask proves_infeasible;
+  Pack farkas_error;  // Of duals that nearly do.
+  Mask rounded_conflict;  // The duals are huge, and all that they prove is within the data's rounding.
   Pack ray_error;
 };
 
@@ -35,7 +35,7 @@ struct Record {
   void clear() {
     point.all.clear();
     assessment = Assessment<L>();
-    assessment.error = splat<Pack>(INFINITY);
+    assessment.error = assessment.rank = splat<Pack>(INFINITY);
   }
 
   void copy(const Point<L>& other, const Assessment<L>& its_assessment, Mask where) {
@@ -58,9 +58,11 @@ class Judge {
         forgiven(allowance.size),
         problem_(problem),
         scaling_(scaling),
+        certificates_(problem, scaling),
         image_(problem.shape),
         magnitudes_(problem.shape),
-        reaction_(problem.shape.n) {}
+        reaction_(problem.shape.n),
+        terms_(problem.shape.n) {}
 
   // Also leaves the point's first three residuals in `residual`, less what is `forgiven`.
   Assessment<L> assess(const Point<L>& point) {
@@ -68,8 +70,8 @@ class Judge {
     const T resolution = kPrecision.resolution;
     const Pack one = splat<Pack>(1), *const Qx = image_.x;
     problem_.apply(point.x, image_);
-    const T rounding = problem_.job.rounding;
-    if (rounding > 0) problem_.apply_magnitudes(point.x, magnitudes_);
+    const bool forgiving = any(problem_.forgiveness > 0);
+    if (forgiving) problem_.apply_magnitudes(point.x, magnitudes_);
     for (Index j = 0; j < shape.n; ++j) reaction_[j] = Pack{};
     problem_.matrices.add_reaction(point.y, point.z, reaction_);
 
@@ -98,8 +100,8 @@ class Judge {
       residual.y[i] = difference;
       poison += difference;
       strict = max(strict, error);
-      if (rounding > 0) {
-        allowance[i] = rounding * linear * (magnitudes_.y[i] + abs(right_side));
+      if (forgiving) {
+        allowance[i] = problem_.forgiveness * linear * (magnitudes_.y[i] + abs(right_side));
         const Mask allowed = abs(difference) <= allowance[i];
         residual.y[i] = allowed ? Pack{} : difference;
         forgiven[i] = allowed ? difference : Pack{};
@@ -124,12 +126,11 @@ class Judge {
       blocked = max(blocked, image_.z[i]);
       sz += point.s[i] * point.z[i];
     }
-    if (rounding > 0) problem_.cones.pool(magnitudes_.z);
-    if (rounding == 0) primal = strict;
+    if (!forgiving) primal = strict;
     support = L::sum(support), support_terms = L::sum(support_terms), sz = L::sum(sz);
 
-    const Pack floor = min(max(scaling_.cost, resolution * scaling_.faintness), one);
-    const Pack noise = max(floor, resolution * max(L::greatest(terms), largest<L>(point.y, shape.p + shape.m)));
+    const Pack floor = scaling_.objective_floor, general_duals = largest<L>(point.y, shape.p + shape.m);
+    const Pack noise = max(floor, resolution * max(L::greatest(terms), general_duals));
     const Pack dual_scale = max(L::greatest(force), noise);
     given_force = L::greatest(given_force);
     Pack dual = {}, dual_residual = {}, work = {};
@@ -148,7 +149,7 @@ class Judge {
     const Pack gap = max(abs(xQx + cx + support + L::sum(forgiven_work)), kUncancelled * L::sum(work)) /
                      max(objective_scale, resolution * (support_terms + L::sum(x_terms)));
     result.objective = objective * to_given;
-    result.primal_residual = L::greatest(primal_residual);
+    result.primal_residual = problem_.cones.stretched ? largest_as_given() : L::greatest(primal_residual);
     result.dual_residual = L::greatest(dual_residual) * to_given / scaling_.unit;
     result.gap = sz * to_given;
     result.infeasibility = L::greatest(max(primal, dual));
@@ -157,19 +158,81 @@ class Judge {
     result.error = is_finite(L::sum(poison) + gap + sz) ? result.error : splat<Pack>(INFINITY);
     result.dual_scale = dual_scale;
     result.margin = -support;
-    result.ray_error = ray_error(point, size, given_size, -cx, L::greatest(blocked));
+    result.ray_error = certificates_.ray_error(point, image_, size, given_size, -cx, L::greatest(blocked));
     const Pack duals = any(support < 0) ? largest<L>(point.y, shape.p + shape.rows) : Pack{};
-    result.proves_infeasible = is_farkas(point, -support, support_terms, duals);
-    result.nearly_infeasible = ~result.proves_infeasible & is_nearly_farkas(-support, duals);
+    result.proves_infeasible = certificates_.is_farkas(point, reaction_, -support, support_terms, duals);
+    result.farkas_error = certificates_.farkas_error(reaction_, -support, duals, ~result.proves_infeasible);
+    const T rounding = problem_.job.rounding;
+    const Pack cancellation = max(L::greatest(force), one) / general_duals;
+    result.rounded_conflict = (cancellation < rounding) & (abs(support) < kRoundedMargin * rounding * support_terms);
+    if (any(result.rounded_conflict)) result.rounded_conflict &= cancellation < problem_.rank_tolerance();
     if (rounding > 0)
       result.error = result.proves_infeasible | (result.ray_error == 0) ? max(result.error, one) : result.error;
+    size_ = size, result.rank = result.error;
     result.strict_error = max(result.error, L::greatest(strict));
     return result;
   }
 
+  // The componentwise error of the point last assessed: each row's and each column's residual against its own terms.
+  // The second result is its complementarity, in the same way.
+  std::pair<Pack, Pack> own_errors(const Point<L>& point) {
+    const Shape<L> shape = problem_.shape;
+    const auto [side_floor, cost_floor] = floors();
+    problem_.apply_magnitudes(point.x, magnitudes_);
+    problem_.matrices.apply_curvature_magnitudes(magnitudes_.x, terms_);
+    Pack error = {}, *const products = image_.z, *const sizes = magnitudes_.z;
+    for (Index i = 0; i < shape.p; ++i) {
+      error = max(error, abs(residual.y[i]) / max(magnitudes_.y[i] + abs(problem_.b[i]), side_floor));
+      image_.y[i] = Pack{};
+    }
+    for (Index i = 0; i < shape.rows; ++i) {
+      sizes[i] = max(sizes[i] + abs(problem_.h[i]), side_floor), products[i] = point.s[i] * point.z[i];
+    }
+    problem_.cones.pool(sizes, true), problem_.cones.add_up(products);
+    Mask open = {};
+    for (Index i = 0; i < shape.rows; ++i) {
+      error = max(error, abs(residual.z[i]) / sizes[i]);
+      open |= (products[i] /= sizes[i]) != 0;
+    }
+
+    problem_.react_magnitudes(point.y, magnitudes_);
+    Pack gradient = {};
+    for (Index j = 0; j < shape.n; ++j) {
+      terms_[j] += abs(problem_.c[j]) + magnitudes_.x[j];
+      error = max(error, abs(residual.x[j]) / max(terms_[j], cost_floor));
+      const Pack own = abs(image_.x[j] + problem_.c[j]);
+      gradient = max(gradient, own);
+      terms_[j] = max(own + magnitudes_.x[j], kPrecision.resolution * terms_[j]);
+    }
+    if (!any(open)) return {L::greatest(error), Pack{}};
+    // Moving the origin changes the terms of Qx + c, and not their sum.
+    const Pack floor = max(min(cost_floor, L::greatest(gradient)), kPrecision.resolution * cost_floor);
+    problem_.react_magnitudes(image_.y, magnitudes_);
+    Pack complementarity = {};
+    for (Index j = 0; j < shape.n; ++j) complementarity = max(complementarity, magnitudes_.x[j] / max(terms_[j], floor));
+    return {L::greatest(error), L::greatest(complementarity)};
+  }
+
+  // Adds the componentwise errors to the assessment of the point last assessed.
+  void look_closer(const Point<L>& point, Assessment<L>& assessment) {
+    const auto [own, complementarity] = own_errors(point);
+    const Pack residuals = max(assessment.error, kOwnShare * own);
+    assessment.error = max(residuals, complementarity);
+    assessment.rank = max(residuals <= problem_.job.tol ? kMetShare * residuals : residuals, complementarity);
+    assessment.own_complementarity = complementarity;
+  }
+
+  // Where the point last assessed, which is complementary, has a componentwise error of at most `limit`.
+  Mask is_accurate(const Point<L>& point, T limit, Mask wanted) {
+    const auto [side_floor, cost_floor] = floors();
+    const Mask surely = (largest<L>(residual.x, problem_.shape.n) <= limit * cost_floor) &
+                        (largest<L>(residual.y, allowance.size) <= limit * side_floor);
+    return wanted & (any(wanted & ~surely) ? own_errors(point).first <= limit : surely);
+  }
+
   // Puts what was forgiven back into `residual`.
   void unforgive() {
-    for (Index i = 0; problem_.job.rounding > 0 && i < forgiven.size; ++i) residual.y[i] += forgiven[i];
+    for (Index i = 0, size = any(problem_.forgiveness > 0) ? forgiven.size : 0; i < size; ++i) residual.y[i] += forgiven[i];
   }
 
   // What to add to h so that each curved cone takes in all that rounding may have moved out of it.
@@ -180,7 +243,7 @@ class Judge {
     for (Index i = 0; i < problem_.shape.rows; ++i) reach[i] += abs(problem_.h[i]);
     cones.pool(reach);
     for (Index i = 0; i < problem_.shape.rows; ++i)
-      reach[i] *= 2 * problem_.job.rounding * (1 - cones.linear[i]) * cones.identity[i];
+      reach[i] *= 2 * problem_.forgiveness * (1 - cones.linear[i]) * cones.identity[i];
     return reach;
   }
 
@@ -188,79 +251,30 @@ class Judge {
   Vector<L> allowance, forgiven;  // For the equalities, then the inequalities, as in `jaxipm/_problem/rounding.py`.
 
  private:
-  static constexpr T kReach = 10, kBorrowing = 30, kStoppedRay = 1e-4, kClear = 10, kUncancelled = 1e-3;
+  static constexpr T kUncancelled = 1e-3, kRoundedMargin = 4, kOwnShare = 1e-2, kMetShare = 1e-4;
 
-  // Whether it is worth the work of `farkas.h`.
-  Mask is_nearly_farkas(Pack margin, Pack size) const {
-    const Mask likely = margin > kPrecision.certificate * size;
-    if (!any(likely)) return likely;
-    const Pack leftover = largest<L>(reaction_, problem_.shape.n);
-    return likely & (leftover <= kSupport * size) & (margin > kClear * leftover * problem_.forced_size);
+  // The largest residual in the user's own rows, which balancing has mixed.
+  Pack largest_as_given() {
+    const Index rows = allowance.size;
+    for (Index i = 0; i < rows; ++i) magnitudes_.y[i] = (residual.y[i] + forgiven[i]) * scaling_.inverse_row[i];
+    problem_.cones.map(kSlackOut, magnitudes_.z);
+    return largest<L>(magnitudes_.y, rows);
   }
 
-  Mask is_farkas(const Point<L>& point, Pack margin, Pack terms, Pack size) {
-    const Shape<L> shape = problem_.shape;
-    const T noise = 16 * kEps, rounding = problem_.job.rounding, tolerance = kPrecision.certificate;
-    Mask likely = margin > (noise + rounding) * terms;
-    if (!any(likely)) return likely;
-    // After equilibration no entry is above two, which bounds what can be forgiven.
-    const T most_forgiven = 2 * rounding * (problem_.job.p + problem_.job.m + 2);
-    likely &= largest<L>(reaction_, shape.n) <= (tolerance + most_forgiven) * size;
-    if (!any(likely)) return likely;
-    if (rounding > 0) problem_.react_magnitudes(point.y, magnitudes_);
-    Pack leftover = {}, as_given = {}, forgiven = {};
-    for (Index j = 0; j < shape.n; ++j) {
-      const Pack parts = magnitudes_.x[j];
-      const Pack left = abs(beyond(reaction_[j], rounding * min(max(size, parts), kBorrowing * parts)));
-      forgiven += abs(reaction_[j]) - left;
-      leftover = max(leftover, left);
-      as_given = max(as_given, left * scaling_.inverse_column[j]);
-    }
-    leftover = L::greatest(leftover);
-    likely &= margin > (noise + rounding) * terms + kReach * problem_.forced_size * L::sum(forgiven);
-    return likely & (leftover <= tolerance * size) & (leftover * problem_.forced_size <= kPrecision.margin * margin) &
-           ((L::greatest(as_given) <= tolerance * margin) | (leftover <= noise * size));
-  }
-
-  Pack ray_error(const Point<L>& point, Pack size, Pack given_size, Pack descent, Pack blocked) const {
-    const Shape<L> shape = problem_.shape;
-    const T rounding = problem_.job.rounding;
-    const T loosest = rounding > 0 ? kStoppedRay + 2 * rounding * problem_.job.n : kPrecision.last_ray;
-    const Mask likely = (descent > 0) & (blocked <= loosest * size);
-    if (!any(likely)) return splat<Pack>(INFINITY);
-    const Pack *const Qx = image_.x, Q_norm = largest<L>(problem_.diagonal, shape.n);
-    Pack leftover = {}, as_given = {}, terms = {}, excess = {}, curvature = {}, own_curvature = {}, length = {};
-    for (Index i = 0; i < shape.p + shape.rows; ++i) {
-      const Pack left = beyond(i < shape.p ? abs(image_.y[i]) : image_.y[i], rounding * magnitudes_.y[i]);
-      leftover = max(leftover, left);
-      as_given = max(as_given, left / scaling_.row_norm[i]);
-    }
-    for (Index j = 0; j < shape.n; ++j) {
-      const Pack direction = point.x[j] / size;
-      terms += abs(problem_.c[j] * point.x[j]);
-      excess = max(excess, abs(Qx[j]) - kPrecision.flat * scaling_.curvature_norm[j] * size);
-      curvature += direction * (Qx[j] / size);
-      own_curvature += direction * direction * problem_.diagonal[j];
-      length += direction * direction;
-    }
-    leftover = L::greatest(leftover), curvature = L::sum(curvature);
-    Pack error = max(leftover / size, L::greatest(as_given) / given_size);
-    const Mask descends = likely & (descent > (16 * kEps + rounding) * L::sum(terms)) &
-                          (max(leftover, largest<L>(Qx, shape.n)) <= kPrecision.margin * descent);
-    Mask flat = (L::greatest(excess) == 0) & (curvature <= 4 * kEps * Q_norm * L::sum(length));
-    if (rounding > 0) {
-      const Mask only_rounding = curvature <= (rounding + 2 * problem_.ridge) * L::sum(own_curvature);
-      flat |= only_rounding;
-      error = only_rounding & (curvature * size * size > descent / 100) & (error <= kStoppedRay) ? Pack{} : error;
-    }
-    return descends & flat ? error : splat<Pack>(INFINITY);
+  // For rows and columns whose terms all vanish at the solution.
+  std::pair<Pack, Pack> floors() const {
+    const Pack resolution = splat<Pack>(kPrecision.resolution);
+    return {min(max(scaling_.least_side, resolution), max(size_, splat<Pack>(1))),
+            max(scaling_.least_cost, min(resolution, scaling_.objective_floor))};
   }
 
   const Problem<L>& problem_;
   const Scaling<L>& scaling_;
+  Certificates<L> certificates_;
   Point<L> image_;       // Qx, Ax and rows(x).
   Point<L> magnitudes_;  // The terms of those, or of the reaction.
-  Vector<L> reaction_;
+  Vector<L> reaction_, terms_;
+  Pack size_;  // Of x.
 };
 
 }  // namespace jaxipm::JAXIPM_ISA

@@ -146,10 +146,11 @@ ffi::Future solve_newton(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi:
                          ffi::Dictionary named) {
   return launch(pool, [&, given = Attributes(named)](Work& work) {
     Job& job = work.job;
-    Reader reader(work, operands, results, 14, 4);
+    Reader reader(work, operands, results, 15, 4);
     job.kind = Job::kNewton;
     job.transposed = given.get<bool>("transposed");
     reader.read_problem(given);
+    job.x = reader.operand("x", {job.n});
     job.z = reader.rows_operand("z");
     job.s = reader.rows_operand("s");
     job.rhs = reader.point_operand("the right side");

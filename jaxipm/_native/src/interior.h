@@ -42,7 +42,7 @@ class Interior {
     }
     for (Index j = 0; j < shape_.n; ++j) step_.x[j] = -cost[j];
     for (Index i = 0; i < shape_.p; ++i) step_.y[i] = problem_.b[i];
-    const auto extra = [&](Index i) { return splat<Pack>(i < shape_.p ? job.rounding : 0); };
+    const auto extra = [&](Index i) { return i < shape_.p ? problem_.forgiveness : Pack{}; };
     system_.reset();
     system_.factor(per_tau_.s, per_tau_.z, Factors<L>::kInterior, one, extra, wanted, 100);
     system_.factors.solve(step_, one, target_, point);

@@ -10,7 +10,7 @@ namespace {
 constexpr Index kCacheBytes = 600 << 10;
 // A thread's share of the memory that a sparse batch may spend on filling its lanes.
 Index sparse_bytes() {
-  static const Index share = (Index{1} << 30) / max<Index>(1, min<Index>(16, std::thread::hardware_concurrency()));
+  static const Index share = (Index{1} << 30) / max<Index>(1, std::thread::hardware_concurrency());
   return share;
 }
 

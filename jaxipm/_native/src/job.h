@@ -60,7 +60,7 @@ struct Job {
   Array objective, primal_residual, dual_residual, gap, status, iterations;
 
   // For kNewton.
-  Array z, s;
+  Array x, z, s;
   PointArrays rhs;
   bool transposed;  // Only with curved cones.
 };

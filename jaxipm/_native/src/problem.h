@@ -1,6 +1,8 @@
 // A group's problems, as in `jaxipm/_problem/program.py`.
 #pragma once
 
+#include <optional>
+
 #include "cones/product.h"
 #include "dense/matrices.h"
 #include "sparse/matrices.h"
@@ -29,6 +31,7 @@ struct Problem {
   // Reads the data as given, with Q made symmetric.
   void load(const Group<L>& group) {
     matrices.load(group);
+    rank_tolerance_.reset();
     group.load(job.c, 0, job.n, c);
     group.load(job.b, 0, job.p, b);
     load_rows(group, job.h, h, INFINITY);
@@ -64,6 +67,19 @@ struct Problem {
     group.store(arrays.y, 0, job.p, point.y);
     store_rows(arrays.z, point.z);
     store_rows(arrays.s, point.s);
+  }
+
+  // Rows are dependent if some combination of them is zero to this share of its terms. That is the data's rounding,
+  // unless every entry of A and G has so few digits that none was rounded.
+  Pack rank_tolerance() const {
+    const Pack least = splat<Pack>(kPrecision.dependent);
+    if (job.rounding == 0) return least;
+    if (!rank_tolerance_) {
+      Element lost = {};
+      matrices.for_constraint_entries([&](Element entry) { lost = max(lost, abs(past_leading_digits(entry))); });
+      rank_tolerance_ = lost - Pack{} > 0 ? splat<Pack>(job.rounding) : least;
+    }
+    return *rank_tolerance_;
   }
 
   // What each row's residual is measured against.
@@ -139,9 +155,13 @@ struct Problem {
   Vector<L> inverse_penalty;  // For each row, if there are slacks. It is at most one.
   Cones<L> cones;
   Vector<L> pooled_h;  // If there are cones.
+  Pack forgiveness = {};    // The share of its terms by which a plain row may miss: zero, or the data's rounding.
   Pack ridge;          // The share by which that was enlarged to undo rounding.
   Pack degree;         // Of the cones, with one for each plain row that is present.
   Pack forced_size;    // The most by which the origin violates a row, and at least one.
+
+ private:
+  mutable std::optional<Pack> rank_tolerance_;  // Few problems need it.
 };
 
 }  // namespace jaxipm::JAXIPM_ISA

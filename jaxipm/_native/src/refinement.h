@@ -1,6 +1,8 @@
 // The unregularised Newton system at a solution, as in `jaxipm/_newton/refinement.py`.
 #pragma once
 
+#include <optional>
+
 #include "newton.h"
 
 namespace jaxipm::JAXIPM_ISA {
@@ -11,11 +13,12 @@ class Refiner {
   JAXIPM_LAYOUT_TYPES(L);
   Refiner(const Problem<L>& problem, NewtonSystem<L>& system)
       : solution(problem.shape),
+        descent(problem.shape),
         problem_(problem),
         shape_(problem.shape),
         system_(system),
         s_(shape_.rows),
-        before_mild_(shape_),
+        before_(shape_),
         directions_{Point<L>(shape_), Point<L>(shape_)},
         images_{Point<L>(shape_), Point<L>(shape_)} {}
 
@@ -30,49 +33,68 @@ class Refiner {
   const Pack* duals() const { return z_; }
 
   // Solves at `point` into `solution`, and overwrites `rhs`. It refines where the first solution is `promising()`,
-  // until the residual is `enough` or, if that is zero, negligible beside the right side. Rounded data are forgiven by
-  // `allowance`, or without one by the solution's own size. In that case it returns where the system may be singular.
+  // until the residual is `enough` or, if that is zero, negligible beside the right side. Rows that cannot all be met
+  // share what is left in proportion to any `allowance`. Without one, it returns where the system may be singular.
   template <class Promising>
   Mask solve(const Point<L>& point, Point<L>& rhs, const Pack* allowance, Mask wanted, Pack enough,
              Promising promising) {
-    const Pack primal_weight = measure_primal_weight(), inverse_weight = 1 / primal_weight, one = splat<Pack>(1);
+    const Pack primal_weight = measure_primal_weight(), one = splat<Pack>(1);
+    inverse_weight_ = 1 / primal_weight;
     Pack size = {};
     for (Index i = 0; i < shape_.rows; ++i) size = max(size, abs(rhs.s[i]) / (s_[i] * primal_weight + z_[i]));
-    size = max(max(L::greatest(size), largest<L>(rhs.x, shape_.n) * inverse_weight),
+    size = max(max(L::greatest(size), largest<L>(rhs.x, shape_.n) * inverse_weight_),
                largest<L>(rhs.y, shape_.p + shape_.rows));
-    size = size > 0 ? size : one;
-    const Pack inverse_size = 1 / size;
-    const Pack goal = enough > 0 ? max(splat<Pack>(kEps), enough * min(inverse_weight, one) * inverse_size)
+    size_ = size > 0 ? size : one;
+    const Pack inverse_size = 1 / size_;
+    const Pack goal = enough > 0 ? max(splat<Pack>(kEps), enough * min(inverse_weight_, one) * inverse_size)
                                  : splat<Pack>(10 * kPrecision.exact);
+    goal_ = goal * goal, above_noise_ = enough > 0 ? kNoise * kNoise * goal_ : goal_;
     for (Index i = 0; i < rhs.all.size; ++i) rhs.x[i] *= inverse_size;
     solution.all.clear();
-    allowance_ = allowance;
-    Pack give = kGive * inverse_weight;
-    if (allowance) give /= max(one, max(largest<L>(point.x, shape_.n), largest<L>(problem_.b, shape_.p)));
-    const auto extra = [&](Index i) { return allowance ? give * allowance[i] : give * problem_.job.rounding; };
-    system_.factor(s_, z_, Factors<L>::kBoundary, primal_weight, extra, wanted);
+    // A curved cone's normal is known only as well as the point is.
+    blur_ = allowance && problem_.cones ? min(kBlur * size, splat<Pack>(kMostBlur)) : Pack{};
+    Pack share = {};
+    if (allowance) share = kSharing / max(one, max(largest<L>(point.x, shape_.n), largest<L>(problem_.b, shape_.p)));
+    const auto factor = [&](const Regularisation& regularisation, Pack weight, Mask where) {
+      inverse_weight_ = 1 / weight;
+      const T equalities = kRoundedEquality * problem_.job.rounding;
+      const auto extra = [&](Index i) {
+        return inverse_weight_ * ((allowance ? share * allowance[i] : Pack{}) + (i < shape_.p ? equalities : 0));
+      };
+      system_.factor(s_, z_, regularisation, weight, extra, where);
+    };
+    factor(Factors<L>::kBoundary, primal_weight, wanted);
     Mask doubtful = allowance ? Mask{} : system_.factors.may_be_singular();
-    wanted &= correct(rhs, inverse_weight, size, wanted) > goal * goal;
+    wanted &= correct(rhs, wanted) > goal_;
+    const Mask rough = wanted;
     if (any(wanted)) wanted &= promising();
-    doubtful |= wanted &= refine(rhs, inverse_weight, size, goal, wanted);
-
-    // What is left in the stationarity rows is weak curvature, lost in the rounding of the active rows' weights.
-    const Pack left = dot(rhs, rhs, inverse_weight);
-    wanted &= 2 * inner<L>(rhs.y, rhs.y, shape_.p + shape_.rows) < left;
+    const Mask unrefined = rough & ~wanted;
+    dependent = Mask{};
+    wanted = refine(rhs, wanted);
+    doubtful |= wanted | dependent;
+    unmet = flat = Mask{};
+    if (enough[0] > 0) find_descent(rhs, wanted | unrefined);
     if (!any(wanted)) return doubtful;
-    before_mild_.copy(solution);
-    system_.factor(s_, z_, Factors<L>::kMild, primal_weight, extra, wanted);
-    refine(rhs, inverse_weight, size, goal, wanted & (correct(rhs, inverse_weight, size, wanted) > goal * goal));
-    // If mild shifts do not help, the system is singular, and they would only inflate the solution.
-    solution.copy(before_mild_, wanted & ~(dot(rhs, rhs, inverse_weight) < kGain * left));
+
+    // What is left in the stationarity rows is weak curvature, lost in the rounding of the active rows' weights. What is
+    // left in the others is a small singular value of the active rows, which their regularisation hides.
+    const Pack left = dot(rhs, rhs);
+    const Mask in_rows = 2 * inner<L>(rhs.y, rhs.y, shape_.p + shape_.rows) >= left;
+    const auto again = [&](const Regularisation& regularisation, Pack weight, Mask where) {
+      if (!any(where)) return;
+      before_.copy(solution);
+      factor(regularisation, weight, where);
+      refine(rhs, where & (correct(rhs, where) > goal_));
+      // If that does not help, the system is singular, and it would only inflate the solution.
+      const Mask helped = where & (dot(rhs, rhs) < kGain * left);
+      solution.copy(before_, where & ~helped);
+      flat &= ~helped;
+    };
+    again(Factors<L>::kMild, primal_weight, wanted & ~in_rows);
+    again(Factors<L>::kBoundary, kSharper * primal_weight, wanted & in_rows & (left > above_noise_));
+    unmet = wanted & in_rows & ~dependent & (inner<L>(rhs.y, rhs.y, shape_.p + shape_.rows) > kUnmet * kUnmet);
     return doubtful;
   }
-
-  Point<L> solution;
-
- private:
-  static constexpr int kRefinements = 10;
-  static constexpr T kGain = 1e-2, kGive = 32;
 
   Pack measure_primal_weight() const {
     Pack barrier = {};
@@ -82,68 +104,109 @@ class Refiner {
     return primal_weight > 0 ? max(primal_weight, kEps * cost) : one;
   }
 
-  Pack dot(const Point<L>& u, const Point<L>& v, Pack inverse_weight) const {
+  // Whether the duals of a step combine the rows to zero, but for rounding.
+  Mask cancels(const Point<L>& step, Pack blur) {
+    if (!terms_) terms_.emplace(shape_);
+    Point<L>& terms = *terms_;
+    problem_.react_magnitudes(step.y, terms);
+    const Pack whole = largest<L>(terms.x, shape_.n);
+    for (Index j = 0; j < shape_.n; ++j) terms.x[j] = Pack{};
+    problem_.matrices.add_reaction(step.y, step.z, terms.x);
+    problem_.add_bound_reaction(step.z, terms.x);
+    return largest<L>(terms.x, shape_.n) <= max(problem_.rank_tolerance(), blur) * whole;
+  }
+
+  Point<L> solution;
+  Point<L> descent;  // Where `flat`, the objective falls without end along minus this, and the active rows stay.
+  Mask flat, unmet;
+  Mask dependent;  // Where the last solve ended at rows that are dependent, and that disagree.
+
+ private:
+  static constexpr int kRefinements = 30;
+  static constexpr T kGain = 1e-2, kNoise = 64, kSharing = 32, kSharper = 1e5, kRoundedEquality = 1. / 16;
+  static constexpr T kCancellingShare = 0.1, kBlur = 10, kMostBlur = 1e-4, kUnmet = 1e-9, kAlongFace = 1e-7;
+
+  Pack dot(const Point<L>& u, const Point<L>& v) const {
+    const Pack inverse_weight = inverse_weight_;
     Pack dual = {};
     for (Index j = 0; j < shape_.n; ++j) dual += (u.x[j] * inverse_weight) * (v.x[j] * inverse_weight);
     return L::sum(dual) + inner<L>(u.y, v.y, shape_.p + shape_.rows);
   }
 
-  // One plain solve, added to `solution`. Returns the squared norm of what is left.
-  Pack correct(Point<L>& residual, Pack inverse_weight, Pack size, Mask wanted) {
-    system_.solve(residual, splat<Pack>(1), residual.s, directions_[0]);
-    apply(directions_[0], images_[0]);
-    for (Index i = 0; i < shape_.rows; ++i) images_[0].s[i] = residual.s[i];  // A solve meets these rows exactly.
-    advance(residual, 0, splat<Pack>(1), size, wanted & is_finite(dot(images_[0], images_[0], inverse_weight)));
-    return dot(residual, residual, inverse_weight);
+  // Direction k, and its image.
+  void find_direction(const Point<L>& residual, int k) {
+    system_.solve(residual, splat<Pack>(1), residual.s, directions_[k]);
+    apply(directions_[k], images_[k]);
+    for (Index i = 0; i < shape_.rows; ++i) images_[k].s[i] = residual.s[i];  // A solve meets these rows exactly.
   }
 
-  // Conjugate residuals. Returns where they stopped short of `goal`.
-  Mask refine(Point<L>& residual, Pack inverse_weight, Pack size, Pack goal, Mask wanted) {
+  // One plain solve, added to `solution`. Returns the squared norm of what is left.
+  Pack correct(Point<L>& residual, Mask wanted) {
+    find_direction(residual, 0);
+    advance(residual, 0, splat<Pack>(1), wanted & is_finite(dot(images_[0], images_[0])));
+    return dot(residual, residual);
+  }
+
+  // Conjugate residuals. Returns where they stopped short of the goal, unless dependent rows explain that.
+  Mask refine(Point<L>& residual, Mask wanted) {
     if (!any(wanted)) return wanted;
-    if (problem_.job.rounding > 0) {
-      Pack last = dot(residual, residual, inverse_weight);
-      for (Mask plain = wanted; any(plain);) {
-        const Pack left = correct(residual, inverse_weight, size, plain);
-        plain &= (left < kGain * kGain * last) & (left > kEps * kEps);
-        last = left;
-      }
-      excuse(residual, size, wanted);
-    }
-    Pack norm = dot(residual, residual, inverse_weight), image_norm = {};
-    wanted &= norm > goal * goal;
-    for (int k = 0; k < kRefinements && any(wanted); ++k) {
+    Pack norm = dot(residual, residual), image_norm = {};
+    Mask moving = wanted, stopped = {};
+    for (int k = 0; k < kRefinements && any(moving); ++k) {
+      find_direction(residual, k % 2);
       Point<L>&direction = directions_[k % 2], &image = images_[k % 2];
-      system_.solve(residual, splat<Pack>(1), residual.s, direction);
-      apply(direction, image);
-      for (Index i = 0; i < shape_.rows; ++i) image.s[i] = Pack{};
       if (k > 0) {
         const Point<L>&old_direction = directions_[1 - k % 2], &old_image = images_[1 - k % 2];
-        const Pack overlap = dot(image, old_image, inverse_weight) / image_norm;
+        const Pack overlap = dot(image, old_image) / image_norm;
         for (Index i = 0; i < direction.all.size; ++i) {
           direction.x[i] -= overlap * old_direction.x[i];
           image.x[i] -= overlap * old_image.x[i];
         }
       }
-      image_norm = dot(image, image, inverse_weight);
-      const Pack alignment = dot(residual, image, inverse_weight), length = alignment / image_norm;
-      wanted &= length * alignment > T(0.1) * norm;  // The fall in the norm.
-      advance(residual, k % 2, length, size, wanted);
-      if (problem_.job.rounding > 0) excuse(residual, size, wanted);
-      norm = dot(residual, residual, inverse_weight);
-      wanted &= norm > goal * goal;
+      image_norm = dot(image, image);
+      if (const Mask slow = moving & (4 * image_norm < norm) & (norm > above_noise_); any(slow)) {
+        // Rows with a slack can always agree.
+        const Pack duals = largest<L>(direction.y, shape_.p + shape_.rows) * max(problem_.rank_tolerance(), blur_);
+        stopped |= slow & cancels(direction, blur_) & (abs(inner<L>(direction.z, direction.s, shape_.rows)) <= duals * duals * inverse_weight_);
+        moving &= ~stopped;
+      }
+      const Pack alignment = dot(residual, image), length = alignment / image_norm;
+      moving &= length * alignment > T(0.1) * norm;  // The fall in the norm.
+      advance(residual, k % 2, length, moving);
+      norm = dot(residual, residual);
+      moving &= norm > goal_;
     }
-    return norm > goal * goal;
+    dependent |= stopped;
+    if (any(stopped)) remove_drift(residual, stopped);
+    return wanted & ~stopped & (norm > goal_);
   }
 
-  void excuse(Point<L>& residual, Pack size, Mask where) const {
-    const Pack inverse_size = 1 / size, own = problem_.job.rounding * largest<L>(solution.x, shape_.n);
-    for (Index i = 0; i < shape_.p + shape_.rows; ++i) {
-      residual.y[i] = where ? beyond(residual.y[i], inverse_size * (allowance_ ? allowance_[i] : own)) : residual.y[i];
-    }
+  // A force that is left acts along a face if the step that it causes keeps the active rows and meets no curvature.
+  void find_descent(const Point<L>& residual, Mask wanted) {
+    const Pack force = largest<L>(residual.x, shape_.n) * inverse_weight_;
+    if (!any(wanted &= force * force > above_noise_)) return;
+    Point<L>& image = images_[0];
+    system_.solve(residual, splat<Pack>(1), residual.s, descent);
+    problem_.apply(descent.x, image);
+    for (Index i = 0; i < shape_.rows; ++i) image.z[i] += descent.s[i];
+    const Pack curvature = inner<L>(descent.x, image.x, shape_.n) + abs(inner<L>(descent.s, descent.z, shape_.rows));
+    flat = wanted & (largest<L>(image.y, shape_.p + shape_.rows) < kAlongFace * largest<L>(descent.x, shape_.n)) &
+           (curvature < kGain * inner<L>(residual.x, descent.x, shape_.n));
   }
 
-  void advance(Point<L>& residual, int k, Pack length, Pack size, Mask where) {
-    const Pack *const direction = directions_[k].x, *const image = images_[k].x, gain = length * size;
+  // Dependent rows that disagree add the same combination to the duals at each solve. This takes it out again, which
+  // leaves the least-squares solution.
+  void remove_drift(Point<L>& residual, Mask where) {
+    correct(residual, where);
+    find_direction(residual, 0);
+    const Pack* const drift = directions_[0].y;
+    const Index rows = shape_.p + shape_.rows;
+    const Pack length = -inner<L>(solution.y, drift, rows) / inner<L>(drift, drift, rows) / size_;
+    advance(residual, 0, length, where & is_finite(length));
+  }
+
+  void advance(Point<L>& residual, int k, Pack length, Mask where) {
+    const Pack *const direction = directions_[k].x, *const image = images_[k].x, gain = length * size_;
     for (Index i = 0, all = residual.all.size; i < all; ++i) {
       residual.x[i] = where ? residual.x[i] - length * image[i] : residual.x[i];
       solution.x[i] = where ? solution.x[i] + gain * direction[i] : solution.x[i];
@@ -160,10 +223,12 @@ class Refiner {
   const Problem<L>& problem_;
   const Shape<L> shape_;
   NewtonSystem<L>& system_;
-  const Pack* allowance_ = nullptr;
+  Pack inverse_weight_, size_, blur_;
+  Pack goal_, above_noise_;  // Squared norms.
   Vector<L> s_;
   const Pack* z_ = nullptr;
-  Point<L> before_mild_, directions_[2], images_[2];
+  Point<L> before_, directions_[2], images_[2];
+  std::optional<Point<L>> terms_;
 };
 
 }  // namespace jaxipm::JAXIPM_ISA

@@ -19,8 +19,9 @@ class Scaling {
         shape_(shape),
         norms_(shape.n) {}
 
-  // Scales the loaded problem in place. Returns where its data are valid.
-  Mask equilibrate(Problem<L>& problem) {
+  // Scales the loaded problem in place, from the factors `first` for its columns if there are any. Returns where its
+  // data are valid.
+  Mask equilibrate(Problem<L>& problem, const Pack* first = nullptr) {
     const Index n = shape_.n, p = shape_.p, general = p + shape_.m;
     column.fill(1);
     Pack unbounded = {};  // Rows of curved cones, which cannot be absent.
@@ -32,6 +33,10 @@ class Scaling {
       unbounded += problem.h[i] == splat<Pack>(INFINITY) ? problem.present[i] : Pack{};
     }
     for (Index i = 0; i < general; ++i) row_norm[i] = row[i] = normaliser(row[i]);
+    if (first) {
+      for (Index j = 0; j < n; ++j) column[j] = first[j];
+      normalise_rows(problem);
+    }
     const Pack Q_norm = balance_columns(problem);
     for (Index j = 0; j < n; ++j) inverse_column[j] = 1 / column[j];
     for (Index i = 0; i < general; ++i) row_norm[i] = row[i] / row_norm[i];
@@ -65,11 +70,12 @@ class Scaling {
     problem.forced_size = max(splat<Pack>(1), least * zoom);
     problem.measure_sides();
     problem.measure_penalties();
-    faintness = measure_faintness(problem);
+    measure_floors(problem, Q_norm > 0 ? c_norm * zoom / Q_norm : Pack{});
     return L::sum(poison + unbounded) == 0;
   }
 
   void scale(const Problem<L>& problem, Point<L>& point) const {
+    problem.cones.map_point(kSlackIn, point.s), problem.cones.map_point(kDualIn, point.z);
     for (Index j = 0; j < shape_.n; ++j) point.x[j] *= inverse_column[j] / unit;
     for (Index i = 0; i < row.size; ++i) point.y[i] *= cost * inverse_row[i];
     for (Index i = 0; i < shape_.rows; ++i) {
@@ -87,10 +93,12 @@ class Scaling {
       point.z[i] *= problem.present[i];
       point.s[i] *= problem.present[i] * inverse_row[shape_.p + i];
     }
+    problem.cones.map(kSlackOut, point.s), problem.cones.map(kDualOut, point.z);
   }
 
   // All but its last part.
-  void scale_residual(Point<L>& residual) const {
+  void scale_residual(const Problem<L>& problem, Point<L>& residual) const {
+    problem.cones.map(kSlackIn, residual.z);
     for (Index j = 0; j < shape_.n; ++j) residual.x[j] *= cost * unit * column[j];
     for (Index i = 0; i < row.size; ++i) residual.y[i] *= row[i];
   }
@@ -98,19 +106,24 @@ class Scaling {
   Vector<L> column, inverse_column;
   Vector<L> row, inverse_row, row_norm;  // For the equalities, then the inequalities.
   Vector<L> curvature_norm;              // Of the rows of the scaled Q.
-  Pack cost, unit, faintness;
+  Pack cost, unit;
+  Pack least_side, least_cost;  // The smallest magnitudes that the scaled data hold, other than zero.
+  Pack objective_floor;  // An objective of one in the user's units, where that is measurable.
 
  private:
   static constexpr int kRuizPasses = 4;
   static constexpr T kRoom = 100, kFaint = 1e-6;
 
-  Pack measure_faintness(const Problem<L>& problem) const {
-    Pack least = splat<Pack>(kFaint);
-    for (Index j = 0; j < shape_.n; ++j) {
-      const Pack pull = max(abs(problem.c[j]), problem.diagonal[j]);
-      least = pull > 0 ? min(least, pull) : least;
-    }
-    return -L::greatest(-least) / kFaint;
+  // `length` is about the distance to the objective's own minimum, or zero.
+  void measure_floors(const Problem<L>& problem, Pack length) {
+    const auto lower = [](Pack least, Pack value) { return value > 0 ? min(least, value) : least; };
+    Pack side = lower(splat<Pack>(INFINITY), length), pull = splat<Pack>(1);
+    for (Index i = 0; i < shape_.p; ++i) side = lower(side, abs(problem.b[i]));
+    for (Index i = 0; i < shape_.rows; ++i) side = lower(side, abs(problem.h[i]) * problem.present[i]);
+    for (Index j = 0; j < shape_.n; ++j) pull = lower(pull, max(abs(problem.c[j]), problem.diagonal[j]));
+    least_side = -L::greatest(-side), least_cost = -L::greatest(-pull);
+    const Pack one = splat<Pack>(1);
+    objective_floor = min(max(cost, kPrecision.resolution * min(least_cost / kFaint, one)), one);
   }
 
   // Penalties count only if they are the whole objective: a large one would push the rest below every tolerance.
@@ -129,6 +142,11 @@ class Scaling {
   void measure_rows(const Problem<L>& problem) {
     problem.matrices.measure_rows(column, row);
     problem.cones.pool(row + shape_.p);
+  }
+
+  void normalise_rows(const Problem<L>& problem) {
+    measure_rows(problem);
+    for (Index i = 0; i < shape_.p + shape_.m; ++i) row[i] = normaliser(row[i]);
   }
 
   // Ruiz's iteration. Returns the norm of Q with its rows and columns scaled.
@@ -152,8 +170,7 @@ class Scaling {
       if (!any(changed)) return Q_norm;
       for (Index j = 0; j < shape_.n; ++j)
         column[j] *= norms_[j] < T(0.25) ? normaliser(sqrt(norms_[j])) : splat<Pack>(1);
-      measure_rows(problem);
-      for (Index i = 0; i < shape_.p + shape_.m; ++i) row[i] = normaliser(row[i]);
+      normalise_rows(problem);
     }
   }
 

@@ -69,7 +69,7 @@ JAXIPM_INLINE MaskOf<P> is_finite(P a) {
 // `value`, with zero wherever it is within what is allowed.
 template <class P>
 JAXIPM_INLINE P beyond(P value, P allowed) {
-  return abs(value) <= allowed ? P{} : value;
+  return max(value, -value) <= allowed ? P{} : value;
 }
 
 // The power of two that takes a positive value into [1, 2). Zero is left alone.

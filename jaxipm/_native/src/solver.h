@@ -7,9 +7,11 @@
 #include <optional>
 
 #include "dense/search.h"
+#include "duals.h"
 #include "farkas.h"
 #include "polish.h"
 #include "smoothing.h"
+#include "units.h"
 
 namespace jaxipm::JAXIPM_ISA {
 
@@ -24,43 +26,41 @@ class Solver {
         system_(problem_),
         judge_(problem_, scaling_),
         interior_(problem_, system_, judge_),
-        polisher_(problem_, system_, judge_),
+        refiner_(problem_, system_),
+        polisher_(problem_, refiner_, judge_),
         best_(problem_.shape) {
     if (job.warm.x.size > 0) warm_.emplace(problem_.shape);
-    if (job.target.size > 0) smoother_.emplace(problem_, judge_, interior_), central_.emplace(problem_.shape);
+    if (job.target.size > 0) smoother_.emplace(problem_, judge_, interior_);
+    if (job.anchor.x.size > 0) central_.emplace(problem_.shape);
   }
 
   void run(const Group<L>& group) {
+    if (units_) units_->reset(), judge_.allowance.clear(), judge_.forgiven.clear();
+    problem_.forgiveness = Pack{}, interior_.pace = splat<Pack>(1);
     problem_.load(group);
     system_.reset();
     const Mask convex = convexify(), valid = scaling_.equilibrate(problem_);
     status_ = valid ? (convex ? constant(kMaxIter) : constant(kNonconvex)) : constant(kInvalidData);
-    iterations_ = idle_ = Mask{};
-    best_.clear();
-    system_.reset();
-
-    if (warm_) {
-      problem_.load_point(group, job_.warm, *warm_);
-      scaling_.scale(problem_, *warm_);
-      problem_.cones.make_complementary(*warm_, Pack{});
-      conclude(polisher_.polish(*warm_, warm_->z, best_, has(kMaxIter)), kSolved);
-    }
-    if constexpr (!L::kSparse) search();
-    if (any(has(kMaxIter))) {
-      attempt(has(kMaxIter), 1);
-      for (int k = 1; k < kAttempts && problem_.cones; ++k) retry(std::pow(kShorter, k));
-    }
-    if (smoother_) smooth(group);
+    attempt(group);
+    Retry retry = diagnose(group, valid & convex, 1);
+    unscale();
+    if (any(retry.wanted)) try_again(group, retry);
     store(group);
   }
 
  private:
-  static constexpr int kPatience = 5, kRidges = 4, kAttempts = 3, kLongRun = 50;
-  static constexpr T kShorter = 0.8;
+  static constexpr int kPatience = 5, kLastPatience = 2, kRidges = 4, kLongRun = 50, kAttempts = 6;
+  static constexpr T kShorter = 0.8, kLeastPace = 0.7;
   static constexpr T kFirstRidge = 0x1p-24, kRidgeGrowth = 8;
-  static constexpr T kShortStep = 1e-6, kOvershoot = 1e-4;
+  static constexpr T kShortStep = 1e-6, kOvershoot = 1e-6;
   // The error that prompts a polish, and its fall before another.
   static constexpr T kFirstPolish = 2e-4, kNextPolish = 1e-3;
+  static constexpr T kUneven = 1e3, kLargeDuals = 100, kSmallObjective = 1e-3, kRoughFarkas = 1e-3;
+
+  // What to change for another attempt.
+  struct Retry {
+    Mask wanted = {}, rescale = {}, forgive = {}, widen = {};
+  };
 
   static Mask constant(Index value) { return Mask{} + static_cast<Entry<Mask>>(value); }
   Mask has(Status status) const { return status_ == constant(status); }
@@ -80,6 +80,33 @@ class Solver {
     return convex;
   }
 
+  // Solves the lanes whose status is `kMaxIter`, from the start.
+  void attempt(const Group<L>& group) {
+    const Mask running = has(kMaxIter);
+    iterations_ = conflict_ = unpolished_ = Mask{};
+    best_.clear();
+    system_.reset();
+    if (warm_) {
+      problem_.load_point(group, job_.warm, *warm_);
+      scaling_.scale(problem_, *warm_);
+      problem_.cones.weigh(*warm_), problem_.cones.make_complementary(*warm_, Pack{});
+      conclude(polisher_.polish(*warm_, warm_->z, best_, running), kSolved);
+    }
+    if constexpr (!L::kSparse) search();
+    if (const Mask left = has(kMaxIter); any(left)) {
+      interior_.start_cold(left);
+      if (warm_) interior_.blend(*warm_);
+      iterate_and_polish(left);
+      take_certificates(left);
+    }
+    if (const Mask solved = running & has(kSolved); problem_.cones && any(solved)) {
+      const Mask moved = duals().maximise_curvature(best_.point, solved, unpolished_);
+      unpolished_ &= ~polisher_.polish(duals_->point, duals_->point.z, best_, moved, {}, kPrecision.tol);
+    }
+  }
+
+  Duals<L>& duals() { return duals_ ? *duals_ : duals_.emplace(problem_, system_, refiner_); }
+
   void search() {
     if (!Search<L>::suits(job_) || !any(may_step())) return;
     if (!search_) search_.emplace(problem_);
@@ -89,40 +116,117 @@ class Solver {
     iterations_ = solved ? search_->iterations : iterations_;
   }
 
-  void attempt(Mask running, T pace) {
-    interior_.pace = splat<Pack>(pace);
-    interior_.start_cold(running);
-    if (warm_) interior_.blend(*warm_);
-    iterate_and_polish(running);
-    take_certificates(running);
-  }
-
-  // A cone program that got stuck starts again with shorter steps, and with its cones widened by the data's rounding.
-  void retry(T pace) {
-    const Mask long_run = job_.rounding > 0 ? has(kMaxIter) & (iterations_ >= kLongRun) : Mask{};
-    const Mask stuck = has(kStalled) | long_run;
-    if (!any(stuck)) return;
+  // Smooths the attempt's result, and decides where and how to try again.
+  Retry diagnose(const Group<L>& group, Mask tried, int attempts) {
+    const Mask failed = tried & (has(kStalled) | (has(kMaxIter) & (iterations_ >= kLongRun)));
+    Retry next;
+    Mask unbalanced = {};
+    if (any(failed) || problem_.cones) std::tie(next.rescale, unbalanced) = find_better_units(tried & has(kSolved), failed, attempts);
+    if (smoother_) smooth(group, tried);
     if (job_.rounding > 0) {
-      const Pack* const widening = judge_.widening(best_.point.x);
-      for (Index i = 0; i < problem_.shape.rows; ++i) problem_.h[i] += stuck ? widening[i] : Pack{};
+      const Mask strict = tried & (problem_.forgiveness == 0) & (status_ <= constant(kStalled));
+      const Mask rounded = strict & (conflict_ | rounding_made_duals(strict & ~unbalanced));
+      next.rescale &= unbalanced | ~rounded;
+      next.forgive = rounded | (strict & failed & (attempts > 1 ? ~Mask{} : ~next.rescale));
     }
-    conclude(stuck, kMaxIter);
-    iterations_ = stuck ? Mask{} : iterations_, idle_ = Mask{};
-    best_.assessment.error = stuck ? splat<Pack>(INFINITY) : best_.assessment.error;
-    attempt(stuck, pace);
+    if (problem_.cones) next.widen = failed & ~unbalanced & (interior_.pace > kLeastPace);
+    next.wanted = attempts < kAttempts ? next.rescale | next.forgive | next.widen : Mask{};
+    return next;
   }
 
-  // A polish that fails is tried again from closer, and once more from beyond the tolerance.
+  // Where other units would differ enough to help. A solution is withdrawn if its own may have hidden an error.
+  std::pair<Mask, Mask> find_better_units(Mask solved, Mask failed, int attempts) {
+    if (!units_) units_.emplace(problem_, scaling_);
+    // A cone program's error may be least at the start, while its iterates head for a solution that is far away.
+    if (problem_.cones) interior_.point.copy(best_.point, ~(failed & ~conflict_ & interior_.point.is_finite()));
+    const auto gain = units_->propose(problem_.cones ? interior_.point : best_.point);
+    const Mask uneven = attempts == 1 ? gain.columns > kUneven : Mask{};
+    Mask unbalanced = (failed | (solved & unpolished_)) & (gain.cones > 1);
+    if (!any(solved &= gain.cones > 1)) return {unbalanced | (failed & uneven), unbalanced};
+    const Pack size = largest<L>(best_.point.x, problem_.shape.n);
+    Pack work = {};
+    for (Index j = 0; j < problem_.shape.n; ++j) {
+      const Pack x = abs(best_.point.x[j]);
+      work += x * (abs(problem_.c[j]) + problem_.diagonal[j] * x);
+    }
+    const Mask small = (L::sum(work) < kSmallObjective * scaling_.least_cost * size) & (L::sum(work) > 0);
+    const Mask withdrawn = solved & (small | (gain.symmetric * max(best_.assessment.error, splat<Pack>(kPrecision.exact)) > job_.tol));
+    conclude(withdrawn, kStalled);
+    unbalanced |= withdrawn;
+    return {unbalanced | (failed & uneven), unbalanced};
+  }
+
+  Mask rounding_made_duals(Mask wanted) {
+    const Point<L>& point = central_ ? central_->point : best_.point;
+    const Pack size = max(largest<L>(point.y, problem_.shape.p), problem_.largest_dual(point.z));
+    wanted &= size > kLargeDuals * max(largest<L>(problem_.c, problem_.shape.n), best_.assessment.dual_scale);
+    return any(wanted) ? duals().come_from_rounding(point, wanted) : wanted;
+  }
+
+  // The first attempt's result stands, unless a later one has a verdict.
+  void try_again(const Group<L>& group, Retry retry) {
+    if (!kept_) kept_.emplace(problem_.shape), kept_anchor_.emplace(problem_.shape), widening_.emplace(problem_.shape.rows);
+    if (!units_) units_.emplace(problem_, scaling_);
+    Mask status = status_, iterations = iterations_;
+    const auto keep = [&](Mask where) {
+      kept_->copy(best_.point, best_.assessment, where);
+      if (central_) kept_anchor_->copy(central_->point, where);
+      status = where ? status_ : status, iterations = where ? iterations_ : iterations;
+    };
+    keep(~Mask{});
+    for (int attempts = 2; any(retry.wanted); ++attempts) {
+      units_->adopt(group, retry.rescale, [&] { convexify(); });
+      problem_.forgiveness = retry.forgive ? splat<Pack>(job_.rounding) : problem_.forgiveness;
+      interior_.pace *= retry.widen ? splat<Pack>(kShorter) : splat<Pack>(1);
+      const Mask widened = retry.widen & (problem_.forgiveness > 0);
+      if (any(widened)) widen(widened);
+      status_ = retry.wanted ? constant(kMaxIter) : constant(kInvalidData);
+      attempt(group);
+      const Mask tried = retry.wanted;
+      retry = diagnose(group, tried, attempts);
+      if (any(widened)) report_as_given(widened & has(kSolved));
+      unscale();
+      keep(tried & ~has(kStalled) & ~has(kMaxIter));
+    }
+    best_.copy(kept_->point, kept_->assessment, ~Mask{});
+    if (central_) central_->point.copy(*kept_anchor_);
+    status_ = status, iterations_ = iterations;
+  }
+
+  void widen(Mask where) {
+    Pack* const x = interior_.point.x;
+    for (Index j = 0; j < problem_.shape.n; ++j) x[j] = units_->given_x()[j] * scaling_.inverse_column[j] / scaling_.unit;
+    const Pack* const widening = judge_.widening(x);
+    for (Index i = 0; i < problem_.shape.rows; ++i) problem_.h[i] += (*widening_)[i] = where ? widening[i] : Pack{};
+  }
+
+  void report_as_given(Mask where) {
+    for (Index i = 0; i < problem_.shape.rows; ++i) problem_.h[i] -= (*widening_)[i];
+    best_.assessment.copy(judge_.assess(best_.point), where);
+  }
+
+  // A polish that fails is tried again from closer, until the steps gain no more. The first is prompted by the
+  // normwise error, which is cheaper. From then on the iterates are judged componentwise too.
   void iterate_and_polish(Mask running) {
     const Pack tol = splat<Pack>(job_.tol), last_goal = kOvershoot * tol;
-    Pack goal = max(splat<Pack>(kFirstPolish), tol);
-    while (any(running)) {
-      iterate(running, goal);
-      const Pack error = best_.assessment.error;
-      const Mask wanted = running & ((error <= tol) | has(kStalled) | may_step());
-      conclude(polisher_.polish(best_.point, interior_.indicator, best_, wanted), kSolved);
-      goal = error > tol ? max(kNextPolish * error, tol) : last_goal;
-      running &= may_step() & (error > last_goal);
+    Pack goal = max(splat<Pack>(kFirstPolish), tol), polished = splat<Pack>(INFINITY);
+    idle_ = Mask{}, margin_ = Pack{};
+    for (bool first = true; any(running); first = false) {
+      iterate(running, goal, !first);
+      const Mask near = (best_.assessment.error <= tol) | has(kStalled) | may_step();
+      const Mask exact = polisher_.polish(best_.point, interior_.indicator, best_, running & near & (best_.assessment.rank < polished));
+      conclude(exact, kSolved);
+      unpolished_ = running ? ~exact : unpolished_;
+      conflict_ |= polisher_.disagreeing & (problem_.forgiveness == 0);
+      conclude(conflict_ & running & has(kMaxIter), kStalled);
+      if (const Mask left = running & (has(kMaxIter) | has(kStalled)); first && any(left)) {
+        Assessment<L> assessment = judge_.assess(best_.point);
+        judge_.look_closer(best_.point, assessment);
+        best_.assessment.copy(assessment, left);
+      }
+      polished = best_.assessment.rank;
+      goal = max(kNextPolish * polished, last_goal);
+      running &= may_step() & (polished > last_goal);
     }
     conclude(best_.assessment.error <= tol, kSolved);
   }
@@ -130,29 +234,39 @@ class Solver {
   // Judges the iterate, once it has been made a certificate if it nearly was one.
   Assessment<L> assess(Mask wanted) {
     const Assessment<L> assessment = judge_.assess(interior_.point);
-    if (problem_.cones || !any(wanted &= assessment.nearly_infeasible)) return assessment;
+    // The iterates usually get closer by themselves, so a rough one is tried only if they have stopped growing.
+    const Mask slow = assessment.margin < 2 * margin_;
+    wanted &= assessment.farkas_error <= (slow ? splat<Pack>(kRoughFarkas) : splat<Pack>(kSupport));
+    if (problem_.cones || !any(wanted)) return assessment;
     if (!purifier_) purifier_.emplace(problem_, system_, judge_);
     purifier_->purify(interior_.point, assessment.margin, wanted);
     return judge_.assess(interior_.point);
   }
 
   // Steps until each lane has a verdict, or an error below `goal`.
-  void iterate(Mask moving, Pack goal) {
+  void iterate(Mask moving, Pack goal, bool componentwise) {
     const T tol = job_.tol;
     Mask stepped = {};
-    Pack length = {};
+    Pack length = {}, last_gap = splat<Pack>(INFINITY);
     while (true) {
-      const Assessment<L> assessment = assess(moving);
-      const Mask improved = moving & (assessment.error < best_.assessment.error), finite = is_finite(assessment.error);
-      const Mask wasted = ~(length > kShortStep) | (~improved & (assessment.complementarity < tol));
+      Assessment<L> assessment = assess(moving);
+      Mask closed = assessment.complementarity < tol;
+      if (componentwise) {
+        judge_.look_closer(interior_.point, assessment);
+        closed &= (assessment.own_complementarity < kOvershoot * tol) | (assessment.gap > T(0.5) * std::exchange(last_gap, assessment.gap));
+      }
+      const Mask improved = moving & (assessment.rank < best_.assessment.rank), finite = is_finite(assessment.error);
+      const Mask wasted = ~(length > kShortStep) | (~improved & closed);
       best_.copy(interior_.point, assessment, improved);
       idle_ = stepped ? (wasted ? idle_ + 1 : Mask{}) : idle_;
-      conclude(moving & ((idle_ >= kPatience) | ~finite), kStalled);
+      const Mask patience = best_.assessment.error <= tol ? constant(kLastPatience) : constant(kPatience);
+      conflict_ |= moving & assessment.rounded_conflict & (problem_.forgiveness == 0);
+      conclude(moving & ((idle_ >= patience) | ~finite | conflict_), kStalled);
       const Pack ray_tolerance = may_step() ? splat<Pack>(kPrecision.certificate) : splat<Pack>(kPrecision.last_ray);
       conclude(moving & finite & (assessment.ray_error <= ray_tolerance), kDualInfeasible);
       conclude(moving & finite & assessment.proves_infeasible, kPrimalInfeasible);
-      margin_ = assessment.margin;
-      stepped = moving &= may_step() & (assessment.error > goal);
+      margin_ = moving ? assessment.margin : margin_;
+      stepped = moving &= may_step() & (assessment.rank > goal);
       if (!any(moving)) return;
       length = interior_.predict_and_correct(assessment.dual_scale, moving);
       iterations_ = moving ? iterations_ + 1 : iterations_;
@@ -176,22 +290,26 @@ class Solver {
     objective = infeasible ? splat<Pack>(INFINITY) : unbounded ? splat<Pack>(-INFINITY) : objective;
   }
 
-  void smooth(const Group<L>& group) {
+  void smooth(const Group<L>& group, Mask tried) {
     const Pack target = scaling_.cost * group.load_scalar(job_.target);
-    const Mask wanted = has(kSolved) & (target > 0);
-    if (job_.anchor.x.size == 0) return conclude(wanted & ~smoother_->centre(best_, target, wanted), kStalled);
-    central_->point.copy(best_.point);
-    smoother_->centre(*central_, target, wanted);
-    scaling_.unscale(problem_, central_->point);
-    problem_.store_point(group, job_.anchor, central_->point);
+    const Mask wanted = tried & has(kSolved) & (target > 0);
+    if (central_) central_->point.copy(best_.point);
+    const Mask failed = wanted & ~smoother_->centre(central_ ? *central_ : best_, target, wanted);
+    conflict_ |= failed;
+    if (!central_) conclude(failed, kStalled);
+  }
+
+  void unscale() {
+    scaling_.unscale(problem_, best_.point);
+    if (central_) scaling_.unscale(problem_, central_->point);
   }
 
   void store(const Group<L>& group) {
     const Mask screened = status_ >= constant(kNonconvex);
     const Pack filler = has(kInvalidData) ? splat<Pack>(NAN) : Pack{};
     Point<L>& point = best_.point;
-    scaling_.unscale(problem_, point);
     for (Index i = 0; i < point.all.size; ++i) point.x[i] = screened ? filler : point.x[i];
+    if (central_) problem_.store_point(group, job_.anchor, central_->point);
     problem_.store_point(group, job_.out, point);
     const auto store_figure = [&](const Array& array, Pack value) {
       group.store_scalar(array, screened ? filler : value);
@@ -210,14 +328,18 @@ class Solver {
   NewtonSystem<L> system_;
   Judge<L> judge_;
   Interior<L> interior_;
+  Refiner<L> refiner_;
   Polisher<L> polisher_;
+  std::optional<Duals<L>> duals_;
   std::optional<Smoother<L>> smoother_;
   std::optional<Search<L>> search_;
   std::optional<Purifier<L>> purifier_;
   Record<L> best_;
-  std::optional<Record<L>> central_;
-  std::optional<Point<L>> warm_;
-  Mask status_, iterations_, idle_;
+  std::optional<Record<L>> central_, kept_;
+  std::optional<Point<L>> warm_, kept_anchor_;
+  std::optional<Units<L>> units_;
+  std::optional<Vector<L>> widening_;
+  Mask status_, iterations_, idle_, conflict_, unpolished_;
   Pack margin_;
 };
 

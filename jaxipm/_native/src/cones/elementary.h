@@ -10,6 +10,7 @@ inline double sqrt(double a) { return std::sqrt(a); }
 inline double log(double a) { return std::log(a); }
 inline double exp(double a) { return std::exp(a); }
 inline double expm1(double a) { return std::expm1(a); }
+inline double normaliser(double a) { return normaliser(a - Simd<double>::Pack{})[0]; }
 inline bool is_finite(double a) { return std::isfinite(a); }
 inline bool any(bool a) { return a; }
 inline bool any(int a) { return a; }
@@ -62,6 +63,10 @@ JAXIPM_INLINE E log1p(E a) {
   const E sum = 1 + a;
   return log(sum) + (a - (sum - 1)) / sum;
 }
+
+// Zero if the mantissa has at most twelve bits.
+inline Doubles past_leading_digits(Doubles a) { return a - (Doubles)((Words)a >> 41 << 41); }
+inline double past_leading_digits(double a) { return past_leading_digits(a - Doubles{})[0]; }
 
 template <class E>
 JAXIPM_INLINE E clip(E value, E low, E high) {

@@ -24,6 +24,20 @@ struct Exponential {
 
   E outside(V s) const { return max(max(-s.u, -s.v), (s.t + s.u - s.v) / 3); }
 
+  // Of the rows u and v. Beside a u that is not zero, v is not zero either, however small.
+  std::pair<E, E> sizes(V s, V reach) const { return {max(s.u, reach.u), s.u >= reach.u ? s.v : max(s.v, reach.v)}; }
+
+  template <class P>
+  void match(E log_k, bool transposed, P& t, P& u) const {
+    transposed ? u += log_k * t : t += log_k * u;
+  }
+
+  // The nearest face that holds a point some of whose entries have been made zero.
+  V face(V p, bool dual) const {
+    if (dual) return choose(p.t * p.v == 0, V{E{}, max(p.u, E{}), p.v}, p);
+    return choose(p.u * p.v == 0, V{min(p.t, E{}), E{}, p.v}, p);
+  }
+
   E dual_depth(V z) const {
     const E inverse = -1 / z.t;
     return (z.t < 0) & (z.v > 0) ? 1 + z.u * inverse + log(z.v * inverse) : E{} - 1;

@@ -12,6 +12,7 @@ class Hypograph {
  public:
   using V = Triple<E>;
   static constexpr int kDegree = 3;
+  static constexpr bool kSymmetric = false;
   Hypograph(const Cone& cone, E* memory)
       : shape_(cone.alpha), basis_(*reinterpret_cast<Square<E>*>(memory)), inverse_root_((&basis_)[1]) {}
 
@@ -36,6 +37,28 @@ class Hypograph {
       dual = choose(curved, max(-dot(point, against), E{}) * against, dual);
     }
     put(slack, s), put(choose(dual.size() <= negligible, zero, dual), z);
+  }
+
+  Imbalance<E> balance(const E* s, const E* reach, E* stretch) const {
+    const auto [u, v] = shape_.sizes(get(s).magnitudes(), get(reach).magnitudes());
+    const E ratio = min(u, v) > 0 ? max(u / v, v / u) : E{} + 1, k = stretch_by(u / v, ratio);
+    stretch[0] *= k;
+    return {max(u, k * v), k == 1 ? E{} + 1 : ratio};
+  }
+
+  // The map multiplies the row v by `stretch[0]`, and changes t to match.
+  template <class P>
+  void map(const E* stretch, Direction direction, P* v, Index stride = 1) const {
+    const E k = direction == kSlackIn || direction == kDualOut ? stretch[0] : 1 / stretch[0];
+    shape_.match(log(k), direction >= kDualIn, v[Shape::kT * stride], v[Shape::kU * stride]);
+    v[Shape::kV * stride] *= k;
+  }
+
+  void map_point(const E* stretch, Direction direction, E* v) const { map(stretch, direction, v); }
+
+  void drop_small(E* v, E least, bool dual) const {
+    const V point = get(v);
+    put(shape_.face({beyond(point.t, least), beyond(point.u, least), beyond(point.v, least)}, dual), v);
   }
 
   void frame_inside(const E* slack, const E* dual, Frame<E> frame) const {

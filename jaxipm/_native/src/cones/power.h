@@ -24,6 +24,21 @@ struct Power {
 
   E outside(V s) const { return max(max(-s.u, -s.v), 0.5 * (abs(s.t) - alpha * s.u - beta * s.v)); }
 
+  // Of the rows u and v, each raised by the least share of its reach that gives them the height that t needs.
+  std::pair<E, E> sizes(V s, V reach) const {
+    const E t = log(max(s.t, reach.t)), u = alpha * log(s.u), v = beta * log(s.v);
+    const E far_u = alpha * log(reach.u), far_v = beta * log(reach.v);
+    const E share = exp(min(min(min(E{}, (t - far_u - v) / alpha), (t - u - far_v) / beta), t - far_u - far_v));
+    return {max(s.u, share * reach.u), max(s.v, share * reach.v)};
+  }
+
+  template <class P>
+  void match(E log_k, bool, P& t, P&) const {
+    t *= exp(beta * log_k);
+  }
+
+  V face(V p, bool) const { return {p.u * p.v == 0 ? E{} : p.t, p.u, p.v}; }
+
   E dual_depth(V z) const {
     return (z.u > 0) & (z.v > 0) ? 1 - abs(z.t) / height(z.u * (1 / alpha), z.v * (1 / beta)).value : E{} - 1;
   }

@@ -17,13 +17,15 @@ class Cones {
         rows_(job.cones.empty() ? 0 : Shape<L>(job).rows),
         memory_(6 * rows_),
         spare_(rows_),
+        weights_(rows_),
+        stretch(rows_),
         linear(Shape<L>(job).rows),
         identity(linear.size),
         s(rows_),
         z(rows_),
         products(rows_),
         centre(rows_) {
-    linear.fill(1), identity.fill(1);
+    linear.fill(1), identity.fill(1), stretch.fill(1);
     for_each([&](auto cone, Index first, const Cone& given) {
       cone.identity(elements<L>(identity) + first);
       for (Index i = first; i < first + given.size; ++i) elements<L>(linear)[i] = Element{};
@@ -49,8 +51,9 @@ class Cones {
   }
 
   // Gives each row of a cone the largest magnitude among them.
-  void pool(Pack* v) const {
+  void pool(Pack* v, bool only_symmetric = false) const {
     for (const Cone& cone : job_.cones) {
+      if (only_symmetric && cone.kind >= Cone::kExponential) continue;
       Element most = {}, *const rows = at(v, cone.first);
       for (Index i = 0; i < cone.size; ++i) most = max(most, abs(rows[i]));
       for (Index i = 0; i < cone.size; ++i) rows[i] = most;
@@ -72,6 +75,17 @@ class Cones {
     });
   }
 
+  // Chooses each cone's weight w for `make_complementary`, which splits s - w z. Any w has the same solutions. On the
+  // boundary, where s and z are nearly orthogonal, it makes them one size, so that neither is lost in rounding.
+  void weigh(const Point<L>& point) const {
+    for (const Cone& cone : job_.cones) {
+      const Element *const s = at(point.s, cone.first), *const z = at(point.z, cone.first);
+      Element ss = {}, sz = {}, zz = {};
+      for (Index i = 0; i < cone.size; ++i) ss += s[i] * s[i], sz += s[i] * z[i], zz += z[i] * z[i];
+      elements<L>(weights_)[cone.first] = sz * sz < kOrthogonal * kOrthogonal * ss * zz ? normaliser(sqrt(zz / ss)) : Element{} + 1;
+    }
+  }
+
   // Moves to the nearest complementary pair, in every row. Duals up to `negligible` become zero.
   void make_complementary(Point<L>& point, Pack negligible) const {
     for (Index i = 0; i < linear.size; ++i) {
@@ -79,8 +93,49 @@ class Cones {
       point.z[i] = linear[i] > 0 ? (difference > negligible ? difference : zero) : point.z[i];
       point.s[i] = linear[i] > 0 ? max(zero, -difference) : point.s[i];
     }
-    for_each(
-        [&](auto cone, Index i, const Cone&) { cone.split(at(point.s, i), at(point.z, i), L::element(negligible)); });
+    for_each([&](auto cone, Index first, const Cone& given) {
+      Element *const z = at(point.z, first), weight = elements<L>(weights_)[first], inverse = 1 / weight;
+      for (Index i = 0; i < given.size; ++i) z[i] *= weight;
+      cone.split(at(point.s, first), z, weight * L::element(negligible));
+      for (Index i = 0; i < given.size; ++i) z[i] *= inverse;
+    });
+  }
+
+  // Changes `stretch` so as to balance `s`, and overwrites `reach` with each cone's size. Returns the largest ratio that
+  // this removes, among all cones and among the symmetric ones.
+  std::pair<Pack, Pack> balance(const Pack* s, Pack* reach) {
+    Element most = Element{} + 1, symmetric = most;
+    for_each([&](auto cone, Index first, const Cone& given) {
+      const auto [size, ratio] = cone.balance(at(s, first), at(reach, first), at(+stretch, first));
+      for (Index i = 0; i < given.size; ++i) at(reach, first)[i] = size;
+      most = max(most, ratio), symmetric = cone.kSymmetric ? max(symmetric, ratio) : symmetric;
+    });
+    return {most - Pack{}, symmetric - Pack{}};
+  }
+
+  void map(Direction direction, Pack* v) const {
+    if (!stretched) return;
+    for_each([&](auto cone, Index i, const Cone&) { cone.map(at(+stretch, i), direction, at(v, i)); });
+  }
+
+  void map_point(Direction direction, Pack* v) const {
+    if (!stretched) return;
+    for_each([&](auto cone, Index i, const Cone&) { cone.map_point(at(+stretch, i), direction, at(v, i)); });
+  }
+
+  // Makes zero the entries up to `least` of a slack or a dual, and whatever must go with them to keep it in its cone.
+  void drop_small(Pack* v, Pack least, bool dual) const {
+    for (Index i = 0; i < linear.size; ++i) v[i] = linear[i] > 0 ? beyond(v[i], least) : v[i];
+    for_each([&](auto cone, Index i, const Cone&) { cone.drop_small(at(v, i), L::element(least), dual); });
+  }
+
+  // Gives each row of a cone the sum of them all.
+  void add_up(Pack* v) const {
+    for (const Cone& cone : job_.cones) {
+      Element total = {}, *const rows = at(v, cone.first);
+      for (Index i = 0; i < cone.size; ++i) total += rows[i];
+      for (Index i = 0; i < cone.size; ++i) rows[i] = total;
+    }
   }
 
   void frame_inside(const Point<L>& point, const Pack* present) {
@@ -117,6 +172,8 @@ class Cones {
   }
 
  private:
+  static constexpr T kOrthogonal = 0.03;
+
   static Element* at(Pack* v, Index row) { return elements<L>(v) + row; }
   static const Element* at(const Pack* v, Index row) { return elements<L>(v) + row; }
   Frame<Element> frame(Index row) const {
@@ -125,9 +182,11 @@ class Cones {
 
   const Job& job_;
   const Index rows_;  // In packs, or zero if no cone is curved.
-  Vector<L> memory_, spare_;
+  Vector<L> memory_, spare_, weights_;
 
  public:
+  Vector<L> stretch;  // The parameters of each cone's automorphism,
+  bool stretched = false;  // and whether it has been applied to the rows.
   Vector<L> linear;  // One or zero.
   Vector<L> identity;
   Vector<L> s, z, products, centre;  // The last `Frame`, with the plain rows'.

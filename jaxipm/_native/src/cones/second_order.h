@@ -14,10 +14,28 @@ struct Frame {
   E *s, *z, *products, *centre;
 };
 
+// A cone's automorphism B acts on slacks, and its inverse transpose on duals. `In` is from the user's rows.
+enum Direction { kSlackIn, kSlackOut, kDualIn, kDualOut };
+
+// What `balance` finds: the size that all of the cone's rows will have, and the ratio between them that it removes.
+template <class E>
+struct Imbalance {
+  E size, ratio;
+};
+
+constexpr double kWorthBalancing = 256, kMostStretch = 0x1p200;
+
+// The power of two near `factor`, or one where the rows' `ratio` is not worth removing.
+template <class E>
+E stretch_by(E factor, E ratio) {
+  return ratio > kWorthBalancing ? 1 / normaliser(clip(factor, E{} + 1 / kMostStretch, E{} + kMostStretch)) : E{} + 1;
+}
+
 template <class E>
 class SecondOrder {
  public:
   static constexpr int kDegree = 1;
+  static constexpr bool kSymmetric = true;
   // `memory` has six entries a row, and holds the frame's rotation from one call to the next.
   SecondOrder(const Cone& cone, E* memory)
       : k_(cone.size),
@@ -45,6 +63,61 @@ class SecondOrder {
     const E length = tail_length(s), high = s[0] + length, low = s[0] - length;
     compose(s, length, -high > negligible ? -high : E{}, -low > negligible ? -low : E{}, z);
     compose(s, length, max(high, E{}), max(low, E{}), s);
+  }
+
+  // A boost multiplies s[0] + s[p] by k and divides s[0] - s[p] by k, where p is the tail's first row or its last.
+  // `stretch[p]` holds k. This multiplies it by what balances `s`, whose entries count as zero below their `reach`.
+  Imbalance<E> balance(const E* s, const E* reach, E* stretch) const {
+    const Index first = 1 + padded_, last = k_ - 1;
+    const auto by_last = (stretch[last] != 1) | ((stretch[first] == 1) & (abs(s[last]) > abs(s[first])));
+    E rest = {};
+    for (Index i = first; i <= last; ++i) {
+      const E square = max(s[i] * s[i], reach[i] * reach[i]);
+      rest += i == last ? (by_last ? E{} : square) : i == first ? (by_last ? square : E{}) : square;
+    }
+    const E pivot = by_last ? s[last] : s[first], moved = by_last ? reach[last] : reach[first];
+    const E u = max(s[0] + pivot, E{}), v = max(s[0] - pivot, E{});
+    const E u_reach = abs(reach[0] + moved), v_reach = abs(reach[0] - moved);
+    // The least share of their reach that gives them the product that the other rows need.
+    const E share = min(min(min(E{} + 1, rest / (u_reach * v)), rest / (v_reach * u)), sqrt(rest / (u_reach * v_reach)));
+    const E high = max(u, share * u_reach), low = max(v, share * v_reach);
+    const E ratio = (min(high, low) > 0) & (rest > 0) ? max(high / low, low / high) : E{} + 1;
+    const E k = first == last ? E{} + 1 : stretch_by(sqrt(low / high), ratio);
+    stretch[first] *= by_last ? E{} + 1 : k, stretch[last] *= by_last ? k : E{} + 1;
+    return {max(high * k, low / k), k == 1 ? E{} + 1 : ratio};
+  }
+
+  template <class P>
+  void map(const E* stretch, Direction direction, P* v, Index stride = 1) const {
+    for (const Index p : {Index{1} + padded_, k_ - 1}) boost(stretch[p], direction, v[0], v[p * stride]);
+  }
+
+  // `map`, for a point of the cone. Where s[0] - |s[p]| is lost in rounding, the other rows still give it.
+  void map_point(const E* stretch, Direction direction, E* v) const {
+    for (const Index p : {Index{1} + padded_, k_ - 1}) {
+      E rest = {};
+      for (Index i = 1; i < k_; ++i) rest += i == p ? E{} : v[i] * v[i];
+      const E high = v[0] + abs(v[p]), given = v[0] - abs(v[p]), on_boundary = high > 0 ? rest / high : E{};
+      const E low = abs(given - on_boundary) <= 16 * kEps * high ? on_boundary : given;
+      scale_sum_and_difference(stretch[p], direction, v[p] > 0 ? high : low, v[p] > 0 ? low : high, v[0], v[p]);
+    }
+  }
+
+  template <class P>
+  static void boost(E k, Direction direction, P& head, P& pivot) {
+    scale_sum_and_difference(k, direction, head + pivot, head - pivot, head, pivot);
+  }
+
+  // Moves a point of the cone on to the face where its entries up to `least` are zero.
+  void drop_small(E* v, E least, bool) const {
+    E largest = {};
+    for (Index i = 1; i < k_; ++i) largest = max(largest, abs(v[i]));
+    const auto on_axis = v[0] - largest <= least, nothing = v[0] <= least;
+    for (Index i = 1; i < k_; ++i) {
+      const E along = abs(v[i]) == largest ? (v[i] > 0 ? v[0] : -v[0]) : E{};
+      v[i] = nothing ? E{} : on_axis ? along : beyond(v[i], least);
+    }
+    v[0] = nothing ? E{} : v[0];
   }
 
   // The eigenvectors and eigenvalues of Nesterov and Todd's scaling.
@@ -114,6 +187,13 @@ class SecondOrder {
   }
 
  private:
+  template <class P>
+  static void scale_sum_and_difference(E k, Direction direction, P sum, P difference, P& head, P& pivot) {
+    const E factor = direction == kSlackIn || direction == kDualOut ? k : 1 / k;
+    sum *= 0.5 * factor, difference *= 0.5 / factor;
+    head = k == 1 ? head : sum + difference, pivot = k == 1 ? pivot : sum - difference;
+  }
+
   E tail_dot(const E* u, const E* v) const {
     E total = {};
     for (Index i = 1; i < k_; ++i) total += u[i] * v[i];

@@ -48,12 +48,26 @@ class DenseMatrices {
     });
   }
 
+  // Applies the cones' automorphisms to G.
+  void stretch(const Cones<L>& cones) {
+    cones.for_each([&](auto cone, Index first, const Cone&) {
+      for (Index j = 0; j < G.width; ++j) cone.map(elements<L>(cones.stretch) + first, kSlackIn, G.row(first) + j, G.width);
+    });
+  }
+
   Element& diagonal(Index j) const { return j < k_ ? QA.at(j, j) : elements<L>(holding_)[j - k_]; }
 
   // The slacks' entries of a vector of variables. They may share a pack with others, where the matrices hold zeros.
   template <class P>
   auto* slack_part(P* x) const {
     return elements<L>(x) + k_;
+  }
+
+  template <class Visit>
+  void for_constraint_entries(Visit visit) const {
+    for (const Matrix<L>* M : {&A, &G}) {
+      for (Index k = 0; k < M->data.size * L::kElements; ++k) visit(elements<L>(M->data)[k]);
+    }
   }
 
   // `out` receives Qx and then Ax.
@@ -69,6 +83,13 @@ class DenseMatrices {
   void apply_inequalities(const Pack* x, Pack* out) const {
     multiply<Magnitudes>(G, x, out);
     for (Index i = 0; i < slacks; ++i) elements<L>(out)[i] += coupling_entry<Magnitudes>(i) * slack_part(x)[i];
+  }
+
+  // out = |Q| x
+  void apply_curvature_magnitudes(const Pack* x, Pack* out) const {
+    for (Index j = 0; j < shape_.n; ++j) out[j] = Pack{};
+    if (quadratic()) add_transposed<true>(QA, 0, width_, x, out);
+    for (Index i = 0; i < slacks; ++i) slack_part(out)[i] = elements<L>(holding_)[i] * slack_part(x)[i];
   }
 
   void apply_equality_magnitudes(const Pack* x, Pack* out) const { multiply<true>(A, x, out); }

@@ -49,6 +49,19 @@ class SparseMatrices {
     });
   }
 
+  void stretch(const Cones<L>& cones) {
+    cones.for_each([&](auto cone, Index first, const Cone& given) {
+      const std::int32_t* const start = start_ + job_.n + job_.p + first;
+      const Element* const stretch = elements<L>(cones.stretch) + first;
+      if (given.kind == Cone::kPadded) {
+        for (const Index row : {Index{2}, given.size - 1}) boost_padded(stretch[row], start, row);
+        return;
+      }
+      const Index width = start[1] - start[0];
+      for (Index j = 0; j < width; ++j) cone.map(stretch, kSlackIn, values + start[0] + j, width);
+    });
+  }
+
   Element& diagonal(Index j) const { return values[pattern_.diagonal[j]]; }
 
   void apply_upper(const Pack* x, Pack* out) const {
@@ -61,6 +74,7 @@ class SparseMatrices {
     multiply<Magnitudes>(job_.n + job_.p, job_.m, x, out);
   }
 
+  void apply_curvature_magnitudes(const Pack* x, Pack* out) const { multiply<true>(0, job_.n, x, out); }
   void apply_equality_magnitudes(const Pack* x, Pack* out) const { multiply<true>(job_.n, job_.p, x, out); }
 
   template <bool Magnitudes = false>
@@ -99,6 +113,11 @@ class SparseMatrices {
     return poison - Pack{};
   }
 
+  template <class Visit>
+  void for_constraint_entries(Visit visit) const {
+    for (Index k = start_[job_.n]; k < start_[job_.n + job_.p + job_.m]; ++k) visit(values[k]);
+  }
+
   // Calls `visit(column, value)` for each entry of a row of Q.
   template <class Visit>
   void for_row_of_Q(Index i, Visit visit) const {
@@ -127,6 +146,15 @@ class SparseMatrices {
       values[k + width] = -std::exchange(along[index_[k]], Element{});
       cone.mix(values + k, width);
     }
+  }
+
+  // The pattern gives that `row` every column in which the first has a value.
+  void boost_padded(Element k, const std::int32_t* start, Index row) {
+    Element* const head = elements<L>(along_axis_);
+    for (Index at = start[0]; at < start[1]; ++at) head[index_[at]] = values[at];
+    for (Index at = start[row] + 1; at < start[row + 1]; ++at)
+      SecondOrder<Element>::boost(k, kSlackIn, head[index_[at]], values[at]);
+    for (Index at = start[0]; at < start[1]; ++at) values[at] = std::exchange(head[index_[at]], Element{});
   }
 
   // Reduces each of `count` rows, with the entries of `v` that it meets.

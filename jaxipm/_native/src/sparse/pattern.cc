@@ -55,7 +55,7 @@ Compressed merge(const Entries& entries, Index count, Index width, Indices& plac
   return result;
 }
 
-// The entries that rotating the cones' rows may fill.
+// The entries that rotating or boosting the cones' rows may fill.
 Entries rotation_fill(const Pattern& pattern, const Entries& given, const std::vector<Cone>& cones, Index most) {
   Entries fill;
   if (cones.empty()) return fill;
@@ -66,6 +66,9 @@ Entries rotation_fill(const Pattern& pattern, const Entries& given, const std::v
     const Index first = top + cone.first, last = first + cone.size,
                 mixed = cone.kind == Cone::kPadded ? first + 2 : last;
     for (Index i = mixed; i < last; ++i) fill.add(i, cone.variable);
+    for (Index k = rows.start[first]; mixed < last && k < rows.start[first + 1]; ++k) {
+      fill.add(mixed, rows.index[k]), fill.add(last - 1, rows.index[k]);
+    }
     for (Index k = rows.start[first]; k < rows.start[last]; ++k) {
       if (std::exchange(seen[rows.index[k]], first) == first) continue;
       if (Index(fill.major.size()) + mixed - first > most)

@@ -1,0 +1,58 @@
+"""Units that suit a point: each variable is of order one there, and each cone is balanced.
+
+Equilibration sees only the data, and gives all the rows of a cone one factor. But `(t, 1, x)` with `t = x^3` spans many
+decades at the solution, and in a sparse matrix no row sees the units of every variable. A rough iterate shows both.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._jax.linalg import largest, normaliser
+from .program import Point, Problem, Scalar
+from .rounding import row_terms
+from .scaling import Balance, Scaled, Units
+
+_UNEVEN = 1e3
+_LEAST_FLOOR = 1e-6
+
+
+class Proposal(NamedTuple):
+    units: Units
+    uneven: Bool[Array, ""]  # Whether the variables' sizes differ much.
+    unbalanced: Bool[Array, ""]  # Whether the rows of some cone do.
+    symmetric_ratio: Scalar  # The most by which they do in a symmetric cone.
+
+
+def as_given(problem: Problem) -> Units:
+    return Units(jnp.ones_like(problem.c), Balance.none(problem))
+
+
+def propose(given: Problem, scaled: Scaled, point: Point) -> Proposal:
+    """`point` is in the units of `scaled`, which are those of the problem `given`."""
+    problem, scaling, size = scaled.program.model(point), scaled.scaling, largest(point.x)
+    side = jnp.minimum(scaling.least_side, jnp.maximum(size, 1))
+    floor = jnp.clip(size, _LEAST_FLOOR * side, side)  # A smaller variable may as well be zero.
+    sizes, to_given = jnp.maximum(jnp.abs(point.x), floor), scaling.unit * scaling.column
+    column, uneven = to_given * sizes, jnp.max(sizes) > _UNEVEN * jnp.min(sizes)
+    if scaling.balance is None:
+        return Proposal(Units(1 / normaliser(column), None), uneven, jnp.zeros_like(uneven), jnp.ones_like(size))
+
+    cone = problem.cone
+    found = cone.balanced(scaling.balance.stretch, point.s, problem.rows.apply(floor * irregular(point.x)))
+    balance = Balance(cone, found.stretch)
+    # A variable may be far below the floor because a cone makes it so, as t is in `t >= x^3`. No term outgrows its cone.
+    balanced = balance.apply(given)
+    rows = cone.pool(jnp.maximum(row_terms(balanced, to_given * point.x).inequality, found.size / scaling.inequality))
+    weights = jnp.where(~cone.linear_rows() & (rows > 0), 1 / rows, 0)
+    column = jnp.minimum(column, 1 / balanced.rows.column_norms(weights))
+    symmetric = largest(jnp.where(cone.product_rows(), found.ratio, 1))
+    return Proposal(Units(1 / normaliser(column), balance), uneven, largest(found.ratio) > 1, symmetric)
+
+
+def irregular(like: Float[Array, " k"]) -> Float[np.ndarray, " k"]:
+    """Fixed numbers with magnitudes between a half and one, and no pattern that a problem is likely to share."""
+    numbers = np.random.default_rng(0).uniform(-1, 1, len(like))
+    return ((numbers + np.sign(numbers)) / 2).astype(like.dtype)

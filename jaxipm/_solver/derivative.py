@@ -1,0 +1,63 @@
+"""The Newton system at a solution, in the user's units: the pure-JAX solve that the derivative rule calls."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+
+from .._jax.control import once, vary
+from .._newton.refinement import solve_exactly
+from .._newton.ties import across_ties, solve_across
+from .._problem.program import Point, Problem, is_qp
+from .._problem.scaling import Scaled, Scaling, find_scaling
+from .._problem.units import propose
+from .settings import Settings
+
+_WEAK = 1e-6  # A curvature this far below the strongest may be weak only in these units.
+
+
+@functools.partial(jax.jit, static_argnums=0)  # A derivative and its transpose share one trace.
+def solve_newton(settings: Settings, known: Scaling | None, problem: Problem, point: Point, rhs: Point) -> Point:
+    """`known` is the scaling that the solve found."""
+    return settings.run(functools.partial(_solve_newton, settings), known, problem, point, rhs)
+
+
+def _solve_newton(settings: Settings, known: Scaling | None, problem: Problem, given: Point, rhs: Point) -> Point:
+    scaling = find_scaling(problem, settings.fixes_short_loops) if known is None else known
+    if known is not None and not (settings.fixed_iter and is_qp(problem)):
+        scaling = _suited(problem, given, scaling, settings)
+    finite, particular = rhs.is_finite(), None
+    if not is_qp(problem):
+        particular = _particular(problem, given, rhs, scaling)
+        rhs = Point(rhs.x - problem.rows.transpose(particular.z), rhs.y, rhs.z - particular.s, jnp.zeros_like(rhs.s))
+
+    model, point = scaling.apply(problem), scaling.scale(given)
+    projection = across_ties(model, scaling.column, point, settings.fixed_iter)
+    solve = functools.partial(solve_exactly, model, point, effort=settings.refinement(model))
+    step = scaling.unscale(solve_across(projection, solve, vary(scaling.scale_residual(rhs), model)))
+    step = step if particular is None else step + particular
+    return vary(jax.tree.map(lambda part: jnp.where(finite, part, jnp.nan), step), (problem, point, rhs))
+
+
+def _suited(problem: Problem, given: Point, scaling: Scaling, settings: Settings) -> Scaling:
+    """Units in which a solve succeeded may still make this system look singular."""
+    proposal = propose(problem, Scaled(scaling.apply(problem), scaling), scaling.scale(given))
+    wanted = proposal.unbalanced
+    if problem.Q is not None:
+        diagonal = problem.Q.diagonal() * scaling.column**2
+        wanted |= proposal.uneven & (jnp.min(jnp.where(diagonal > 0, diagonal, jnp.inf)) < _WEAK * jnp.max(diagonal))
+    short = settings.fixes_short_loops
+    return once(wanted, functools.partial(find_scaling, problem, short), proposal.units, scaling, short)
+
+
+def _particular(problem: Problem, point: Point, rhs: Point, scaling: Scaling) -> Point:
+    """A solution of the last equation, `z ds + s dz = rhs.s`.
+
+    That is written in the frame of the user's rows, which balancing does not keep. It does keep the solutions for a right
+    side of zero.
+    """
+    frame = problem.cone.eigenframe(point.s, point.z)
+    side = jnp.where(scaling.present, frame.slack_in(rhs.s), 0)
+    active = frame.z * scaling.cost > frame.s * scaling.inequality**2
+    ds, dz = jnp.where(active, side / frame.z, 0), jnp.where(active, 0, side / frame.s)
+    return Point(jnp.zeros_like(rhs.x), jnp.zeros_like(rhs.y), frame.dual_out(dz), frame.slack_out(ds))
