@@ -268,3 +268,11 @@ def test_an_elastic_member_that_is_not_finite_adds_nothing_to_a_shared_gradient(
         return solution.x.sum() + solution.objective.sum()
 
     assert_close(jax.jit(jax.grad(loss))(1.0), np.array(-1.0 + 2.0), 1e-9)
+
+
+def test_the_derivative_in_a_penalty_of_zero_is_the_violation(fast_backend):
+    def objective(penalty):
+        rows = dict(G=jnp.eye(2), h=jnp.array([1.0, 5.0]), penalty=penalty)
+        return solve_elastic_qp(jnp.eye(2), jnp.array([-3.0, -3.0]), **rows, backend=fast_backend).objective
+
+    assert_close(jax.grad(objective)(jnp.zeros(2)), np.array([2.0, 0.0]), 1e-9)

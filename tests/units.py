@@ -117,14 +117,14 @@ def change(model, kind, rng, dtype, decades=8):
         data |= dict(G=rows @ data["G"], h=_times(rows, data["h"]))
         data |= dict(A=equalities[..., None] * data["A"], b=equalities * data["b"])
     Q, A, G = (data[name] * column[:, None] for name in "QAG")
-    Q = (cost * column)[..., None] * Q
-    c, b, h = (
-        cost * column * data["c"] - _times(Q, origin),
-        data["b"] + _times(A, origin),
-        data["h"] + _times(G, origin),
-    )
-    changed = dict(Q=Q, c=c, A=A, b=b, G=G, h=h)
+    changed = moved(data | dict(Q=(cost * column)[..., None] * Q, c=cost * column * data["c"], A=A, G=G), origin)
     return Changed({name: value.astype(dtype) for name, value in changed.items()}, column, origin, cost)
+
+
+def moved(data, origin):
+    """The data whose solution is further on by `origin`."""
+    Q, c, A, b, G, h = (data[name] for name in "QcAbGh")
+    return data | dict(c=c - _times(Q, origin), b=b + _times(A, origin), h=h + _times(G, origin))
 
 
 CHANGES = ("variables", "rows", "objective", "all", "origin", "paid cost", "stiff block")

@@ -132,7 +132,7 @@ class Cone(eqx.Module):
 
     @abc.abstractmethod
     def split(self, v: Vector, negligible: Vector) -> Pair:
-        """The complementary pair with `s - z = v`. A dual up to `negligible`, the same in all its rows, becomes zero."""
+        """The complementary pair with `s - z = v`. A dual up to `negligible` (one value a cone) becomes zero."""
 
     @abc.abstractmethod
     def smoothed(self, s: Vector, z: Vector, target: Scalar) -> Pair:
@@ -158,7 +158,7 @@ class Cone(eqx.Module):
     def balanced(self, stretch: Vector, s: Vector, reach: Vector) -> Balanced:
         """Change `stretch`, which has already been applied to `s`, so that the rows of `s` get one size.
 
-        `reach` is the image of a typical x. An entry far below it is zero by chance, and says nothing of its row's size.
+        `reach` is the image of a typical x. An entry far below it is zero by chance, and does not show its row's size.
         """
 
     @abc.abstractmethod

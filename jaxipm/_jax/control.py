@@ -91,7 +91,10 @@ def repeat(
 def once(
     wanted: Bool[Array, ""], function: Callable[[Argument], Tree], argument: Argument, otherwise: Tree, always: bool
 ) -> Tree:
-    """`function(argument)` if `wanted`. Unlike a `cond` under `vmap`, it is skipped if no member wants it, unless `always`."""
+    """`function(argument)` if `wanted`, and else `otherwise`.
+
+    Unlike a `cond` under `vmap`, it is skipped if no member wants it, unless `always`.
+    """
     if always:
         return select(wanted, function(argument), otherwise)
 

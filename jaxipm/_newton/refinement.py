@@ -5,7 +5,7 @@ distorts most. One attempt is nearly always enough. If not, where the residual i
 
 - In the stationarity rows it is weak curvature, lost in the rounding of the active rows' weights. Those get milder.
 - In the others it is a small singular value of the active rows, which their regularisation hides. That gets sharper.
-- If a combination of those rows is zero but for rounding, nothing should remove it: the answer is that of least squares.
+- If a combination of those rows is zero but for rounding, nothing can remove it: the answer is by least squares.
 """
 
 import functools

@@ -1,8 +1,8 @@
 """Judge a point: how far it is from optimal, and whether it proves that there is no optimum.
 
-The error here is the largest of the normwise measures that docs/statuses.md lists: the primal error, the dual error, the
-duality gap and complementarity, each both in equilibrated units and on the data as given. It is cheap enough for every
-step. A solution must also pass the componentwise test of `componentwise.py`.
+The error here is the largest of the normwise measures that docs/statuses.md lists: the primal error, the dual error,
+the duality gap and complementarity, each both in equilibrated units and on the data as given. It is cheap enough for
+every step. A solution must also pass the componentwise test of `componentwise.py`.
 """
 
 import dataclasses

@@ -91,8 +91,8 @@ def ray_error(scaled: Scaled, point: Point, Qx: Float[Array, " n"], Ax: Float[Ar
 def holds_without_small(problem: Problem, point: Point, infeasible: Bool[Array, ""]) -> Bool[Array, ""]:
     """Confirm a Farkas certificate, or else a ray, that has passed the normwise tests above.
 
-    A problem whose solution is merely far away has iterates that pass them, but only by their smallest entries. So those
-    are dropped, and each row or column must then cancel beside its own terms.
+    A problem whose solution is merely far away has iterates that pass them, but only by their smallest entries. So
+    those are dropped, and each row or column must then cancel beside its own terms.
     """
     point = Point(point.x, point.y, jnp.where(problem.rows.present, point.z, 0), point.s)
     sizes, cone, eps = problem.magnitudes(), problem.cone, precision_of(point.x.dtype).eps

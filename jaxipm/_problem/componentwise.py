@@ -1,7 +1,7 @@
 """The componentwise error of a point: each row's and each column's residual against its own terms.
 
-It does not depend on the units of any row or variable, so one large number excuses nothing else. A row or a column whose
-terms all vanish at the solution is measured against the smallest right side or cost in the data.
+It does not depend on the units of any row or variable, so one large number excuses nothing else. A row or a column
+whose terms all vanish at the solution is measured against the smallest right side or cost in the data.
 """
 
 from typing import NamedTuple
@@ -46,7 +46,8 @@ def own_errors(scaled: Scaled, point: Point, residual: Point) -> OwnErrors:
     cone, sizes, resolution = problem.cone, problem.magnitudes(), precision_of(point.x.dtype).resolution
     if point.x.dtype == jnp.float32:
         return OwnErrors(jnp.zeros_like(scaling.cost), jnp.zeros_like(scaling.cost))
-    side_floor = jnp.minimum(jnp.maximum(scaling.least_side, resolution), jnp.maximum(largest(point.x), 1))
+    side_floor = jnp.maximum(scaling.least_side, resolution / jnp.maximum(scaling.unit, 1))
+    side_floor = jnp.minimum(side_floor, jnp.maximum(largest(point.x), 1))
     cost_floor = jnp.maximum(scaling.least_cost, jnp.minimum(resolution, objective_floor(scaling)))
 
     equalities, rows = (jnp.maximum(terms, side_floor) for terms in row_terms(problem, point.x))

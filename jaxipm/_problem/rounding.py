@@ -1,8 +1,8 @@
 """Forgive what storing the data in float32 did to them, when the arithmetic is fine enough to see it.
 
 Rounding makes dependent rows independent, empties a set that was one point, and bends a singular Q downwards. A problem
-is first solved as it is stored. If that fails, or its duals show that rows disagree only by their rounding, it is solved
-again, and each row has an allowance, the most that rounding its own terms could change it by:
+is first solved as it is stored. If that fails, or its duals show that rows disagree only by their rounding, it is
+solved again, and each row has an allowance, the most that rounding its own terms could change it by:
 
 - A residual within the allowance counts as zero, and no step chases it.
 - Each row is regularised in proportion to its allowance, so that rows which nearly depend on one another share their

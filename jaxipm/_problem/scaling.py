@@ -63,7 +63,7 @@ class Units(NamedTuple):
 
 @final
 class Scaling(eqx.Module):
-    """`x = unit * column * scaled x`. Each row is balanced and multiplied by its factor, and the objective by `cost`."""
+    """`x = unit * column * scaled x`. Rows are balanced, then take their factors; the objective takes `cost`."""
 
     column: Float[Array, " n"]
     equality: Float[Array, " p"]

@@ -43,7 +43,7 @@ def propose(given: Problem, scaled: Scaled, point: Point) -> Proposal:
     cone = problem.cone
     found = cone.balanced(scaling.balance.stretch, point.s, problem.rows.apply(floor * irregular(point.x)))
     balance = Balance(cone, found.stretch)
-    # A variable may be far below the floor because a cone makes it so, as t is in `t >= x^3`. No term outgrows its cone.
+    # A cone may hold a variable far below the floor, as `t >= x^3` does t. So no term may exceed its cone's size.
     balanced = balance.apply(given)
     rows = cone.pool(jnp.maximum(row_terms(balanced, to_given * point.x).inequality, found.size / scaling.inequality))
     weights = jnp.where(~cone.linear_rows() & (rows > 0), 1 / rows, 0)

@@ -53,8 +53,8 @@ def _suited(problem: Problem, given: Point, scaling: Scaling, settings: Settings
 def _particular(problem: Problem, point: Point, rhs: Point, scaling: Scaling) -> Point:
     """A solution of the last equation, `z ds + s dz = rhs.s`.
 
-    That is written in the frame of the user's rows, which balancing does not keep. It does keep the solutions for a right
-    side of zero.
+    That is written in the frame of the user's rows, which balancing does not keep. It does keep the solutions for a
+    right side of zero.
     """
     frame = problem.cone.eigenframe(point.s, point.z)
     side = jnp.where(scaling.present, frame.slack_in(rhs.s), 0)

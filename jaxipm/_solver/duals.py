@@ -1,8 +1,9 @@
 """The duals of a solution whose active rows are dependent.
 
-They are then not unique, and with curved cones the derivative of x depends on which are used, since each cone's curvature
-is in proportion to its dual. Under a perturbation the duals jump to those that give the Lagrangian most curvature along
-the step (Bonnans and Shapiro). Where x is smooth, the same duals do so for every step, and one typical step finds them.
+They are then not unique, and with curved cones the derivative of x depends on which are used, since each cone's
+curvature is in proportion to its dual. Under a perturbation the duals jump to those that give the Lagrangian most
+curvature along the step (Bonnans and Shapiro). Where x is smooth, the same duals do so for every step, and one typical
+step finds them.
 """
 
 from typing import NamedTuple
@@ -43,7 +44,7 @@ def come_from_rounding(problem: Problem, point: Point) -> Bool[Array, ""]:
 
 
 def maximise_curvature(problem: Problem, solution: Point, wanted: Bool[Array, ""]) -> tuple[Point, Bool[Array, ""]]:
-    """Solve that linear program in the duals, by affine scaling. Also return whether they changed, and need a polish."""
+    """Solve that linear program in the duals, by affine scaling. Also return whether they changed."""
     cone, zero = problem.cone, jax.tree.map(jnp.zeros_like, solution)
     frame, given = cone.eigenframe(solution.s, solution.z), cone.add_up(solution.z**2)
     on_boundary = ~cone.linear_rows() & (cone.pool(jnp.abs(solution.s)) > 0) & (given > 0)

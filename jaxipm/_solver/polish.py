@@ -47,7 +47,7 @@ class _Round(NamedTuple):
 
 
 def cone_weights(cone: Cone, point: Point) -> Vector | None:
-    """For `complementary`. On a curved cone's boundary they make s and z one size, so that neither is lost in rounding."""
+    """For `complementary`. On a curved boundary they make s and z one size, so that rounding loses neither."""
     if cone.linear_rows().all():
         return None
     ss, sz, zz = (cone.add_up(product) for product in (point.s**2, point.s * point.z, point.z**2))

@@ -99,8 +99,8 @@ def iterate_and_polish(
             wanted=resumed if other_duals is None else resumed | other_duals[1],
         )
 
-    # With `fixed_iter` every trip is paid for, and the closer the point, the sooner the polish is done. An accelerator's
-    # batch is large, so some member would always need every round of an early polish, and then more.
+    # With `fixed_iter` every trip is paid for, and the closer the point, the sooner the polish is done. An
+    # accelerator's batch is large, so some member would always need every round of an early polish, and then more.
     goal = _FIXED_GOAL * tol if settings.fixed_iter and early else tol if settings.on_accelerator else near
     infinite, no = jnp.full_like(run.best_error, jnp.inf), jnp.array(False)
     nothing = Polished(run.best, infinite, no)

@@ -9,8 +9,9 @@ template <class L>
 struct Assessment {
   JAXIPM_LAYOUT_TYPES(L);
   void copy(const Assessment& other, Mask where) {
-    for (Pack Assessment::* field : {&Assessment::objective, &Assessment::primal_residual, &Assessment::dual_residual,
-                                     &Assessment::gap, &Assessment::error, &Assessment::rank, &Assessment::dual_scale}) {
+    for (Pack Assessment::* field :
+         {&Assessment::objective, &Assessment::primal_residual, &Assessment::dual_residual, &Assessment::gap,
+          &Assessment::error, &Assessment::rank, &Assessment::dual_scale}) {
       this->*field = where ? other.*field : this->*field;
     }
   }
@@ -21,7 +22,7 @@ struct Assessment {
   Pack infeasibility, complementarity, own_complementarity, dual_scale;
   Pack margin;  // -(b'y + h'z)
   Mask proves_infeasible;
-  Pack farkas_error;  // Of duals that nearly do.
+  Pack farkas_error;      // Of duals that nearly do.
   Mask rounded_conflict;  // The duals are huge, and all that they prove is within the data's rounding.
   Pack ray_error;
 };
@@ -209,7 +210,8 @@ class Judge {
     const Pack floor = max(min(cost_floor, L::greatest(gradient)), kPrecision.resolution * cost_floor);
     problem_.react_magnitudes(image_.y, magnitudes_);
     Pack complementarity = {};
-    for (Index j = 0; j < shape.n; ++j) complementarity = max(complementarity, magnitudes_.x[j] / max(terms_[j], floor));
+    for (Index j = 0; j < shape.n; ++j)
+      complementarity = max(complementarity, magnitudes_.x[j] / max(terms_[j], floor));
     return {L::greatest(error), L::greatest(complementarity)};
   }
 
@@ -232,7 +234,8 @@ class Judge {
 
   // Puts what was forgiven back into `residual`.
   void unforgive() {
-    for (Index i = 0, size = any(problem_.forgiveness > 0) ? forgiven.size : 0; i < size; ++i) residual.y[i] += forgiven[i];
+    for (Index i = 0, size = any(problem_.forgiveness > 0) ? forgiven.size : 0; i < size; ++i)
+      residual.y[i] += forgiven[i];
   }
 
   // What to add to h so that each curved cone takes in all that rounding may have moved out of it.
@@ -263,8 +266,8 @@ class Judge {
 
   // For rows and columns whose terms all vanish at the solution.
   std::pair<Pack, Pack> floors() const {
-    const Pack resolution = splat<Pack>(kPrecision.resolution);
-    return {min(max(scaling_.least_side, resolution), max(size_, splat<Pack>(1))),
+    const Pack one = splat<Pack>(1), resolution = splat<Pack>(kPrecision.resolution);
+    return {min(max(scaling_.least_side, resolution / max(scaling_.unit, one)), max(size_, one)),
             max(scaling_.least_cost, min(resolution, scaling_.objective_floor))};
   }
 

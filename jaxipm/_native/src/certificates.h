@@ -41,7 +41,8 @@ class Certificates {
     likely &= margin > (noise + rounding) * terms + kReach * problem_.forced_size * L::sum(forgiven);
     likely &= (leftover <= tolerance * size) & (leftover * problem_.forced_size <= kPrecision.margin * margin) &
               ((L::greatest(as_given) <= tolerance * margin) | (leftover <= noise * size));
-    return for_some_threshold(likely, whole / size, [&](Pack share) { return conflicts_without_small(point, margin, share * size); });
+    return for_some_threshold(likely, whole / size,
+                              [&](Pack share) { return conflicts_without_small(point, margin, share * size); });
   }
 
   // The relative size of `reaction`, where the margin is clear enough for `farkas.h` to work on. Elsewhere infinity.
@@ -63,7 +64,8 @@ class Certificates {
     if (rounding > 0) problem_.apply_magnitudes(point.x, magnitudes), problem_.cones.pool(magnitudes.z);
     Pack leftover = {}, as_given = {}, terms = {}, excess = {}, curvature = {}, own_curvature = {}, length = {};
     for (Index i = 0; i < shape_.p + shape_.rows; ++i) {
-      const Pack left = beyond(i < shape_.p ? abs(image.y[i]) : image.y[i], rounding > 0 ? rounding * magnitudes.y[i] : Pack{});
+      const Pack left =
+          beyond(i < shape_.p ? abs(image.y[i]) : image.y[i], rounding > 0 ? rounding * magnitudes.y[i] : Pack{});
       leftover = max(leftover, left);
       as_given = max(as_given, left / scaling_.row_norm[i]);
     }

@@ -100,8 +100,8 @@ class NewtonSolver {
   }
 
   // The last equation, z ds + s dz = rhs.s, is written in the frame of the user's rows, which balancing does not keep.
-  // It does keep the solutions for a right side of zero. So a particular solution is taken out, and put back at the end.
-  // The transposed system is the same one, with s * rhs.s for that right side.
+  // It does keep the solutions for a right side of zero. So a particular solution is taken out, and put back at the
+  // end. The transposed system is the same one, with s * rhs.s for that right side.
   void eliminate_last_part(const Group<L>& group) {
     Cones<L>& cones = problem_.cones;
     Point<L>& particular = *particular_;
@@ -122,7 +122,8 @@ class NewtonSolver {
     Pack* const dual = rhs_.z;
     for (Index i = 0; i < problem_.shape.rows; ++i) dual[i] = -particular_->z[i];
     problem_.cones.map(kDualIn, dual);
-    for (Index i = 0; i < problem_.shape.rows; ++i) dual[i] *= scaling_.cost * scaling_.inverse_row[problem_.shape.p + i];
+    for (Index i = 0; i < problem_.shape.rows; ++i)
+      dual[i] *= scaling_.cost * scaling_.inverse_row[problem_.shape.p + i];
     for (Index i = 0; i < problem_.shape.p; ++i) rhs_.y[i] = Pack{};
     problem_.matrices.add_reaction(rhs_.y, dual, given_.x);
     problem_.add_bound_reaction(dual, given_.x);
@@ -146,7 +147,8 @@ class NewtonSolver {
     Cones<L>& cones = problem_.cones;
     load_pair(group);
     cones.frame_at_solution(point_);
-    for (Index i = 0; i < problem_.shape.rows; ++i) cones.s[i] = cones.s[i] + cones.z[i] > 0 ? cones.s[i] : splat<Pack>(1);
+    for (Index i = 0; i < problem_.shape.rows; ++i)
+      cones.s[i] = cones.s[i] + cones.z[i] > 0 ? cones.s[i] : splat<Pack>(1);
   }
 
   // Whether a row of that frame has z > s once it is scaled.
@@ -161,7 +163,7 @@ class NewtonSolver {
   NewtonSystem<L> system_;
   Refiner<L> refiner_;
   Point<L> point_, rhs_, given_;
-  Vector<L> transposed_;  // The last part of the transposed system's right side, in the frame.
+  Vector<L> transposed_;                        // The last part of the transposed system's right side, in the frame.
   const std::unique_ptr<Point<L>> particular_;  // Only with curved cones.
   Mask finite_;
   std::optional<Units<L>> units_;

@@ -35,7 +35,8 @@ class Duals {
   Mask maximise_curvature(const Point<L>& solution, Mask wanted, Mask unpolished) {
     const Index p = shape_.p;
     point.copy(solution);
-    if (any(wanted & unpolished)) problem_.cones.weigh(point), problem_.cones.make_complementary(point, Pack{}), point.copy(solution, ~unpolished);
+    if (any(wanted & unpolished))
+      problem_.cones.weigh(point), problem_.cones.make_complementary(point, Pack{}), point.copy(solution, ~unpolished);
     refiner_.frame(point);
     shifts_.fill(1);
     factor(wanted);
@@ -53,7 +54,8 @@ class Duals {
       const Pack length = kStepFraction / fastest_fall();
       wanted &= (2 * size(step_.y) > first) & is_finite(length) &
                 (length * inner<L>(slope_, step_.z, shape_.rows) > kLeastGain * curvature);
-      for (Index i = 0; i < shifts_.size; ++i) point.y[i] += wanted & (i < p ? wanted : squares_[i - p] > 0) ? length * step_.y[i] : Pack{};
+      for (Index i = 0; i < shifts_.size; ++i)
+        point.y[i] += wanted & (i < p ? wanted : squares_[i - p] > 0) ? length * step_.y[i] : Pack{};
       moved |= wanted;
     }
     if (!any(moved)) return moved;
@@ -61,7 +63,8 @@ class Duals {
     measure_squares();
     for (Index i = 0; i < shape_.rows; ++i) slope_[i] = solution.z[i] * solution.z[i];
     problem_.cones.add_up(slope_);
-    for (Index i = 0; i < shape_.rows; ++i) point.z[i] = squares_[i] < kVanishing * kVanishing * slope_[i] ? Pack{} : point.z[i];
+    for (Index i = 0; i < shape_.rows; ++i)
+      point.z[i] = squares_[i] < kVanishing * kVanishing * slope_[i] ? Pack{} : point.z[i];
     return moved;
   }
 
@@ -78,7 +81,8 @@ class Duals {
     Regularisation none = Factors<L>::kBoundary;
     const Pack weight = refiner_.measure_primal_weight();
     unit_ = none.inequality / weight, none.equality = none.inequality = 0;
-    system_.factor(refiner_.slacks(), refiner_.duals(), none, weight, [&](Index i) { return unit_ * shifts_[i]; }, wanted);
+    system_.factor(
+        refiner_.slacks(), refiner_.duals(), none, weight, [&](Index i) { return unit_ * shifts_[i]; }, wanted);
   }
 
   // Leaves in `step_` the part of `duals` that combines the active rows to zero, and next to nothing of the rest.
@@ -113,7 +117,8 @@ class Duals {
   void weigh() {
     measure_squares();
     const Pack most = largest<L>(squares_, shape_.rows);
-    for (Index i = 0; i < shape_.rows; ++i) shifts_[shape_.p + i] = squares_[i] > 0 ? most / squares_[i] : splat<Pack>(1);
+    for (Index i = 0; i < shape_.rows; ++i)
+      shifts_[shape_.p + i] = squares_[i] > 0 ? most / squares_[i] : splat<Pack>(1);
   }
 
   // The largest share of any cone's dual that the step takes away.

@@ -85,8 +85,9 @@ class Polisher {
   // A step is not worth taking if it is this short, or this share of the rounding that the result is to undergo.
   static constexpr T kNothingToGain = 256 * kEps, kUnseen = 1e-4;
 
-  // A row whose dual is tiny looks inactive, which leaves a face along which the objective still falls. As in the simplex
-  // method, the step then goes along it to the first row in the way, and just past, so that the row becomes active.
+  // A row whose dual is tiny looks inactive, which leaves a face along which the objective still falls. As in the
+  // simplex method, the step then goes along it to the first row in the way, and just past, so that the row becomes
+  // active.
   Mask go_along_face(Pack dual_scale) {
     const Shape<L> shape = problem_.shape;
     const Point<L>&step = refiner_.solution, &descent = refiner_.descent;

@@ -150,15 +150,15 @@ struct Problem {
   const bool quadratic;
   std::conditional_t<L::kSparse, SparseMatrices<L>, DenseMatrices<L>> matrices;
   Vector<L> c, b, h;
-  Vector<L> present;   // One or zero.
-  Vector<L> diagonal;  // Of Q.
+  Vector<L> present;          // One or zero.
+  Vector<L> diagonal;         // Of Q.
   Vector<L> inverse_penalty;  // For each row, if there are slacks. It is at most one.
   Cones<L> cones;
-  Vector<L> pooled_h;  // If there are cones.
-  Pack forgiveness = {};    // The share of its terms by which a plain row may miss: zero, or the data's rounding.
-  Pack ridge;          // The share by which that was enlarged to undo rounding.
-  Pack degree;         // Of the cones, with one for each plain row that is present.
-  Pack forced_size;    // The most by which the origin violates a row, and at least one.
+  Vector<L> pooled_h;     // If there are cones.
+  Pack forgiveness = {};  // The share of its terms by which a plain row may miss: zero, or the data's rounding.
+  Pack ridge;             // The share by which that was enlarged to undo rounding.
+  Pack degree;            // Of the cones, with one for each plain row that is present.
+  Pack forced_size;       // The most by which the origin violates a row, and at least one.
 
  private:
   mutable std::optional<Pack> rank_tolerance_;  // Few problems need it.

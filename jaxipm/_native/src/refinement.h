@@ -76,8 +76,8 @@ class Refiner {
     if (enough[0] > 0) find_descent(rhs, wanted | unrefined);
     if (!any(wanted)) return doubtful;
 
-    // What is left in the stationarity rows is weak curvature, lost in the rounding of the active rows' weights. What is
-    // left in the others is a small singular value of the active rows, which their regularisation hides.
+    // What is left in the stationarity rows is weak curvature, lost in the rounding of the active rows' weights. What
+    // is left in the others is a small singular value of the active rows, which their regularisation hides.
     const Pack left = dot(rhs, rhs);
     const Mask in_rows = 2 * inner<L>(rhs.y, rhs.y, shape_.p + shape_.rows) >= left;
     const auto again = [&](const Regularisation& regularisation, Pack weight, Mask where) {
@@ -167,7 +167,8 @@ class Refiner {
       if (const Mask slow = moving & (4 * image_norm < norm) & (norm > above_noise_); any(slow)) {
         // Rows with a slack can always agree.
         const Pack duals = largest<L>(direction.y, shape_.p + shape_.rows) * max(problem_.rank_tolerance(), blur_);
-        stopped |= slow & cancels(direction, blur_) & (abs(inner<L>(direction.z, direction.s, shape_.rows)) <= duals * duals * inverse_weight_);
+        stopped |= slow & cancels(direction, blur_) &
+                   (abs(inner<L>(direction.z, direction.s, shape_.rows)) <= duals * duals * inverse_weight_);
         moving &= ~stopped;
       }
       const Pack alignment = dot(residual, image), length = alignment / image_norm;

@@ -108,7 +108,7 @@ class Scaling {
   Vector<L> curvature_norm;              // Of the rows of the scaled Q.
   Pack cost, unit;
   Pack least_side, least_cost;  // The smallest magnitudes that the scaled data hold, other than zero.
-  Pack objective_floor;  // An objective of one in the user's units, where that is measurable.
+  Pack objective_floor;         // An objective of one in the user's units, where that is measurable.
 
  private:
   static constexpr int kRuizPasses = 4;

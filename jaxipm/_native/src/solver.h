@@ -121,7 +121,8 @@ class Solver {
     const Mask failed = tried & (has(kStalled) | (has(kMaxIter) & (iterations_ >= kLongRun)));
     Retry next;
     Mask unbalanced = {};
-    if (any(failed) || problem_.cones) std::tie(next.rescale, unbalanced) = find_better_units(tried & has(kSolved), failed, attempts);
+    if (any(failed) || problem_.cones)
+      std::tie(next.rescale, unbalanced) = find_better_units(tried & has(kSolved), failed, attempts);
     if (smoother_) smooth(group, tried);
     if (job_.rounding > 0) {
       const Mask strict = tried & (problem_.forgiveness == 0) & (status_ <= constant(kStalled));
@@ -150,7 +151,8 @@ class Solver {
       work += x * (abs(problem_.c[j]) + problem_.diagonal[j] * x);
     }
     const Mask small = (L::sum(work) < kSmallObjective * scaling_.least_cost * size) & (L::sum(work) > 0);
-    const Mask withdrawn = solved & (small | (gain.symmetric * max(best_.assessment.error, splat<Pack>(kPrecision.exact)) > job_.tol));
+    const Mask withdrawn =
+        solved & (small | (gain.symmetric * max(best_.assessment.error, splat<Pack>(kPrecision.exact)) > job_.tol));
     conclude(withdrawn, kStalled);
     unbalanced |= withdrawn;
     return {unbalanced | (failed & uneven), unbalanced};
@@ -165,7 +167,8 @@ class Solver {
 
   // The first attempt's result stands, unless a later one has a verdict.
   void try_again(const Group<L>& group, Retry retry) {
-    if (!kept_) kept_.emplace(problem_.shape), kept_anchor_.emplace(problem_.shape), widening_.emplace(problem_.shape.rows);
+    if (!kept_)
+      kept_.emplace(problem_.shape), kept_anchor_.emplace(problem_.shape), widening_.emplace(problem_.shape.rows);
     if (!units_) units_.emplace(problem_, scaling_);
     Mask status = status_, iterations = iterations_;
     const auto keep = [&](Mask where) {
@@ -195,7 +198,8 @@ class Solver {
 
   void widen(Mask where) {
     Pack* const x = interior_.point.x;
-    for (Index j = 0; j < problem_.shape.n; ++j) x[j] = units_->given_x()[j] * scaling_.inverse_column[j] / scaling_.unit;
+    for (Index j = 0; j < problem_.shape.n; ++j)
+      x[j] = units_->given_x()[j] * scaling_.inverse_column[j] / scaling_.unit;
     const Pack* const widening = judge_.widening(x);
     for (Index i = 0; i < problem_.shape.rows; ++i) problem_.h[i] += (*widening_)[i] = where ? widening[i] : Pack{};
   }
@@ -214,7 +218,8 @@ class Solver {
     for (bool first = true; any(running); first = false) {
       iterate(running, goal, !first);
       const Mask near = (best_.assessment.error <= tol) | has(kStalled) | may_step();
-      const Mask exact = polisher_.polish(best_.point, interior_.indicator, best_, running & near & (best_.assessment.rank < polished));
+      const Mask exact = polisher_.polish(best_.point, interior_.indicator, best_,
+                                          running & near & (best_.assessment.rank < polished));
       conclude(exact, kSolved);
       unpolished_ = running ? ~exact : unpolished_;
       conflict_ |= polisher_.disagreeing & (problem_.forgiveness == 0);
@@ -253,7 +258,8 @@ class Solver {
       Mask closed = assessment.complementarity < tol;
       if (componentwise) {
         judge_.look_closer(interior_.point, assessment);
-        closed &= (assessment.own_complementarity < kOvershoot * tol) | (assessment.gap > T(0.5) * std::exchange(last_gap, assessment.gap));
+        closed &= (assessment.own_complementarity < kOvershoot * tol) |
+                  (assessment.gap > T(0.5) * std::exchange(last_gap, assessment.gap));
       }
       const Mask improved = moving & (assessment.rank < best_.assessment.rank), finite = is_finite(assessment.error);
       const Mask wasted = ~(length > kShortStep) | (~improved & closed);

@@ -79,13 +79,14 @@ class Units {
  private:
   static constexpr T kLeastFloor = 1e-6;
 
-  // A variable may be far below the floor because a cone makes it so, as t is in t >= x^3. No term outgrows its cone.
+  // A cone may hold a variable far below the floor, as t >= x^3 does t. So no term may exceed its cone's size.
   void shrink_to_cones() {
     const Cones<L>& cones = problem_.cones;
     problem_.apply_magnitudes(x_, work_);
     for (Index i = 0; i < shape_.rows; ++i) work_.z[i] = max(work_.z[i] + abs(problem_.h[i]), sizes_[i]);
     cones.pool(work_.z);
-    for (Index i = 0; i < shape_.rows; ++i) work_.z[i] = (cones.linear[i] == 0) & (work_.z[i] > 0) ? 1 / work_.z[i] : Pack{};
+    for (Index i = 0; i < shape_.rows; ++i)
+      work_.z[i] = (cones.linear[i] == 0) & (work_.z[i] > 0) ? 1 / work_.z[i] : Pack{};
     for (Index j = 0; j < shape_.n + shape_.p; ++j) work_.x[j] = Pack{};
     problem_.matrices.measure_columns(work_.y, work_.x);
     for (Index j = 0; j < shape_.n; ++j) proposed_[j] = min(proposed_[j], 1 / work_.x[j]);

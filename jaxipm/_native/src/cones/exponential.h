@@ -29,7 +29,7 @@ struct Exponential {
 
   template <class P>
   void match(E log_k, bool transposed, P& t, P& u) const {
-    transposed ? u += log_k * t : t += log_k * u;
+    transposed ? u += log_k* t : t += log_k * u;
   }
 
   // The nearest face that holds a point some of whose entries have been made zero.

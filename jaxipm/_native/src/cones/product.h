@@ -82,7 +82,8 @@ class Cones {
       const Element *const s = at(point.s, cone.first), *const z = at(point.z, cone.first);
       Element ss = {}, sz = {}, zz = {};
       for (Index i = 0; i < cone.size; ++i) ss += s[i] * s[i], sz += s[i] * z[i], zz += z[i] * z[i];
-      elements<L>(weights_)[cone.first] = sz * sz < kOrthogonal * kOrthogonal * ss * zz ? normaliser(sqrt(zz / ss)) : Element{} + 1;
+      elements<L>(weights_)[cone.first] =
+          sz * sz < kOrthogonal * kOrthogonal * ss * zz ? normaliser(sqrt(zz / ss)) : Element{} + 1;
     }
   }
 
@@ -101,8 +102,8 @@ class Cones {
     });
   }
 
-  // Changes `stretch` so as to balance `s`, and overwrites `reach` with each cone's size. Returns the largest ratio that
-  // this removes, among all cones and among the symmetric ones.
+  // Changes `stretch` so as to balance `s`, and overwrites `reach` with each cone's size. Returns the largest ratio
+  // that this removes, among all cones and among the symmetric ones.
   std::pair<Pack, Pack> balance(const Pack* s, Pack* reach) {
     Element most = Element{} + 1, symmetric = most;
     for_each([&](auto cone, Index first, const Cone& given) {
@@ -185,9 +186,9 @@ class Cones {
   Vector<L> memory_, spare_, weights_;
 
  public:
-  Vector<L> stretch;  // The parameters of each cone's automorphism,
+  Vector<L> stretch;       // The parameters of each cone's automorphism,
   bool stretched = false;  // and whether it has been applied to the rows.
-  Vector<L> linear;  // One or zero.
+  Vector<L> linear;        // One or zero.
   Vector<L> identity;
   Vector<L> s, z, products, centre;  // The last `Frame`, with the plain rows'.
   double degree = 0;                 // Of the curved cones.

@@ -79,7 +79,8 @@ class SecondOrder {
     const E u = max(s[0] + pivot, E{}), v = max(s[0] - pivot, E{});
     const E u_reach = abs(reach[0] + moved), v_reach = abs(reach[0] - moved);
     // The least share of their reach that gives them the product that the other rows need.
-    const E share = min(min(min(E{} + 1, rest / (u_reach * v)), rest / (v_reach * u)), sqrt(rest / (u_reach * v_reach)));
+    const E share =
+        min(min(min(E{} + 1, rest / (u_reach * v)), rest / (v_reach * u)), sqrt(rest / (u_reach * v_reach)));
     const E high = max(u, share * u_reach), low = max(v, share * v_reach);
     const E ratio = (min(high, low) > 0) & (rest > 0) ? max(high / low, low / high) : E{} + 1;
     const E k = first == last ? E{} + 1 : stretch_by(sqrt(low / high), ratio);

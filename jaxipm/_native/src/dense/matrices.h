@@ -51,7 +51,8 @@ class DenseMatrices {
   // Applies the cones' automorphisms to G.
   void stretch(const Cones<L>& cones) {
     cones.for_each([&](auto cone, Index first, const Cone&) {
-      for (Index j = 0; j < G.width; ++j) cone.map(elements<L>(cones.stretch) + first, kSlackIn, G.row(first) + j, G.width);
+      for (Index j = 0; j < G.width; ++j)
+        cone.map(elements<L>(cones.stretch) + first, kSlackIn, G.row(first) + j, G.width);
     });
   }
 
