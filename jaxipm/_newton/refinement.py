@@ -86,6 +86,10 @@ class _Task(NamedTuple):
     def dot(self, u: Point, v: Point) -> Scalar:
         return inner(u.x / self.primal_weight, v.x / self.primal_weight) + inner(u.y, v.y) + inner(u.z, v.z)
 
+    def is_in_stationarity(self, residual: Point, norm: Scalar) -> Bool[Array, ""]:
+        """Whether most of a residual, whose squared norm is given, is in those rows."""
+        return 2 * inner(residual.x / self.primal_weight, residual.x / self.primal_weight) > norm
+
 
 class _Direction(NamedTuple):
     step: Point
@@ -189,7 +193,7 @@ def _attempt(task: _Task, old: _Attempt, effort: Effort) -> _Attempt:
     # If other shifts do not help much, the system is singular, and they would only inflate the solution.
     fall = jnp.square(left / plan.left)
     gained = jnp.where(changed, fall < _FAST, fall < _WORTHWHILE)
-    in_forces = 2 * inner(new.residual.x, new.residual.x) / task.primal_weight**2 > new.norm
+    in_forces = task.is_in_stationarity(new.residual, new.norm)
     on_course = gained & (new.fall < _FAST) & (effort.is_resumed and not effort.fixed)
     stuck = ~failed & ~changed & ~on_course
     mild, sharp = stuck & in_forces, stuck & ~in_forces & (new.norm > task.noise**2) & (left.dtype == jnp.float64)
@@ -221,20 +225,21 @@ def _refine(task: _Task, system: NewtonSystem, start: _Attempt, effort: Effort) 
         norm = dot(onto, onto)
         return jnp.where(norm > 0, dot(u, onto) / norm, 0)
 
-    def is_dependent(found: _Direction, norm: Scalar) -> Bool[Array, ""]:
+    def is_dependent(found: _Direction, residual: Point, norm: Scalar) -> Bool[Array, ""]:
         """Whether its duals combine the rows to zero, but for rounding, with no slack to take up a difference."""
         step, slow = found.step, (4 * dot(found.image, found.image) < norm) & (norm > task.noise**2)
         rigid = (
             jnp.abs(inner(step.s, step.z)) * task.primal_weight <= (task.rank_tolerance * largest(step.y, step.z)) ** 2
         )
-        return slow & rigid & (largest(found.reaction) <= task.rank_tolerance * reaction_terms(problem, step))
+        cancels = largest(found.reaction) <= task.rank_tolerance * reaction_terms(problem, step)
+        return slow & rigid & cancels & ~task.is_in_stationarity(residual, norm)
 
     def refine(old: _Refinement) -> _Refinement:
         plain, found = old.solves == 0, direction_for(old.residual)
         if effort.solves > 2:  # Otherwise there is no earlier direction.
             overlap = jnp.where(old.solves > 1, project(found.image, old.last.image), 0)
             found = jax.tree.map(lambda new, last: new - overlap * last, found, old.last)
-        step, dependent = found.step, ~plain & is_dependent(found, old.norm)
+        step, dependent = found.step, ~plain & is_dependent(found, old.residual, old.norm)
         # Dependent rows that disagree add this same combination to the duals at each solve, so it is taken out again.
         drift = (inner(old.solution.y, step.y) + inner(old.solution.z, step.z)) / (
             inner(step.y, step.y) + inner(step.z, step.z)

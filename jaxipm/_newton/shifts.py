@@ -30,6 +30,7 @@ def shifts_for(
     extra = PerRow(jnp.zeros_like(problem.b), jnp.zeros_like(problem.h)) if extra is None else extra
     primal = regularisation.separable if problem.separable else regularisation.primal
     inequality = shift_factor * regularisation.inequality / primal_weight + extra.inequality
+    inequality = jnp.broadcast_to(inequality, problem.h.shape)
     return Shifts(
         primal=shift_factor * primal * primal_weight,
         equality=shift_factor * regularisation.equality / primal_weight + extra.equality,

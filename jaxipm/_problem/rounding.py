@@ -34,7 +34,7 @@ _FIRST_RIDGE, _RIDGE_GROWTH, _RIDGES = 2.0**-24, 8, 4
 
 class PerRow(NamedTuple):
     equality: Float[Array, " p"]
-    inequality: Vector
+    inequality: Float[Array, " #rows"]
 
     def times(self, factor: Scalar | float) -> "PerRow":
         return PerRow(factor * self.equality, factor * self.inequality)
@@ -63,7 +63,7 @@ def allowance(problem: Problem, x: Float[Array, " n"]) -> PerRow | None:
         return None
     (equalities, inequalities), terms = problem.forgiveness, row_terms(problem, x)
     if inequalities is None:
-        return PerRow(equalities * terms.equality, jnp.zeros_like(problem.h))
+        return PerRow(equalities * terms.equality, jnp.zeros(1, x.dtype))
     return PerRow(
         equalities * terms.equality, jnp.where(problem.cone.linear_rows(), inequalities * terms.inequality, 0)
     )

@@ -70,7 +70,7 @@ def polish_exactly(
     polished, problem = last.best, scaled.program.model(point)
     own = own_errors(scaled, polished.point, last.best_residual).residuals
     # A wrong active set can stall within the tolerance too.
-    exact = own <= jnp.where(last.strict_error <= settings.exact_tol, settings.tol, min(settings.tol, _AT_ROUNDING))
+    exact = (own <= settings.tol) & ((last.strict_error <= settings.exact_tol) | (own <= _AT_ROUNDING))
     error = jnp.where(exact, polished.error, jnp.inf)
     disagreeing = polished.disagreeing & (last.strict_error <= _ROUNDINGS * visible_rounding(problem))
     strict = problem.forgiveness is not None and problem.forgiveness.equalities == 0

@@ -67,7 +67,7 @@ def iterate_and_polish(
         if old.other_duals is not None:
             precision, (other, pending) = precision_of(point.x.dtype), old.other_duals
             point, wanted = select(pending, other, point), wanted | pending
-            negligible = jnp.where(pending, precision.tol, precision.exact / 4)
+            negligible = jnp.where(pending, precision.tol, jnp.full_like(old.goal, precision.exact / 4))
         polished = polish_exactly(scaled, point, wanted, settings, negligible)
         polished = select(wanted & ((polished.error <= tol) | (old.polished.error > tol)), polished, old.polished)
         exact = polished.error <= tol

@@ -79,7 +79,7 @@ class Refiner {
     // What is left in the stationarity rows is weak curvature, lost in the rounding of the active rows' weights. What
     // is left in the others is a small singular value of the active rows, which their regularisation hides.
     const Pack left = dot(rhs, rhs);
-    const Mask in_rows = 2 * inner<L>(rhs.y, rhs.y, shape_.p + shape_.rows) >= left;
+    const Mask in_rows = is_in_rows(rhs, left);
     const auto again = [&](const Regularisation& regularisation, Pack weight, Mask where) {
       if (!any(where)) return;
       before_.copy(solution);
@@ -133,6 +133,11 @@ class Refiner {
     return L::sum(dual) + inner<L>(u.y, v.y, shape_.p + shape_.rows);
   }
 
+  // Whether most of a residual, whose squared norm is given, is in the constraints.
+  Mask is_in_rows(const Point<L>& residual, Pack norm) const {
+    return 2 * inner<L>(residual.y, residual.y, shape_.p + shape_.rows) >= norm;
+  }
+
   // Direction k, and its image.
   void find_direction(const Point<L>& residual, int k) {
     system_.solve(residual, splat<Pack>(1), residual.s, directions_[k]);
@@ -164,7 +169,8 @@ class Refiner {
         }
       }
       image_norm = dot(image, image);
-      if (const Mask slow = moving & (4 * image_norm < norm) & (norm > above_noise_); any(slow)) {
+      if (Mask slow = moving & (4 * image_norm < norm) & (norm > above_noise_); any(slow)) {
+        slow &= is_in_rows(residual, norm);
         // Rows with a slack can always agree.
         const Pack duals = largest<L>(direction.y, shape_.p + shape_.rows) * max(problem_.rank_tolerance(), blur_);
         stopped |= slow & cancels(direction, blur_) &
