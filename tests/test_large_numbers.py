@@ -118,3 +118,14 @@ def test_x_keeps_to_its_bounds_whatever_the_status(fast_backend, dtype, max_iter
     solution, consistent = solve(data, fast_backend, max_iter=max_iter), data["lb"] <= data["ub"]
     assert not solution.solved[::2].any()
     assert ((data["lb"] <= solution.x) & (solution.x <= data["ub"]))[consistent].all()
+
+
+@pytest.mark.parametrize("backend", ["native", "sparse"], indirect=True)
+def test_an_optimum_that_is_not_attained_gets_no_other_objective(backend):
+    """Minimise u + w with u v >= 1 and w >= 1, in coordinates that mix the three."""
+    mixing = np.random.default_rng(0).normal(size=(100, 3, 3))
+    rows = np.array([[1.0, 1, 0], [1, -1, 0], [0, 0, 0], [0, 0, 1]])
+    data = dict(Q=np.zeros((3, 3)), c=mixing[:, 0] + mixing[:, 2], G=-rows @ mixing, h=np.array([0.0, 0, 2, -1]))
+    solution = solve(data, backend, solve_conic, cones=(SecondOrder(3), NonNegative(1)))
+    assert (solution.status <= Status.STALLED).all()
+    assert_close(solution.objective[solution.solved], np.ones(solution.solved.sum()), 1e-3)

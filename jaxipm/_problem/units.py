@@ -10,13 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._jax.linalg import largest, normaliser
+from .._jax.linalg import inner, largest, normaliser
+from .assessment import objective_floor
+from .precision import precision_of
 from .program import Point, Problem, Scalar
 from .rounding import row_terms
-from .scaling import Balance, Scaled, Units
+from .scaling import Balance, Scaled, Scaling, Units
 
 _UNEVEN = 1e3
 _LEAST_FLOOR = 1e-6
+_SMALL_OBJECTIVE = 1e-3
 
 
 class Proposal(NamedTuple):
@@ -24,6 +27,7 @@ class Proposal(NamedTuple):
     uneven: Bool[Array, ""]  # Whether the variables' sizes differ much.
     unbalanced: Bool[Array, ""]  # Whether the rows of some cone do.
     symmetric_ratio: Scalar  # The most by which they do in a symmetric cone.
+    hidden_error: Scalar  # What that may have kept from the test of optimality.
 
 
 def as_given(problem: Problem) -> Units:
@@ -38,7 +42,8 @@ def propose(given: Problem, scaled: Scaled, point: Point) -> Proposal:
     sizes, to_given = jnp.maximum(jnp.abs(point.x), floor), scaling.unit * scaling.column
     column, uneven = to_given * sizes, jnp.max(sizes) > _UNEVEN * jnp.min(sizes)
     if scaling.balance is None:
-        return Proposal(Units(1 / normaliser(column), None), uneven, jnp.zeros_like(uneven), jnp.ones_like(size))
+        units = Units(1 / normaliser(column), None)
+        return Proposal(units, uneven, jnp.zeros_like(uneven), jnp.ones_like(size), jnp.zeros_like(size))
 
     cone = problem.cone
     found = cone.balanced(scaling.balance.stretch, point.s, problem.rows.apply(floor * irregular(point.x)))
@@ -49,7 +54,22 @@ def propose(given: Problem, scaled: Scaled, point: Point) -> Proposal:
     weights = jnp.where(~cone.linear_rows() & (rows > 0), 1 / rows, 0)
     column = jnp.minimum(column, 1 / balanced.rows.column_norms(weights))
     symmetric = largest(jnp.where(cone.product_rows(), found.ratio, 1))
-    return Proposal(Units(1 / normaliser(column), balance), uneven, largest(found.ratio) > 1, symmetric)
+    # In a symmetric cone the large rows excuse the small ones.
+    residual = balance.rows_in(scaling.balance.rows_out(point.s - problem.slack(point.x)))
+    errors = jnp.where(cone.product_rows() & ~cone.linear_rows() & (found.size > 0), residual / found.size, 0)
+    hidden = jnp.where(symmetric > 1, largest(errors, 16 * precision_of(size.dtype).eps * symmetric), 0)
+    unbalanced = largest(found.ratio) > 1
+    hidden = jnp.where(unbalanced & _has_tiny_objective(problem, scaling, point.x), jnp.inf, hidden)
+    return Proposal(Units(1 / normaliser(column), balance), uneven, unbalanced, symmetric, hidden)
+
+
+def _has_tiny_objective(problem: Problem, scaling: Scaling, x: Float[Array, " n"]) -> Bool[Array, ""]:
+    """Whether only variables far smaller than the largest have a cost, and the gap is not measured against it."""
+    x = jnp.abs(x)
+    terms = inner(x, jnp.abs(problem.c) + (0 if problem.Q is None else problem.Q.diagonal() * x))
+    return (terms > 0) & (
+        terms < jnp.minimum(_SMALL_OBJECTIVE * scaling.least_cost * largest(x), objective_floor(scaling))
+    )
 
 
 def irregular(like: Float[Array, " k"]) -> Float[np.ndarray, " k"]:

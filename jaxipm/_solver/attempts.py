@@ -15,20 +15,20 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._jax.control import once, repeat, select, vary
-from .._jax.linalg import inner, largest
-from .._problem.precision import precision_of
+from .._jax.linalg import largest
+from .._problem.assessment import objective_floor
 from .._problem.program import Forgiveness, Point, Problem, Scalar, is_qp
 from .._problem.rounding import visible_rounding, widening
 from .._problem.scaling import Scaled, Units, find_scaling
 from .._problem.solution import Status
-from .._problem.units import Proposal, as_given, propose
+from .._problem.units import as_given, propose
 from .duals import come_from_rounding
 from .outcome import Outcome
 from .settings import Settings
 
 _ATTEMPTS, _SHORTER, _LEAST_PACE = 6, 0.8, 0.7
 _LONG_RUN = 50  # A run that ends sooner as `MAX_ITER` was cut short by the user, and is not stuck.
-_LARGE_DUALS, _SMALL_OBJECTIVE = 100, 1e-3
+_LARGE_DUALS, _HIDDEN, _AGREEMENT = 100, 100, 10
 
 
 class Attempt(NamedTuple):
@@ -38,7 +38,7 @@ class Attempt(NamedTuple):
     best: Point
     last: Point
     smoothed: Point  # `best`, if there is no smoothing.
-    error: Scalar  # Of `best`, if it is solved.
+    error: Scalar  # Of `best`.
     dual_scale: Scalar
     polished: Bool[Array, ""]
     conflict: Bool[Array, ""]  # Whether it ended because rows disagree by their rounding, or could not be smoothed.
@@ -54,6 +54,8 @@ class _Plan(NamedTuple):
     pace: Scalar
     widened_at: Float[Array, " n"]  # In the user's units.
     widened: Bool[Array, ""]
+    objective: Scalar  # Of the first attempt that came near a solution, or NaN,
+    margin: Scalar  # and by how much a solution's may differ from it.
     number: Int[Array, ""]
     wanted: Bool[Array, ""]
 
@@ -69,7 +71,7 @@ def attempt_solve(
         attempt = solve(scaled, scaled, one, status)
         if is_qp(problem):
             return attempt.outcome
-        return _unless(_is_doubtful(scaled, attempt, propose(problem, scaled, attempt.best), settings), attempt.outcome)
+        return _unless(propose(problem, scaled, attempt.best).hidden_error > _HIDDEN * settings.tol, attempt.outcome)
 
     @jax.jit  # So that it is traced once.
     def follow(plan: _Plan) -> tuple[Outcome, _Plan]:
@@ -90,8 +92,8 @@ def attempt_solve(
         undecided = (outcome.status == Status.MAX_ITER) | (outcome.status == Status.STALLED)
         return select(plan.wanted & ((plan.number == 1) | ~undecided), outcome, kept), following
 
-    no = jnp.array(False)
-    first = vary(_Plan(as_given(problem), 0 * one, one, problem.c, no, jnp.int32(1), ~no), (problem, status))
+    no, nan = jnp.array(False), jnp.nan * one
+    first = vary(_Plan(as_given(problem), 0 * one, one, problem.c, no, nan, nan, jnp.int32(1), ~no), (problem, status))
     blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), jax.eval_shape(follow, first)[0])
     return repeat(lambda state: state[1].wanted, again, (blank, first), _ATTEMPTS, False, guard=False)[0]
 
@@ -106,14 +108,12 @@ def _diagnose(
         attempt.error > settings.tol
     )
     # A cone program's error may be least at the start, while its iterates head for a solution that is far away.
-    point = (
-        select(failed & ~attempt.conflict & attempt.last.is_finite(), attempt.last, attempt.best)
-        if curved
-        else attempt.best
-    )
-    proposal = propose(given, scaled, point)
-    doubtful = _is_doubtful(scaled, attempt, proposal, settings) if curved else jnp.zeros_like(solved)
-    unbalanced = doubtful | (proposal.unbalanced & (failed | (solved & ~attempt.polished)))
+    near = settings.tol**0.5
+    far = failed & ~attempt.conflict & ~(attempt.error <= near) & attempt.last.is_finite()
+    proposal = propose(given, scaled, select(far, attempt.last, attempt.best) if curved else attempt.best)
+    doubtful = solved & (proposal.hidden_error > _HIDDEN * settings.tol)
+    rough = ~attempt.polished | (proposal.symmetric_ratio * attempt.error > settings.tol)
+    unbalanced = proposal.unbalanced & (failed | doubtful | (solved & rough))
     rescale = unbalanced | (failed & proposal.uneven & (plan.number == 1))
 
     forgive = jnp.zeros_like(solved)
@@ -129,28 +129,27 @@ def _diagnose(
         forgive = rounded | (strict & failed & (~rescale | (plan.number > 1)))
     shorter = failed & ~unbalanced & (plan.pace > _LEAST_PACE) & curved
     forgiveness = jnp.where(forgive, rounding, plan.forgiveness)
+
+    # If the optimum is not attained, each change of units lets x run further, until its size excuses any violation. So
+    # a solution must have the objective of the first attempt that came near one.
+    objective = outcome.figures.objective
+    doubtful |= ~plan.widened & (jnp.abs(objective - plan.objective) > plan.margin)
+    first = jnp.isnan(plan.objective) & (jnp.maximum(attempt.error, proposal.hidden_error) <= near) & curved
+    size = jnp.maximum(jnp.abs(objective), objective_floor(scaled.scaling) / scaled.scaling.cost)
     return _unless(doubtful, outcome), _Plan(
         units=select(rescale, proposal.units, plan.units),
         forgiveness=forgiveness,
         pace=jnp.where(shorter, _SHORTER * plan.pace, plan.pace),
         widened_at=scaled.scaling.unit * scaled.scaling.column * attempt.best.x,
         widened=shorter & (forgiveness > 0),
+        objective=jnp.where(first, objective, plan.objective),
+        margin=jnp.where(first, _AGREEMENT * near * size, plan.margin),
         number=plan.number + 1,
         wanted=plan.wanted & (rescale | forgive | shorter),
     )
 
 
-def _is_doubtful(scaled: Scaled, attempt: Attempt, proposal: Proposal, settings: Settings) -> Bool[Array, ""]:
-    """Whether unbalanced cones may have hidden an error in a solution.
-
-    They do if they make the whole objective tiny. In a symmetric cone the large rows also excuse the small ones.
-    """
-    problem, x = scaled.program.model(attempt.best), jnp.abs(attempt.best.x)
-    work = inner(x, jnp.abs(problem.c) + (0 if problem.Q is None else problem.Q.diagonal() * x))
-    small = (work > 0) & (work < _SMALL_OBJECTIVE * scaled.scaling.least_cost * largest(x))
-    hidden = proposal.symmetric_ratio * jnp.maximum(attempt.error, precision_of(x.dtype).exact) > settings.tol
-    return (attempt.outcome.status == Status.SOLVED) & proposal.unbalanced & (small | hidden)
-
-
 def _unless(doubtful: Bool[Array, ""], outcome: Outcome) -> Outcome:
-    return outcome._replace(status=jnp.where(doubtful, jnp.int32(Status.STALLED), outcome.status))
+    """Withdraw a solution that is in doubt."""
+    withdrawn = doubtful & (outcome.status == Status.SOLVED)
+    return outcome._replace(status=jnp.where(withdrawn, jnp.int32(Status.STALLED), outcome.status))

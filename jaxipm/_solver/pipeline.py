@@ -85,7 +85,7 @@ def _attempt(
     point, figures = _report(scaled, point, last, assessment.figures, status)
     outcome = Outcome(point, figures, status.astype(jnp.int32), run.iterations, anchor, run.history, scaled.scaling)
     error = jnp.where(
-        exact, polished.error, jnp.where(solved, jnp.clip(assessment.error, run.best_error, tol), jnp.inf)
+        exact, polished.error, jnp.where(solved, jnp.clip(assessment.error, run.best_error, tol), run.best_error)
     )
     return Attempt(outcome, best, last, smoothed, error, assessment.dual_scale, exact, conflict)
 

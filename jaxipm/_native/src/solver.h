@@ -37,6 +37,7 @@ class Solver {
   void run(const Group<L>& group) {
     if (units_) units_->reset(), judge_.allowance.clear(), judge_.forgiven.clear();
     problem_.forgiveness = Pack{}, interior_.pace = splat<Pack>(1);
+    objective_ = objective_margin_ = splat<Pack>(NAN), widened_ = Mask{};
     problem_.load(group);
     system_.reset();
     const Mask convex = convexify(), valid = scaling_.equilibrate(problem_);
@@ -55,7 +56,7 @@ class Solver {
   static constexpr T kShortStep = 1e-6, kOvershoot = 1e-6;
   // The error that prompts a polish, and its fall before another.
   static constexpr T kFirstPolish = 2e-4, kNextPolish = 1e-3;
-  static constexpr T kUneven = 1e3, kLargeDuals = 100, kSmallObjective = 1e-3, kRoughFarkas = 1e-3;
+  static constexpr T kUneven = 1e3, kLargeDuals = 100, kRoughFarkas = 1e-3, kHidden = 100, kAgreement = 10;
 
   // What to change for another attempt.
   struct Retry {
@@ -121,8 +122,7 @@ class Solver {
     const Mask failed = tried & (has(kStalled) | (has(kMaxIter) & (iterations_ >= kLongRun)));
     Retry next;
     Mask unbalanced = {};
-    if (any(failed) || problem_.cones)
-      std::tie(next.rescale, unbalanced) = find_better_units(tried & has(kSolved), failed, attempts);
+    if (any(failed) || problem_.cones) std::tie(next.rescale, unbalanced) = find_better_units(tried, failed, attempts);
     if (smoother_) smooth(group, tried);
     if (job_.rounding > 0) {
       const Mask strict = tried & (problem_.forgiveness == 0) & (status_ <= constant(kStalled));
@@ -135,27 +135,33 @@ class Solver {
     return next;
   }
 
-  // Where other units would differ enough to help. A solution is withdrawn if its own may have hidden an error.
-  std::pair<Mask, Mask> find_better_units(Mask solved, Mask failed, int attempts) {
+  // Where other units would differ enough to help, and where that is for the cones' sake.
+  std::pair<Mask, Mask> find_better_units(Mask tried, Mask failed, int attempts) {
     if (!units_) units_.emplace(problem_, scaling_);
     // A cone program's error may be least at the start, while its iterates head for a solution that is far away.
-    if (problem_.cones) interior_.point.copy(best_.point, ~(failed & ~conflict_ & interior_.point.is_finite()));
+    const Mask far = failed & ~conflict_ & ~(best_.assessment.error <= std::sqrt(job_.tol));
+    if (problem_.cones) interior_.point.copy(best_.point, ~(far & interior_.point.is_finite()));
     const auto gain = units_->propose(problem_.cones ? interior_.point : best_.point);
-    const Mask uneven = attempts == 1 ? gain.columns > kUneven : Mask{};
-    Mask unbalanced = (failed | (solved & unpolished_)) & (gain.cones > 1);
-    if (!any(solved &= gain.cones > 1)) return {unbalanced | (failed & uneven), unbalanced};
-    const Pack size = largest<L>(best_.point.x, problem_.shape.n);
-    Pack work = {};
-    for (Index j = 0; j < problem_.shape.n; ++j) {
-      const Pack x = abs(best_.point.x[j]);
-      work += x * (abs(problem_.c[j]) + problem_.diagonal[j] * x);
-    }
-    const Mask small = (L::sum(work) < kSmallObjective * scaling_.least_cost * size) & (L::sum(work) > 0);
-    const Mask withdrawn =
-        solved & (small | (gain.symmetric * max(best_.assessment.error, splat<Pack>(kPrecision.exact)) > job_.tol));
+    const Mask uneven = attempts == 1 ? gain.columns > kUneven : Mask{}, solved = tried & has(kSolved);
+    Mask unbalanced = gain.cones > 1;
+    const Pack hidden = any(unbalanced) ? units_->hidden_error(best_.point, gain) : Pack{};
+    const Mask withdrawn = solved & (hidden > kHidden * job_.tol);
+    unbalanced &= failed | withdrawn | (solved & (unpolished_ | (gain.symmetric * best_.assessment.error > job_.tol)));
     conclude(withdrawn, kStalled);
-    unbalanced |= withdrawn;
+    if (problem_.cones) compare_objectives(tried, hidden);
     return {unbalanced | (failed & uneven), unbalanced};
+  }
+
+  // If the optimum is not attained, each change of units lets x run further, until its size excuses any violation. So
+  // a solution must have the objective of the first attempt that came near one.
+  void compare_objectives(Mask tried, Pack hidden) {
+    const T near = std::sqrt(job_.tol);
+    const Pack objective = best_.assessment.objective;
+    conclude(tried & has(kSolved) & ~widened_ & (abs(objective - objective_) > objective_margin_), kStalled);
+    const Mask first = tried & ~is_finite(objective_) & (best_.assessment.error <= near) & (hidden <= near);
+    objective_ = first ? objective : objective_;
+    const Pack size = max(abs(objective), scaling_.objective_floor / scaling_.cost);
+    objective_margin_ = first ? kAgreement * near * size : objective_margin_;
   }
 
   Mask rounding_made_duals(Mask wanted) {
@@ -181,13 +187,13 @@ class Solver {
       units_->adopt(group, retry.rescale, [&] { convexify(); });
       problem_.forgiveness = retry.forgive ? splat<Pack>(job_.rounding) : problem_.forgiveness;
       interior_.pace *= retry.widen ? splat<Pack>(kShorter) : splat<Pack>(1);
-      const Mask widened = retry.widen & (problem_.forgiveness > 0);
-      if (any(widened)) widen(widened);
+      widened_ = retry.widen & (problem_.forgiveness > 0);
+      if (any(widened_)) widen(widened_);
       status_ = retry.wanted ? constant(kMaxIter) : constant(kInvalidData);
       attempt(group);
       const Mask tried = retry.wanted;
       retry = diagnose(group, tried, attempts);
-      if (any(widened)) report_as_given(widened & has(kSolved));
+      if (any(widened_)) report_as_given(widened_ & has(kSolved));
       unscale();
       keep(tried & ~has(kStalled) & ~has(kMaxIter));
     }
@@ -345,8 +351,8 @@ class Solver {
   std::optional<Point<L>> warm_, kept_anchor_;
   std::optional<Units<L>> units_;
   std::optional<Vector<L>> widening_;
-  Mask status_, iterations_, idle_, conflict_, unpolished_;
-  Pack margin_;
+  Mask status_, iterations_, idle_, conflict_, unpolished_, widened_;
+  Pack margin_, objective_, objective_margin_;
 };
 
 }  // namespace jaxipm::JAXIPM_ISA

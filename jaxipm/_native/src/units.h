@@ -52,9 +52,26 @@ class Units {
     next_stretch_.copy(problem_.cones.stretch);
     problem_.apply_rows(work_.x, sizes_);
     std::tie(gain.cones, gain.symmetric) = problem_.cones.balance(point.s, sizes_);
-    for (Index i = 0; i < shape_.rows; ++i) sizes_[i] *= scaling_.inverse_row[shape_.p + i];
     for (Index i = 0; i < next_stretch_.size; ++i) std::swap(next_stretch_[i], problem_.cones.stretch[i]);
     return gain;
+  }
+
+  // The error that unbalanced cones may have hidden at the point of the last proposal. It is infinite if they make the
+  // whole objective tiny. In a symmetric cone the large rows also excuse the small ones.
+  Pack hidden_error(const Point<L>& point, const Gain& gain) {
+    Pack terms = {};
+    for (Index j = 0; j < shape_.n; ++j) {
+      const Pack x = abs(point.x[j]);
+      terms += x * (abs(problem_.c[j]) + problem_.diagonal[j] * x);
+    }
+    terms = L::sum(terms);
+    const Pack usual = scaling_.least_cost * largest<L>(point.x, shape_.n);
+    const Mask small = (terms > 0) & (terms < min(kSmallObjective * usual, scaling_.objective_floor));
+    problem_.apply_rows(point.x, work_.z);
+    for (Index i = 0; i < shape_.rows; ++i) work_.z[i] += point.s[i] - problem_.h[i];
+    const Pack balanced = problem_.cones.symmetric_error(work_.z, next_stretch_, sizes_);
+    const Pack in_rows = gain.symmetric > 1 ? max(balanced, 16 * kEps * gain.symmetric) : Pack{};
+    return (gain.cones > 1) & small ? splat<Pack>(INFINITY) : in_rows;
   }
 
   // Loads and scales the problem again, in the proposed units where they are `wanted`, and elsewhere as before.
@@ -77,13 +94,14 @@ class Units {
   const Pack* given_x() const { return x_; }
 
  private:
-  static constexpr T kLeastFloor = 1e-6;
+  static constexpr T kLeastFloor = 1e-6, kSmallObjective = 1e-3;
 
   // A cone may hold a variable far below the floor, as t >= x^3 does t. So no term may exceed its cone's size.
   void shrink_to_cones() {
     const Cones<L>& cones = problem_.cones;
     problem_.apply_magnitudes(x_, work_);
-    for (Index i = 0; i < shape_.rows; ++i) work_.z[i] = max(work_.z[i] + abs(problem_.h[i]), sizes_[i]);
+    for (Index i = 0; i < shape_.rows; ++i)
+      work_.z[i] = max(work_.z[i] + abs(problem_.h[i]), sizes_[i] * scaling_.inverse_row[shape_.p + i]);
     cones.pool(work_.z);
     for (Index i = 0; i < shape_.rows; ++i)
       work_.z[i] = (cones.linear[i] == 0) & (work_.z[i] > 0) ? 1 / work_.z[i] : Pack{};

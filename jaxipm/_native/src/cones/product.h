@@ -114,6 +114,18 @@ class Cones {
     return {most - Pack{}, symmetric - Pack{}};
   }
 
+  // The largest `residual` in a symmetric cone, relative to its size once its stretch is `next`. It is overwritten.
+  Pack symmetric_error(Pack* residual, const Pack* next, const Pack* sizes) const {
+    Element error = {};
+    for_each([&](auto cone, Index first, const Cone& given) {
+      if (!cone.kSymmetric) return;
+      Element *const r = at(residual, first), size = *at(sizes, first);
+      cone.map(at(+stretch, first), kSlackOut, r), cone.map(at(next, first), kSlackIn, r);
+      for (Index i = 0; i < given.size; ++i) error = size > 0 ? max(error, max(r[i], -r[i]) / size) : error;
+    });
+    return error - Pack{};
+  }
+
   void map(Direction direction, Pack* v) const {
     if (!stretched) return;
     for_each([&](auto cone, Index i, const Cone&) { cone.map(at(+stretch, i), direction, at(v, i)); });
