@@ -34,8 +34,20 @@ else()
 endif()
 
 set(sources jaxipm/_native/src)
-include_directories(${sources})
-add_library(_kernel SHARED ${sources}/handlers.cc ${sources}/sparse/pattern.cc ${sources}/sparse/ordering.cc)
+
+# The table of thresholds, and the digest by which the loader knows these sources. A change to any writes both again.
+execute_process(
+  COMMAND "${Python_EXECUTABLE}" -P "${PROJECT_SOURCE_DIR}/jaxipm/_native/sources.py" "${PROJECT_BINARY_DIR}"
+  RESULT_VARIABLE failed)
+if(failed)
+  message(FATAL_ERROR "The kernel's headers could not be generated.")
+endif()
+file(GLOB_RECURSE digested ${sources}/*.h ${sources}/*.cc)
+set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${digested} jaxipm/_thresholds.py)
+
+include_directories(${sources} "${PROJECT_BINARY_DIR}")
+set(sparse ${sources}/matrices/sparse)
+add_library(_kernel SHARED ${sources}/handlers.cc ${sparse}/pattern.cc ${sparse}/ordering.cc)
 set_target_properties(_kernel PROPERTIES PREFIX "")
 
 # The numerical code is compiled once for each instruction set, and handlers.cc picks one at run time.

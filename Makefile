@@ -8,7 +8,7 @@ TESTS ?= tests
 
 BIN := $(abspath $(VENV))/bin
 INSTALL := "$(BIN)/python" -m pip install --quiet --disable-pip-version-check $(PINS)
-KERNEL_SOURCES := CMakeLists.txt $(shell find jaxipm/_native/src -type f)
+KERNEL_SOURCES := CMakeLists.txt jaxipm/_thresholds.py jaxipm/_native/sources.py $(shell find jaxipm/_native/src -type f)
 SANITIZED := $(VENV)/sanitized
 BY_CLANG := $(abspath $(VENV))/clang
 FOR_GPU := $(abspath $(VENV))-gpu

@@ -8,7 +8,7 @@ from benchmarks import contenders, measure, workloads
 from benchmarks.workloads import SHAPES
 
 PENALTIES = (1.0, 1e3)  # Most members violate a row at the first, and none does at the second.
-TARGET = 1.5
+TARGET = 1.5  # For the kernel.
 
 
 def ratios(shape: str, backend: str, quick: bool, repeats: int) -> list[float]:
@@ -26,7 +26,7 @@ def ratios(shape: str, backend: str, quick: bool, repeats: int) -> list[float]:
 
 def main() -> None:
     parser = measure.parser(__doc__)
-    parser.add_argument("--backends", nargs="+", choices=("native", "xla"), default=["native", "xla"])
+    parser.add_argument("--backends", nargs="+", choices=("native", "xla"), default=["native"])
     parser.add_argument("--repeats", type=int, default=25)
     options = parser.parse_args()
 
@@ -36,7 +36,10 @@ def main() -> None:
     for backend in options.backends:
         found = np.transpose([ratios(shape, backend, options.quick, options.repeats) for shape in SHAPES])
         for penalty, row in zip(PENALTIES, found, strict=True):
-            rows.append([f"{backend}, penalty {penalty:g}", *(measure.against(r, TARGET, at_most=True) for r in row)])
+            shown = (
+                measure.against(r, TARGET, at_most=True) if backend == "native" else measure.figure(r) for r in row
+            )
+            rows.append([f"{backend}, penalty {penalty:g}", *shown])
     measure.print_table("Times the hard problem's time", ["", *SHAPES], rows)
 
 

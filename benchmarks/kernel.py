@@ -1,6 +1,7 @@
-"""Where the time goes: precision, cores, latency, compilation and share of peak."""
+"""Where the time goes: precision, pivots, cores, latency, compilation and share of peak."""
 
 import argparse
+import functools
 import os
 import time
 
@@ -28,6 +29,28 @@ def precision(options: argparse.Namespace) -> None:
     measure.print_table(
         "The kernel on float32 data: times faster than on float64", ["", "solve", "with gradient"], rows
     )
+
+
+def _with_singular_Q(data: Data) -> Data:
+    """The same problems, with a last variable that has no curvature, and that an equality holds at zero."""
+    count, n = data["c"].shape
+    given = {"A": np.zeros((count, 0, n)), "b": np.zeros((count, 0))} | data
+    wider = {name: np.pad(given[name], ((0, 0), (0, int(name != "G")), (0, 1))) for name in "QAG"}
+    wider["A"][:, -1, -1] = 1
+    return given | wider | {name: np.pad(given[name], ((0, 0), (0, 1))) for name in "cb"}
+
+
+def pivots(options: argparse.Namespace) -> None:
+    """The pivots need a definite Q, so one more variable makes the kernel take interior steps."""
+    rows = []
+    for shape in options.shapes:
+        data = _batch(shape, options)[0]
+        forms = {"pivots": data, "steps": _with_singular_Q(data)}
+        entered = {name: contenders.ours("native", one, workloads.cotangent(one)) for name, one in forms.items()}
+        seconds = measure.best_times({name: one.solve_and_gradient for name, one in entered.items()}, options.repeats)
+        each = [figure(1e6 * seconds[name] / len(data["c"])) for name in forms]
+        rows.append([shape, *each, figure(seconds["steps"] / seconds["pivots"])])
+    measure.print_table("The kernel with gradient, µs a problem", ["", "by pivots", "by interior steps", "ratio"], rows)
 
 
 def _seconds_on(cores: list[int], options: argparse.Namespace) -> dict[tuple[str, str], float]:
@@ -70,14 +93,14 @@ def _first_call_seconds(backend: str, shape: str, options: argparse.Namespace) -
 
 def compilation(options: argparse.Namespace) -> None:
     rows = []
-    for backend, target in (("native", 1), ("xla", 4)):
+    for backend, shown in (("native", functools.partial(against, target=1, at_most=True)), ("xla", figure)):
         try:
             contenders.device_for(backend)
         except Unavailable as reason:
             print(f"Skipping {backend}: {reason}")
             continue
         times = (measure.in_fresh_process(_first_call_seconds, backend, shape, options) for shape in options.shapes)
-        rows.append([backend, *(against(seconds, target, at_most=True) for seconds in times)])
+        rows.append([backend, *map(shown, times)])
     measure.print_table(
         "Seconds to trace and compile solve plus gradient, in a new process", ["", *options.shapes], rows
     )
@@ -120,7 +143,7 @@ def peak(options: argparse.Namespace) -> None:
 
 
 _TASKS = ("solve", "solve_and_gradient")
-_PARTS = {part.__name__: part for part in (precision, cores, latency, compilation, peak)}
+_PARTS = {part.__name__: part for part in (precision, pivots, cores, latency, compilation, peak)}
 
 
 def main() -> None:

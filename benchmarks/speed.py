@@ -32,7 +32,7 @@ TARGETS = [  # Our solver, the peer, what is timed, and how many times faster ou
     ("jaxipm-native", "moreau-active-set", "solve_and_gradient", TENFOLD),
     ("jaxipm-native", "moreau-ipm", "solve_and_gradient", TENFOLD),
     ("jaxipm-native", "daqp", "solve", LEVEL),
-    ("jaxipm-xla", "qpax", "solve_and_gradient", LEVEL | dict(small=1.3, medium=1.3, large=1.3)),
+    ("jaxipm-xla", "qpax", "solve_and_gradient", LEVEL),
 ]
 PANELS = [  # Of the chart: the title, the batches, our solver, and how the peers' names begin.
     ("Dense QPs and applications, against Moreau", [*SHAPES, *DENSE], "jaxipm-native", "moreau"),

@@ -7,8 +7,8 @@ from ._api.conic import solve_conic
 from ._api.convex import solve_convex
 from ._api.failure import SolveError, SolveWarning
 from ._api.feasibility import Feasibility, find_feasible
-from ._api.options import Options
 from ._api.solve import solve_elastic_qp, solve_lp, solve_qp
+from ._arguments.options import Options
 from ._cones.exponential import Exponential
 from ._cones.nonnegative import NonNegative
 from ._cones.power import Power

@@ -5,11 +5,14 @@ import sys
 
 _MOVED = {
     # Format 1.
-    "_constant": "_api.constant",
+    "_constant": "_arguments.constant",
     "_failure": "_api.failure",
     "_feasibility": "_api.feasibility",
-    "_layer": "_api.layer_options",
+    "_layer": "_arguments.layer_options",
     "_solution": "_problem.solution",
+    # Format 2.
+    "_api.constant": "_arguments.constant",
+    "_api.layer_options": "_arguments.layer_options",
 }
 
 

@@ -12,14 +12,14 @@ import scipy.sparse
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ._api.constant import Constant, SparseConstant, constant
 from ._api.entry import solve_batch
-from ._api.inputs import Data, in_full, inspected
-from ._api.layer_options import LayerOptions
-from ._api.options import Options
 from ._api.quadratic import Quadratic
-from ._api.shapes import batch_shape, check_shapes, check_size
 from ._api.solve import MatrixLike, VectorLike, solve_qp
+from ._arguments.constant import Constant, SparseConstant, constant
+from ._arguments.inputs import Data, in_full, inspected
+from ._arguments.layer_options import LayerOptions
+from ._arguments.options import Options
+from ._arguments.shapes import batch_shape, check_shapes, check_size
 from ._jax.linalg import matmul
 from ._problem.solution import Solution
 

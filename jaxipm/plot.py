@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ._api.feasibility import Feasibility
-from ._api.inputs import with_open_sides
+from ._arguments.inputs import with_open_sides
 from ._problem.program import INFINITY
 from ._problem.solution import History, Solution
 

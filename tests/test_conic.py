@@ -75,7 +75,7 @@ def test_singular_objectives_are_nearly_always_polished():
     """Where x is not unique, about one polish in two thousand fails, and leaves the iterate."""
     batches = [next(planted(seed, rank=rank)) for seed in range(50) for rank in (0, 3)]
     errors = np.concatenate([kkt_errors(data, run(data)[0]) for data in batches])
-    assert np.sum(errors > 1e-7) <= 2
+    assert np.isfinite(errors).all() and np.sum(errors > 1e-7) <= 2
 
 
 @pytest.mark.parametrize("smoothing", [0.0, 1e-2])
@@ -178,7 +178,7 @@ def test_infeasibility_has_a_certificate():
     assert_status(solution, Status.PRIMAL_INFEASIBLE)
     assert not any(value.any() for value in gradient.values())
     for A, b, G, h, y, z in zip(*(data[name] for name in "AbGh"), solution.y, solution.z, strict=True):
-        assert max(np.abs(y @ A + z @ G).max(), cones.distance(CONES, z)) < -1e-7 * (b @ y + h @ z)
+        assert np.max([np.abs(y @ A + z @ G).max(), cones.distance(CONES, z)]) < -1e-7 * (b @ y + h @ z)
 
 
 def test_unboundedness_has_a_ray():
@@ -187,7 +187,7 @@ def test_unboundedness_has_a_ray():
     solution, _ = run(data)
     assert_status(solution, Status.DUAL_INFEASIBLE)
     for Q, c, A, G, x in zip(*(data[name] for name in "QcAG"), solution.x, strict=True):
-        assert max(np.abs(Q @ x).max(), np.abs(A @ x).max(), cones.distance(CONES, -G @ x)) < -1e-6 * (c @ x)
+        assert np.max([np.abs(Q @ x).max(), np.abs(A @ x).max(), cones.distance(CONES, -G @ x)]) < -1e-6 * (c @ x)
 
 
 def test_only_a_plain_row_can_be_absent_and_a_bad_member_harms_no_other():

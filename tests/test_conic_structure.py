@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from jaxipm import PSD, Exponential, NonNegative, Power, SecondOrder, smat, solve_conic, svec
-from jaxipm._api.assembly import build_problem
-from jaxipm._newton.dense import factor_interior
+from jaxipm._arguments.assembly import build_problem
+from jaxipm._newton.system import factor_interior
 from jaxipm._problem.program import Point
 from tests import cones
 from tests.solving import assert_close, cast

@@ -8,7 +8,7 @@ from jax.sharding import Mesh
 from jax.sharding import PartitionSpec as P
 
 from jaxipm import Barrier, PotentialReduction, PrimalDual, ShortStep, SolveError, SolveWarning, Status, solve_convex
-from jaxipm._api.tracing import trace
+from jaxipm._arguments.tracing import trace
 
 ONES = dict(A=np.ones((1, 4)), b=np.ones(1))
 

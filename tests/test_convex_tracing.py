@@ -10,7 +10,7 @@ from jax.scipy import special
 from numpy.testing import assert_allclose
 
 from jaxipm import Barrier, find_feasible, solve_convex
-from jaxipm._api.tracing import trace
+from jaxipm._arguments.tracing import trace
 from tests.test_ordinary_jax import run
 
 SCALAR = jax.ShapeDtypeStruct((), np.float64)

@@ -131,7 +131,8 @@ def test_gradients_agree_with_finite_differences(model):
 
 @pytest.mark.parametrize("model", [regression, WITH_PSD])
 def test_agrees_with_cvxpylayers(model):
-    peer = pytest.importorskip("cvxpylayers.jax")
+    from cvxpylayers import jax as peer
+
     run, values = compiled(model)
     layer = peer.CvxpyLayer(*model(np.random.default_rng(1))[:3], solver_args={"eps": 1e-11, "mode": "dense"})
     for found, expected in zip(

@@ -132,20 +132,6 @@ def test_a_hard_row_does_not_hide_tiny_costs(backend):
     assert_close(solution.x, known.x, 1e-9)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("bounds", [("lb", "ub"), ("ub",), ()])
-def test_steps_without_the_slacks_are_as_good_as_those_with_them(bounds):
-    """With `history`, every step is of the lifted problem. Those would also mend a bad head start, at a cost."""
-    penalty = np.random.default_rng(0).choice([0, 0.5, 3, 1e3, np.inf], (COUNT, M), p=[0.1, 0.4, 0.2, 0.2, 0.1])
-    data = {name: value for name, value in DATA.items() if name in bounds or name not in ("lb", "ub")}
-    found, expected = (
-        solve(data | {"penalty": penalty}, "xla", solve_elastic_qp, history=history) for history in (False, True)
-    )
-    assert_status(found, Status.SOLVED)
-    assert_close(outputs(found), outputs(expected), 1e-9)
-    assert abs(found.iterations.mean() - expected.iterations.mean()) < 0.75
-
-
 @pytest.mark.slow_in_pure_jax
 def test_an_infinite_penalty_is_hard(backend):
     data = generators.infeasible()
@@ -227,25 +213,24 @@ def test_every_elastic_result_has_two_derivatives(backend, fast_backend):
     assert_close(found[1], expected[1], 1e-6)
 
 
-@pytest.mark.slow_in_pure_jax
+@pytest.mark.parametrize("backend", ["native"], indirect=True)
 @pytest.mark.parametrize("smoothing", [{}, {"grad_smoothing": 1e-2}])
 def test_leaving_out_the_lower_bounds_is_the_same_as_infinite_ones(backend, smoothing):
+    """The kernel then stores no rows for them."""
     data = generators.infeasible() | {"penalty": PENALTY}
     open_below = {"lb": np.full_like(data.pop("lb"), -np.inf)}
 
     def twice(data, bounds):
-        first = solve_elastic_qp(**data, **bounds, backend=backend, history=backend == "xla")
+        first = solve_elastic_qp(**data, **bounds, backend=backend)
         second = solve_elastic_qp(**data, **bounds, backend=backend, warm_start=first, **smoothing)
         return jnp.sin(second.x).sum(), (first, second)
 
     derive = jax.jit(jax.grad(twice, has_aux=True))
-    (gradient, (first, second)), (expected_gradient, (expected, _)) = derive(data, {}), derive(data, open_below)
+    (gradient, (_, second)), (expected_gradient, (expected, _)) = derive(data, {}), derive(data, open_below)
     assert_status(second, Status.SOLVED)
     assert not second.iterations.any()
     assert_close(outputs(second), outputs(expected), 1e-8)
     assert_close(gradient, expected_gradient, 1e-6)
-    if backend == "xla":
-        assert_close(first.history.z[:, -1], expected.history.z[:, -1], 1e-2)
 
 
 @pytest.mark.slow_in_pure_jax

@@ -53,17 +53,37 @@ def _without_empty_blocks(data):
 
 
 def check(known, dtype=np.float64):
+    """Return the solution."""
     data, w = _without_empty_blocks(known.data), random_like({"x": known.x})["x"]
     solution, gradient = solve_and_pull_back(cast(data, dtype), {"x": w}, "native")
     assert_status(solution, Status.SOLVED)
     assert_close(solution.x, known.x, TOLERANCES[dtype][0])
     assert reference.gradient_errors(gradient, reference.gradient(data, known, w)).max() <= TOLERANCES[dtype][1]
+    return solution
 
 
 @pytest.mark.parametrize("dtype", TOLERANCES)
 @pytest.mark.parametrize(("n", "m", "p", "bounds"), SHAPES)
 def test_shapes(n, m, p, bounds, dtype):
     check(generators.planted(n, 11 if n < 40 else 3, n, m, p, bounds), dtype)
+
+
+@pytest.mark.parametrize("dtype", TOLERANCES)
+@pytest.mark.parametrize(("n", "m", "p", "bounds"), [shape for shape in SHAPES if shape[1] or shape[3]])
+def test_interior_steps(n, m, p, bounds, dtype):
+    """The pivots need a definite Q. So these get a last variable with no curvature, which an equality holds at one."""
+    known = generators.planted(n, 11 if n < 40 else 3, n, m, p, bounds)
+    last = dict(c=0.0, b=1.0, lb=-np.inf, ub=np.inf, x=1.0, y=0.0, z_lb=0.0, z_ub=0.0)
+
+    def extended(name, value):
+        if value.ndim == 3:
+            return np.pad(value, ((0, 0), (0, int(name != "G")), (0, 1)))
+        return np.pad(value, ((0, 0), (0, 1)), constant_values=last[name]) if name in last else value
+
+    data = {name: extended(name, value) for name, value in known.data.items()}
+    data["A"][:, -1, -1] = 1
+    known = generators.Planted(data, *(extended(name, getattr(known, name)) for name in known._fields[1:]))
+    assert check(known, dtype).iterations.min() >= 2
 
 
 @pytest.mark.parametrize(("count", "n", "m", "p"), [(11, 1, 0, 0), (11, 37, 30, 9), (1, 37, 0, 9), (1, 150, 90, 41)])

@@ -1,8 +1,8 @@
 """The kernel's own guards, reached by calling its handler directly, and its builds for each instruction set."""
 
-import dataclasses
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 import jaxipm
+from jaxipm import _thresholds
 from jaxipm._native import loader
-from jaxipm._problem.precision import precision_of
 
 pytestmark = pytest.mark.usefixtures("kernel")
 
@@ -132,17 +132,39 @@ assert loader.simd_bits() <= {bits}
 for count, n in ((19, 7), (3, 70)):
     for dtype in (np.float32, np.float64):
         test_kernel.check(generators.planted(0, count, n, n + 2, 3), dtype)
+    test_kernel.test_interior_steps(n, n + 2, 3, True, np.float64)
+for count in (11, 1):
+    test_kernel.test_random_patterns(count, 37, 30, 9)
+    for backend in ("native", "sparse"):
+        test_kernel.test_cones(backend, count)
 """
     environment = os.environ | {"JAXIPM_SIMD_BITS": str(bits)}
     subprocess.run([sys.executable, "-c", script], env=environment, cwd=Path(__file__).parents[1], check=True)
 
 
-def test_the_kernel_has_the_constants_of_the_pure_jax_path():
-    source = (Path(jaxipm.__file__).parent / "_native/src/precision.h").read_text()
-    numbers = re.findall(r"[\w.-]+", re.search(r"kPrecision =(.*?);", source, re.DOTALL)[1])
-    found = [float.fromhex(number) if "x" in number else float(number) for number in numbers]
-    expected = dataclasses.asdict(precision_of("float64"))
-    # The kernel has no separable system, and so not the last number of each regularisation.
-    assert (
-        found == np.hstack([value[:-1] if isinstance(value, tuple) else value for value in expected.values()]).tolist()
+@pytest.mark.parametrize("changed", ["_thresholds.py", "_native/src/solver/polish.h"])
+def test_a_kernel_from_other_sources_is_refused(changed, tmp_path):
+    package = shutil.copytree(Path(jaxipm.__file__).parent, tmp_path / "jaxipm")
+    (package / changed).write_text((package / changed).read_text() + "\n")
+    script = f"""
+import sys
+sys.meta_path = [finder for finder in sys.meta_path if "ScikitBuild" not in type(finder).__name__]
+import jaxipm
+from jaxipm import _thresholds
+assert jaxipm.__file__.startswith({str(package)!r})
+jaxipm.solve_qp([[1.0]], [1.0], backend="native")
+"""
+    environment = os.environ | {"JAXIPM_KERNEL": str(loader.library_path())}
+    result = subprocess.run(
+        [sys.executable, "-c", script], env=environment, cwd=tmp_path, capture_output=True, text=True
     )
+    assert "built from other sources" in result.stderr
+
+
+def test_both_solvers_use_every_threshold():
+    package = Path(jaxipm.__file__).parent
+    python, kernel = ("".join(path.read_text() for path in package.rglob(glob)) for glob in ("_*/*.py", "*.h"))
+    names = {name for name in vars(_thresholds) if name.isupper() and not name.startswith("FLOAT")}
+    assert len(names) > 60
+    assert names - set(re.findall(r"\w+", python)) == set()
+    assert {"k" + name.title().replace("_", "") for name in names} - set(re.findall(r"\w+", kernel)) == set()

@@ -1,4 +1,4 @@
-"""One large number excuses no error elsewhere, and a solution that is far away is not taken for none."""
+"""One large number hides no error elsewhere, and a solution that is far away is not taken for none."""
 
 import math
 
@@ -51,7 +51,7 @@ def test_a_conflict_among_free_variables_has_a_certificate(backend):
     infeasible = solution.status == Status.PRIMAL_INFEASIBLE
     assert (infeasible | (solution.status == Status.DUAL_INFEASIBLE)).all() and infeasible.any()
     for verdict, errors in (infeasible, checkers.farkas_errors), (~infeasible, checkers.ray_errors):
-        assert max(error[verdict].max(initial=0) for error in errors(data, solution).values()) < 1e-6
+        assert all((error[verdict] < 1e-6).all() for error in errors(data, solution).values())
 
 
 # The least t for which a cone holds (t, u), with u at least a limit: the cone's rows in (u, t, 1), limits, and t.

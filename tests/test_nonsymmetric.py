@@ -78,13 +78,13 @@ def test_certificates(backend):
     assert_status(solution, Status.PRIMAL_INFEASIBLE)
     assert_close(np.einsum("bij,bi->bj", data["A"], solution.y), -np.einsum("bij,bi->bj", data["G"], solution.z), 1e-7)
     assert_close(dot(dict(b=solution.y, h=solution.z), data), -np.ones(COUNT), 1e-9)
-    assert max(cones.distance(CONES, z, dual=True) for z in solution.z) < 1e-9
+    assert np.max([cones.distance(CONES, z, dual=True) for z in solution.z]) < 1e-9
     assert not gradient["c"].any()
 
     data = cones.stack([cones.unbounded(CONES, N, P, rng) for _ in range(COUNT)])
     solution, _ = run(backend, data)
     assert_status(solution, Status.DUAL_INFEASIBLE)
-    assert max(cones.distance(CONES, -G @ x) for G, x in zip(data["G"], solution.x, strict=True)) < 1e-6
+    assert np.max([cones.distance(CONES, -G @ x) for G, x in zip(data["G"], solution.x, strict=True)]) < 1e-6
     assert (dot(dict(c=solution.x), data) < 0).all()
 
 

@@ -12,9 +12,11 @@ import optax
 import optax.contrib
 import pytest
 
+import jaxipm
 from jaxipm.nn import Projection, QPLayer
 
 FORMAT_1 = Path(__file__).parent / "data/format_1"
+FORMAT_2 = Path(__file__).parent / "data/format_2"
 KEY = jax.random.key(0)
 
 
@@ -36,6 +38,31 @@ def test_a_pickle_opens(name):
 def test_a_file_of_leaves_opens(name, sizes):
     with jax.enable_x64(False):
         _assert_gives_its_outputs(name, eqx.tree_deserialise_leaves(FORMAT_1 / f"{name}.eqx", QPLayer(*sizes, key=KEY)))
+
+
+@pytest.mark.parametrize(
+    "name", ["qp.pickle", "qp.eqx", *(f"{k}.pickle" for k in ("projection", "entropy", "geometric", "power"))]
+)
+def test_a_layer_of_the_second_format_opens(name):
+    path = FORMAT_2 / name
+    with jax.enable_x64(False), np.load(FORMAT_2 / "outputs.npz") as expected:
+        if path.suffix == ".eqx":
+            layer = eqx.tree_deserialise_leaves(path, QPLayer(3, 4, 1, key=KEY))
+        else:
+            layer = pickle.loads(path.read_bytes())
+        outputs = [np.ravel(leaf) for leaf in jax.tree.leaves(layer(expected["inputs"]))]
+        np.testing.assert_allclose(np.concatenate(outputs), expected[path.stem], atol=1e-4)
+
+
+def test_a_solution_a_sparse_matrix_and_cones_of_the_second_format_open():
+    with jax.enable_x64(False), np.load(FORMAT_2 / "outputs.npz") as expected:
+        stored = pickle.loads((FORMAT_2 / "problem.data").read_bytes())
+        assert stored["cones"] == [jaxipm.SecondOrder(3), jaxipm.Exponential(), jaxipm.Power(0.3), jaxipm.PSD(2)]
+        problem = dict(Q=np.eye(3, dtype=np.float32), c=-expected["inputs"], G=stored["G"], h=[1.0])
+        from_leaves = eqx.tree_deserialise_leaves(FORMAT_2 / "solution.eqx", jaxipm.solve_qp(**problem))
+        for solution in (stored["solution"], from_leaves):
+            np.testing.assert_allclose(solution.x, expected["solution"], atol=1e-6)
+            assert not jaxipm.solve_qp(**problem, warm_start=solution).iterations.any()
 
 
 def test_a_projection_built_from_numpy_loads_into_a_traced_skeleton():

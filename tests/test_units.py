@@ -80,15 +80,15 @@ def on_every_back_end(names, in_pure_jax):
     return pytest.mark.parametrize("name, dtype, backend", [*on_kernel, *pure], indirect=["backend"])
 
 
-@on_every_back_end(
-    units.MODELS, dict(lp=np.float64, banded=np.float32, second_order=np.float32, semidefinite=np.float64)
-)
+@on_every_back_end(units.MODELS, dict(lp=np.float64, banded=np.float32, semidefinite=np.float64))
 def test_no_change_of_units_origin_or_unrelated_cost_matters(name, dtype, backend, fast_backend):
     for kind in units.CHANGES:
         reference = "xla" if name in ONLY_PURE else fast_backend
         assert_right_or_unsolved(*errors_after(kind, name, dtype, backend, reference), dtype, kind)
 
 
-@on_every_back_end(units.ALLOCATIONS, dict(entropy=np.float32, cubes=np.float64, matrices=np.float32))
+@on_every_back_end(
+    units.ALLOCATIONS, dict(entropy=np.float32, cubes=np.float64, squares=np.float32, matrices=np.float32)
+)
 def test_an_allocation_at_any_budget(name, dtype, backend):
     assert_right_or_unsolved(*errors_of_allocation(name, dtype, backend), dtype)

@@ -1,1 +1,1 @@
-"""Entry points: checks, batch axes, the working type, failures and the choice of back end."""
+"""Entry points, and how each solves a batch: the working type, the derivative and failures."""

@@ -9,20 +9,22 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import PartitionSpec
 
+from .._arguments.inputs import Data
+from .._arguments.shapes import batch_shape, batch_shapes
 from .._jax.control import vary
-from .inputs import Data
-from .shapes import batch_shape, batch_shapes
+from .._solver.settings import Settings
 
 Result = TypeVar("Result")
 
 
-def map_members(member: Callable[[Data], Result], data: Data, on_kernel: bool) -> Result:
+def map_members(member: Callable[[Data], Result], data: Data, on_host: Settings) -> Result:
     """`member` is a pytree: its arrays are shared by the batch, and the rest of it keys the compilation cache."""
     shared, static = eqx.partition(member, eqx.is_array)
     leaves, structure = jax.tree.flatten(static)
     types = tuple((array.shape, array.dtype) for array in jax.tree.leaves((shared, data)))
     types += (jax.tree.structure(data),)
-    function = (_small_programs if on_kernel else _large_programs)((tuple(leaves), structure), types)
+    programs = _many_programs if on_host.on_kernel or on_host.on_accelerator else _few_programs
+    function = programs((tuple(leaves), structure), types)
     meshes = [jax.typeof(array).sharding.mesh for array in jax.tree.leaves((shared, data))]
     mesh = next((mesh for mesh in (*meshes, jax.sharding.get_abstract_mesh()) if mesh.explicit_axes), None)
     if mesh is None:
@@ -38,8 +40,8 @@ def _program(static: tuple[tuple[Any, ...], Any], types: tuple[Any, ...]) -> Cal
 
 
 # On a CPU a compiled pure-JAX solve holds thousands of memory mappings, and a process that runs out of them crashes.
-_large_programs = functools.lru_cache(maxsize=12)(_program)
-_small_programs = functools.lru_cache(maxsize=256)(_program)
+_few_programs = functools.lru_cache(maxsize=12)(_program)
+_many_programs = functools.lru_cache(maxsize=256)(_program)
 
 
 def _map(static: tuple[tuple[Any, ...], Any], shared: Any, data: Data) -> Any:

@@ -7,10 +7,10 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
+from .._arguments.inputs import check_arrays, require
+from .._arguments.options import Options, smoothing_option
+from .._arguments.shapes import batch_shape
 from .._problem.solution import Solution
-from .inputs import check_arrays, require
-from .options import Options, smoothing_option
-from .shapes import batch_shape
 from .solve import MatrixLike, VectorLike, solve_qp
 
 

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from typing import Unpack, final
 
+from .._arguments.inputs import Data, require
+from .._arguments.options import Options
 from .._cones.base import Cone
 from .._cones.product import product_of
 from .._problem.solution import Solution
 from .entry import solve_batch
-from .inputs import Data, require
-from .options import Options
 from .quadratic import Quadratic
 from .solve import MatrixLike, VectorLike
 

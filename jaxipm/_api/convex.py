@@ -8,6 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._arguments.inputs import Data, read_arrays, require
+from .._arguments.options import Options, read_options
+from .._arguments.tracing import Function, trace
 from .._newton.derivative import NewtonSolvers
 from .._problem.smooth import Functions, build_smooth
 from .._problem.smooth_scaling import balance, rescale
@@ -17,11 +20,8 @@ from .._solver.outcome import Outcome
 from .._solver.settings import Settings
 from .._solver.smooth_pipeline import solve_smooth
 from .entry import solve_batch
-from .inputs import Data, read_arrays, require
 from .member import Member, build_solution, differentiable, smoothing_target, warm_point
-from .options import Options, read_options
 from .solve import MatrixLike, VectorLike
-from .tracing import Function, trace
 
 
 def solve_convex(

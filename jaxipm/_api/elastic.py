@@ -1,7 +1,6 @@
 """Elastic inequalities, as a larger QP: `Gx - v <= h` with `v >= 0`, at the cost `penalty'v`.
 
-Its matrices are never formed, unless they are sparse: each Newton system eliminates v. The derivative needs no v at
-all, unless it is smoothed, since near the solution a violated row is only a linear cost.
+Its matrices are never formed, unless they are sparse: each Newton system eliminates v.
 """
 
 import dataclasses
@@ -9,16 +8,15 @@ from typing import final
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
+from .._arguments.inputs import Data
 from .._jax.linalg import inner, largest, matmul
-from .._problem.program import INFINITY, Point
+from .._problem.program import INFINITY
 from .._problem.solution import Solution, Status
 from .._problem.sparse import Sparse
 from .._solver.outcome import Outcome
 from .._solver.settings import Settings
-from .inputs import Data
-from .member import smoothing_target
 from .quadratic import Quadratic
 
 
@@ -28,21 +26,17 @@ class Elastic(Quadratic):
         return _lift(data) if "G" in data else data
 
     def finish(self, data: Data, outcome: Outcome, settings: Settings) -> Solution:
-        if "G" not in data or smoothing_target(data) is not None:
+        if "G" not in data:
             return super().finish(data, outcome, settings)
-        point, give = _without_slacks(data, outcome)
-
-        def given_way(values: Float[Array, " m"]) -> Float[Array, " m"]:
-            return jnp.where(give > 0, values, 0)  # The others may not be finite.
-
-        m, penalty = len(give), given_way(data["penalty"])
-        force = given_way(give * (point.z[:m] + _change(penalty)))
-        point = Point(point.x, point.y, point.z.at[:m].add(-jax.lax.stop_gradient(force)), point.s)
-        hard = data | {"c": data["c"] + matmul(force, data["G"]), "h": _right_side(data)}
-        solution = Quadratic().finish(hard, outcome._replace(point=point, scaling=None), settings)
-        objective = solution.objective - _change(inner(force, given_way(data["h"])))
-        z, s = solution.z + force, solution.s - give * _change(given_way(solution.s))
-        return self.present(data, dataclasses.replace(solution, objective=objective, z=z, s=s))
+        # A row with a penalty of zero is absent from the solve. Where it is violated, a rise in its penalty adds the
+        # linear cost `penalty * (Gx - h)`. That cost is zero here, but its derivative is not.
+        G, h = jax.lax.stop_gradient((data["G"], data["h"]))
+        violated = (matmul(G, outcome.point.x[: G.shape[1]]) > h) & (outcome.status <= Status.STALLED)
+        free = violated & (data["penalty"] == 0)
+        penalty = jnp.where(free, data["penalty"], 0)
+        solution = super().finish(data | {"c": data["c"] + matmul(penalty, data["G"])}, outcome, settings)
+        objective = solution.objective - inner(penalty, jnp.where(free, data["h"], 0))
+        return dataclasses.replace(solution, objective=objective, z=solution.z + penalty)
 
     def present(self, data: Data, solution: Solution) -> Solution:
         if "G" not in data:
@@ -54,40 +48,12 @@ class Elastic(Quadratic):
         return dataclasses.replace(solution, x=x, s=s, z_lb=solution.z_lb[:n], z_ub=solution.z_ub[:n], history=history)
 
 
-def _change(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Zero, with the derivative of `value`."""
-    return value - jax.lax.stop_gradient(value)
-
-
-def _is_soft(data: Data) -> Bool[Array, " m"]:
-    return (data["penalty"] != 0) & ~(data["penalty"] >= INFINITY) & ~(data["h"] >= INFINITY)
-
-
-def _right_side(data: Data) -> Float[Array, " m"]:
-    """A row that is free to violate is absent."""
-    return jnp.where(data["penalty"] == 0, jnp.inf, data["h"])
-
-
-def _without_slacks(data: Data, outcome: Outcome) -> tuple[Point, Float[Array, " m"]]:
-    """The point, and the share of a rise in each row that its slack would take up: at a solution, one or zero."""
-    (m, n), point = data["G"].shape, outcome.point
-    starts = [start for name, start in (("lb", m), ("ub", 2 * m + n)) if name in data]
-    z, s = (jnp.concatenate([v[:m], *(v[start : start + n] for start in starts)]) for v in (point.z, point.s))
-    floor_z, floor_s = (v[m + n : 2 * m + n] for v in (point.z, point.s))
-    taken, whole = z[:m] * floor_s, z[:m] * floor_s + s[:m] * floor_z
-    tight = whole <= 0  # As a sum, since a CPU would branch on a choice.
-    give = (taken + (tight & (floor_z == 0)).astype(z.dtype)) / (whole + tight.astype(z.dtype))
-    # A row that is free to violate is absent from the solve, but a rise in its penalty would be paid.
-    free = (data["penalty"] == 0) & (matmul(jax.lax.stop_gradient(data["G"]), point.x[:n]) > data["h"])
-    give = jnp.where(outcome.status <= Status.STALLED, jnp.where(_is_soft(data), give, free), 0)
-    return Point(point.x[:n], point.y, z, s), give
-
-
 def _lift(data: Data) -> Data:
     G, dtype = data["G"], data["c"].dtype
     m, n = G.shape
     penalty = jnp.broadcast_to(data["penalty"], (m,))
-    soft = _is_soft(data)  # Any other row keeps its variable, cut off from the row and held at zero.
+    # Any other row keeps its variable, cut off from the row and held at zero.
+    soft = (penalty != 0) & ~(penalty >= INFINITY) & ~(data["h"] >= INFINITY)
     cost = jnp.where(penalty >= 0, jnp.where(soft, penalty, 0), jnp.nan)
 
     def extend(name: str, default: float, tail: Float[Array, " #m"] | float) -> Float[Array, " n+m"]:
@@ -96,7 +62,7 @@ def _lift(data: Data) -> Data:
 
     lifted = data | {
         "c": extend("c", 0, cost),
-        "h": _right_side(data),
+        "h": jnp.where(penalty == 0, jnp.inf, data["h"]),  # A row that is free to violate is absent.
         "lb": extend("lb", -jnp.inf, jnp.where(soft, 0, -jnp.inf)),
         "floored": "lb" in data,
     }

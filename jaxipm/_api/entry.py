@@ -9,16 +9,16 @@ import jax
 import numpy as np
 from jax.core import Tracer
 
+from .._arguments.backend import choose_backend
+from .._arguments.inputs import check_arrays, converted
+from .._arguments.options import Options, read_options, smoothing_option
 from .._jax.control import is_staging
 from .._jax.partition import devices_in_step
 from .._jax.platform import host_platform
 from .._problem.solution import Solution
-from .backend import choose_backend
 from .batching import map_members
 from .failure import report
-from .inputs import check_arrays, converted
 from .member import Member
-from .options import Options, read_options, smoothing_option
 
 
 def solve_batch(
@@ -28,15 +28,17 @@ def solve_batch(
     extras, warm = smoothing_option(options), options.get("warm_start")
     if isinstance(warm, Solution):
         extras |= {f"warm_start.{name}": getattr(warm, name) for name in ("x", "y", "z", "s", "z_lb", "z_ub", "status")}
-    backend = choose_backend(read_options(options, np.float32), member.suits_kernel)
-    on_kernel = backend == "native" or (backend == "auto" and host_platform() == "cpu")
+    request = read_options(options, np.float32)
+    backend = choose_backend(request, member.suits_kernel)
     values, dtype, sizes = check_arrays(given, extras, sizes)
-    member, values = member.choose_form(values, sizes, on_kernel)
-    data, request = {name: converted(value, dtype) for name, value in values.items()}, read_options(options, dtype)
+    request = dataclasses.replace(request, backend=backend, storage=dtype)
+    on_host = request.on(host_platform())
+    member, values = member.choose_form(values, sizes, on_host.on_kernel)
+    data = {name: converted(value, dtype) for name, value in values.items()}
     # The check is compiled in only under a trace: outside one, an ordinary exception is clearer.
     traced = request.throw and (is_staging() or any(map(_is_traced, jax.tree.leaves((member, data)))))
-    compiled = dataclasses.replace(request, backend=backend, throw=traced, in_step=traced and devices_in_step())
-    solution = map_members(eqx.Partial(member, request=compiled), data, on_kernel=backend != "xla")
+    compiled = dataclasses.replace(request, throw=traced, in_step=traced and devices_in_step())
+    solution = map_members(eqx.Partial(member, request=compiled), data, on_host)
     if not _is_traced(solution.status):
         report(solution.status, request.throw)
     return solution

@@ -8,6 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .._arguments.inputs import Data, read_arrays, require
+from .._arguments.options import Options, smoothing_option
+from .._arguments.tracing import Function, trace
 from .._jax.linalg import largest
 from .._problem.smooth import Functions, Smooth, build_smooth
 from .._problem.solution import History, Status
@@ -17,11 +20,8 @@ from .._solver.settings import Settings
 from .._solver.starts import first_state
 from .convex import smooth_working_type
 from .entry import solve_batch
-from .inputs import Data, read_arrays, require
 from .member import Member
-from .options import Options, smoothing_option
 from .solve import MatrixLike, VectorLike
-from .tracing import Function, trace
 
 
 class Feasibility(eqx.Module):

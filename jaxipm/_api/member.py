@@ -10,6 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._arguments.inputs import Data
+from .._arguments.options import Request
+from .._arguments.shapes import BOUND_SIGNS, check_size
 from .._jax.control import select
 from .._newton.derivative import NewtonSolvers, attach_derivative
 from .._problem.program import INFINITY, Point, Program, Scalar
@@ -17,12 +20,7 @@ from .._problem.solution import Solution, Status
 from .._solver.outcome import Outcome
 from .._solver.settings import Settings
 from .failure import checked
-from .inputs import Data
-from .options import Request
-from .shapes import check_size
 from .working_type import cast, in_working_type, pack, unpack
-
-BOUND_SIGNS = {"lb": -1, "ub": 1}
 
 
 class Member(eqx.Module):

@@ -9,6 +9,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from .._arguments.assembly import build_problem
+from .._arguments.inputs import Data
+from .._arguments.shapes import BOUND_SIGNS, MATRICES
+from .._arguments.structure import find_sparsity
 from .._cones.base import Cone
 from .._jax.control import vary
 from .._native import kernel
@@ -20,11 +24,7 @@ from .._problem.sparse import Sparse
 from .._solver import derivative, pipeline
 from .._solver.outcome import Outcome
 from .._solver.settings import Settings
-from .assembly import build_problem
-from .inputs import Data
-from .member import BOUND_SIGNS, Member, build_solution, differentiable, smoothing_target, warm_point
-from .shapes import MATRICES
-from .structure import find_sparsity
+from .member import Member, build_solution, differentiable, smoothing_target, warm_point
 
 
 class Quadratic(Member):

@@ -2,11 +2,11 @@
 
 from typing import Any, Unpack
 
+from .._arguments.inputs import require, require_nonnegative
+from .._arguments.options import Options
 from .._problem.solution import Solution
 from .elastic import Elastic
 from .entry import solve_batch
-from .inputs import require, require_nonnegative
-from .options import Options
 from .quadratic import Quadratic
 
 MatrixLike = Any  # Anything that `jnp.asarray` takes, or a sparse matrix.

@@ -10,8 +10,8 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
+from .._arguments.options import Request
 from .._jax.platform import PLATFORMS, Platform, per_platform
-from .options import Request
 
 Tree = TypeVar("Tree")
 

@@ -13,12 +13,11 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from .._jax.linalg import normaliser
+from .._thresholds import WORTH_BALANCING
 
 Scalar = Float[Array, ""]
 Vector = Float[Array, " rows"]
 Pair = tuple[Vector, Vector]  # A slack and a dual.
-
-_WORTH_BALANCING = 256
 
 
 class Balanced(NamedTuple):
@@ -158,7 +157,8 @@ class Cone(eqx.Module):
     def balanced(self, stretch: Vector, s: Vector, reach: Vector) -> Balanced:
         """Change `stretch`, which has already been applied to `s`, so that the rows of `s` get one size.
 
-        `reach` is the image of a typical x. An entry far below it is zero by chance, and does not show its row's size.
+        `reach` is `Gx` for a typical x. An entry of `s` far below it is zero by chance, and does not show its row's
+        size.
         """
 
     @abc.abstractmethod
@@ -188,7 +188,7 @@ def checked_size(cone: str, k: int, least: int) -> int:
 def stretch_by(factor: Float[Array, "*shape"], ratio: Scalar) -> Float[Array, "*shape"]:
     """The power of two near `factor`, or one if the `ratio` between the rows is not worth removing."""
     most = 2.0 ** (jnp.finfo(factor.dtype).maxexp // 5)
-    return jnp.where(ratio > _WORTH_BALANCING, 1 / normaliser(jnp.clip(factor, 1 / most, most)), 1)
+    return jnp.where(ratio > WORTH_BALANCING, 1 / normaliser(jnp.clip(factor, 1 / most, most)), 1)
 
 
 def disparity(a: Scalar, b: Scalar) -> Scalar:

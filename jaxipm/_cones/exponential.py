@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._thresholds import EXPONENTIAL_FARTHEST, EXPONENTIAL_REACH
 from .base import Pair, Scalar, Vector
 from .hypograph import Height, Hypograph
 from .triples import find_root
 
 _CENTRE = (-0.8278383990656786, 0.8051020015847954, 1.290927709856958)  # Minus the barrier's gradient there.
-_REACH, _FARTHEST = 48.0, 1e15  # Of the angle.
 
 
 @final
@@ -38,7 +38,7 @@ class Exponential(Hypograph):
         return jnp.max(jnp.stack([-v[1], -v[2], (v[0] + v[1] - v[2]) / 3]), initial=0)
 
     def sizes(self, s: Vector, reach: Vector) -> tuple[Scalar, Scalar]:
-        """Beside a u that is not zero, v is not zero either, however small."""
+        """If u is not zero then `v >= u exp(t / u)` is not zero either, so it keeps its own size, however small."""
         return jnp.maximum(s[1], reach[1]), jnp.where(s[1] >= reach[1], s[2], jnp.maximum(s[2], reach[2]))
 
     def matched(self, k: Scalar, t: Scalar, u: Scalar, transposed: bool) -> tuple[Scalar, Scalar]:
@@ -66,18 +66,21 @@ class Exponential(Hypograph):
         return (t <= 0) & (u <= 0), jnp.stack([t, jnp.zeros_like(u), jnp.maximum(v, 0)])
 
     def angle(self, point: Vector) -> Scalar:
-        """The first two rows give the lengths along both rays, which must be positive, and the third must agree."""
+        """Solve `point = a * slack ray - b * dual ray`.
+
+        Two rows give a and b, which must be positive; the third must agree.
+        """
         t, u, v = point
 
         def mismatch(angle: Scalar) -> Scalar:
-            growth = jnp.exp(jnp.clip(angle, -_REACH, _REACH))
+            growth = jnp.exp(jnp.clip(angle, -EXPONENTIAL_REACH, EXPONENTIAL_REACH))
             return ((angle - 1) * t + u) * growth - (t - angle * u) / growth - (angle * (angle - 1) + 1) * v
 
-        low = jnp.clip(jnp.where(t > 0, 1 - u / t, -jnp.inf), -_FARTHEST, _FARTHEST)
-        high = jnp.clip(jnp.where(u > 0, t / u, jnp.inf), -_FARTHEST, _FARTHEST)
-        angle = find_root(mismatch, low, high, _REACH)
+        low = jnp.clip(jnp.where(t > 0, 1 - u / t, -jnp.inf), -EXPONENTIAL_FARTHEST, EXPONENTIAL_FARTHEST)
+        high = jnp.clip(jnp.where(u > 0, t / u, jnp.inf), -EXPONENTIAL_FARTHEST, EXPONENTIAL_FARTHEST)
+        angle = find_root(mismatch, low, high, EXPONENTIAL_REACH)
         # So far out, one of the lengths is lost in rounding.
-        return jnp.where(low > _REACH, low, jnp.where(high < -_REACH, high, angle))
+        return jnp.where(low > EXPONENTIAL_REACH, low, jnp.where(high < -EXPONENTIAL_REACH, high, angle))
 
     def rays(self, angle: Scalar, side: Scalar) -> Pair:
         up, down = jnp.exp(jnp.where(angle < 0, angle, 0)), jnp.exp(jnp.where(angle < 0, 0, -angle))

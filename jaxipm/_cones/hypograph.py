@@ -49,7 +49,7 @@ class Hypograph(Cone):
 
     @abc.abstractmethod
     def shadow(self, z: Vector) -> Vector:
-        """The slack that is central with `z`, for a target of one."""
+        """The shadow iterate: the slack `s` with `z = -barrier'(s)`."""
 
     @abc.abstractmethod
     def angle(self, point: Vector) -> Scalar:
@@ -187,12 +187,18 @@ class Hypograph(Cone):
         """Its `s` and `z` add up to one: `s` holds the eigenvalues of the projection's derivative."""
         along, against = normalised(unit(s)), normalised(unit(z))
         across = normalised(cross(along, against))
-        give, hold = (jnp.abs(dot(across, turn)) for turn in self.turns(s, z))
-        one, both = jnp.ones_like(give), jnp.any(s != 0) & jnp.any(z != 0)
+        slack_turn, dual_turn = (jnp.abs(dot(across, turn)) for turn in self.turns(s, z))
+        one, both = jnp.ones_like(slack_turn), jnp.any(s != 0) & jnp.any(z != 0)
         basis = jnp.where(both, jnp.stack([along, against, across]), jnp.eye(3, dtype=s.dtype))
         alone = jnp.where(jnp.any(z != 0), 0, one)
-        share = jnp.where(both, jnp.stack([one, 0 * one, jnp.where(hold > 0, give / (give + hold), 1)]), alone)
-        rest = jnp.where(both, jnp.stack([0 * one, one, jnp.where(hold > 0, hold / (give + hold), 0)]), 1 - alone)
+        share = jnp.where(
+            both, jnp.stack([one, 0 * one, jnp.where(dual_turn > 0, slack_turn / (slack_turn + dual_turn), 1)]), alone
+        )
+        rest = jnp.where(
+            both,
+            jnp.stack([0 * one, one, jnp.where(dual_turn > 0, dual_turn / (slack_turn + dual_turn), 0)]),
+            1 - alone,
+        )
 
         rows = orthogonal_rows(self._hessian_root(s, z)[0])
         weight = jnp.sum(rows**2, axis=1)
@@ -207,8 +213,8 @@ class Hypograph(Cone):
     def _hessian_root(self, s: Vector, z: Vector | None = None) -> tuple[Square, Square]:
         """`R` with `R'R` the barrier's Hessian, and its inverse. Each is accurate however near the boundary `s` is.
 
-        With `z` it is that times the pair's mean product, but the ceiling takes its own dual, so that the curvature
-        along the boundary is right off the central path too.
+        With `z` it is that Hessian times `s'z / 3`, except that the term `-log(height - |t|)` is weighted by the dual
+        of t. The curvature along the boundary is then right off the central path too.
         """
         (t, u, v), (of_u, of_v) = self.named(s), self.log_weights()
         height, by_u, bend = self.height(u, v)
@@ -264,7 +270,7 @@ def _angle(cone: Hypograph, point: Vector, side: Scalar) -> Scalar:
 def _angle_jvp(
     primals: tuple[Hypograph, Vector, Scalar], tangents: tuple[None, Float[Array, "3"] | None, None]
 ) -> tuple[Scalar, Scalar]:
-    """The point stays in the plane of the two rays."""
+    """By implicit differentiation: the point lies in the plane of the two rays."""
     cone, point, side = primals
     angle = _angle(*primals)
     normal, turn = jax.jvp(lambda angle: cross(*cone.rays(angle, side)), (angle,), (jnp.ones_like(angle),))

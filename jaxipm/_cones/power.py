@@ -12,11 +12,10 @@ from jax.core import Tracer
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
+from .._thresholds import POWER_FARTHEST, POWER_REACH
 from .base import Cone, Pair, Scalar, Vector
 from .hypograph import Height, Hypograph
 from .triples import find_root
-
-_REACH, _FARTHEST = 64.0, 1e9  # Of the logit in `angle`.
 
 
 class _Mean(Hypograph):
@@ -42,7 +41,7 @@ class _Mean(Hypograph):
         return jnp.max(jnp.stack([-v[0], -v[1], over / 2]), initial=0)
 
     def sizes(self, s: Vector, reach: Vector) -> tuple[Scalar, Scalar]:
-        """Each is raised by the least share of its reach that gives them the height that t needs."""
+        """Those of u and v, each raised to the least fraction of its `reach` for which `height(u, v)` covers t."""
         weights = jnp.array([self.alpha, 1 - self.alpha], s.dtype)
         needed, own, far = jnp.log(jnp.maximum(s[2], reach[2])), weights * jnp.log(s[:2]), weights * jnp.log(reach[:2])
         share = jnp.exp(jnp.nanmin(jnp.append((needed - far - own[::-1]) / weights, needed - far.sum()), initial=0))
@@ -96,8 +95,8 @@ class _Mean(Hypograph):
             slack, u, v = logs(logit)
             return a * u + b * v - slack
 
-        farthest = jnp.full_like(size, _FARTHEST)
-        _, u, v = logs(find_root(mismatch, -farthest, farthest, _REACH))
+        farthest = jnp.full_like(size, POWER_FARTHEST)
+        _, u, v = logs(find_root(mismatch, -farthest, farthest, POWER_REACH))
         return u - v
 
     def rays(self, angle: Scalar, side: Scalar) -> Pair:

@@ -169,7 +169,7 @@ class PSD(Symmetric):
     def balanced(self, stretch: Vector, s: Vector, reach: Vector) -> Balanced:
         (row, column), sizes = triangle(self.k), smat(jnp.maximum(jnp.abs(s), jnp.abs(reach)))
         whole = jnp.diagonal(sizes)
-        # A diagonal entry is raised towards its reach only as far as the rest of its row needs.
+        # A diagonal entry is raised towards its `reach`, but only as far as `S_ii S_jj >= S_ij^2` requires.
         needed = jnp.where(np.eye(self.k, dtype=bool) | (whole[None] == 0), 0, sizes**2 / whole[None]).max(axis=1)
         diagonal = jnp.maximum(jnp.diagonal(smat(s)), jnp.where(needed > 0, jnp.minimum(whole, needed), whole))
         size = jnp.max(diagonal)

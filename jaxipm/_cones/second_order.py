@@ -206,7 +206,8 @@ class SecondOrder(Symmetric):
         signs = jnp.array([1, -1], s.dtype)
         sides = jnp.maximum(s[0] + signs * jnp.sum(jnp.where(pivot, s, 0)), 0)
         far = jnp.abs(reach[0] + signs * jnp.sum(jnp.where(pivot, reach, 0)))
-        # The least share of their reach that gives them the product that the other rows need.
+        # Raise `s[0] + s[p]` and `s[0] - s[p]` towards their `reach`, until their product covers the other rows'
+        # squares.
         share = jnp.nanmin(jnp.append(rest / (far * sides[::-1]), jnp.sqrt(rest / far.prod())), initial=1)
         high, low = jnp.maximum(sides, share * far)
         ratio = jnp.where(rest > 0, disparity(high, low), 1)
@@ -229,8 +230,8 @@ class SecondOrder(Symmetric):
         w = jnp.where(head, jnp.sqrt(1 + inner(w, w)), w)
         # The tail of the scaled point, at determinant one. Its eigenvalues are thus reciprocals.
         tail = _tail((gamma + z[0]) * s + (gamma + s[0]) * z) / (s[0] + z[0] + 2 * gamma)
-        # On the central path it is all rounding, which differs in each loop that the compiler repeats it in. A mirror
-        # made of that would be no reflection.
+        # On the central path that tail is rounding noise, and the compiler may recompute it differently in each use. A
+        # Householder vector made from two versions of it would not give a reflection.
         tail = jnp.where(inner(tail, tail) > jnp.finfo(s.dtype).eps * jnp.minimum(s[0], z[0]), tail, 0)
         mirror, length = _mirror(tail), _norm(tail)
         high = jnp.sqrt(1 + length**2) + length

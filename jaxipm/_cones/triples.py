@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._thresholds import BISECTIONS, ROOT_STEPS
 from .base import Frame, InteriorFrame, Pair, Scalar, Vector
 
 Square = Float[Array, "3 3"]
 
 _ROTATIONS = 12
-_BISECTIONS, _NEWTON_STEPS = 10, 4
 
 
 def dot(a: Vector, b: Vector) -> Scalar:
@@ -77,8 +77,8 @@ def find_root(function: Callable[[Scalar], Scalar], low: Scalar, high: Scalar, r
         value, slope = jax.jvp(function, (x,), (jnp.ones_like(x),))
         return jnp.clip(x - jnp.where(slope > 0, value / slope, 0), low, high), None
 
-    low, high = jax.lax.scan(halve, (low, high), length=_BISECTIONS)[0]
-    return jax.lax.scan(improve, inside(low, high), length=_NEWTON_STEPS)[0]
+    low, high = jax.lax.scan(halve, (low, high), length=BISECTIONS)[0]
+    return jax.lax.scan(improve, inside(low, high), length=ROOT_STEPS)[0]
 
 
 class _Matrices(Frame):

@@ -16,7 +16,7 @@ from cvxpy.reductions.cvx_attr2constr import lower_value
 from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ParamConeProg
 from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 
-from .._api.shapes import check_size
+from .._arguments.shapes import check_size
 from .affine import AffineMap, picker
 from .parameters import thawed, values_hidden
 from .recovery import Inverse, complex_recovery, dual_recovery, primal_recovery

@@ -14,13 +14,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._api.entry import solve_batch
-from .._api.inputs import Data, common_dtype, converted, dense, has_own_dtype, inspected
-from .._api.layer_options import LayerOptions
 from .._api.member import Member
-from .._api.options import Options
 from .._api.quadratic import Quadratic
-from .._api.shapes import MATRICES, broadcast_batches
-from .._api.structure import is_less_work, suits_normal_equations
+from .._arguments.inputs import Data, common_dtype, converted, dense, has_own_dtype, inspected
+from .._arguments.layer_options import LayerOptions
+from .._arguments.options import Options
+from .._arguments.shapes import MATRICES, broadcast_batches
+from .._arguments.structure import is_less_work, suits_normal_equations
 from .._cones.product import product_of
 from .._problem.pattern import Pattern
 from .._problem.solution import Solution

@@ -32,7 +32,7 @@ def why_unsolvable(problem: cp.Problem, form: ProblemForm) -> str | None:
 
 
 def require_canonical(program: ParamConeProg) -> None:
-    """The last word: CVXPY's forecast of the cones does not see into every atom and transform."""
+    """Check the canonical form itself: CVXPY's forecast of the cones misses some atoms and transforms."""
     if program.is_mixed_integer():
         raise cp.SolverError(_INTEGERS)
     if others := {type(constraint) for constraint in program.constraints} - set(CONES):

@@ -25,9 +25,9 @@ from jaxtyping import Float
 
 from .._api.conic import solve_conic
 from .._api.failure import SolveWarning
-from .._api.layer_options import LayerOptions
-from .._api.options import Options
 from .._api.solve import solve_qp
+from .._arguments.layer_options import LayerOptions
+from .._arguments.options import Options
 from .._problem.solution import Solution, Status
 from .domain import into_domain
 from .parameters import has_matrix_parameter, nodes, reads_values

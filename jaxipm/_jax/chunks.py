@@ -1,7 +1,7 @@
 """Under `vmap` on a CPU, run a function on a few members at a time.
 
 A batched loop goes on until its slowest member is done, and a large batch nearly always has one that takes twice the
-usual number of trips. A CPU gains nothing from such a batch: a small one fills its vectors, and fits in its cache.
+usual number of iterations. A CPU gains nothing from such a batch: a small one fills its vectors, and fits in its cache.
 """
 
 import functools
@@ -13,8 +13,6 @@ import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
-
-from .fusion import compiled_once
 
 Result = TypeVar("Result")
 
@@ -49,7 +47,7 @@ def _map_chunks(mapped: Callable[..., Result], count: int, batched: list[bool], 
     def chunk(start: Array) -> Result:
         cut = functools.partial(jax.lax.dynamic_slice_in_dim, slice_size=size, allow_negative_indices=False)
         parts = (cut(x, start) if has_axis else x for x, has_axis in zip(operands, batched, strict=True))
-        return compiled_once(mapped)(*parts)
+        return mapped(*parts)
 
     def join(stacked: Array) -> Array:
         members, before_last = stacked.reshape(chunks * size, *stacked.shape[2:]), (chunks - 1) * size

@@ -1,4 +1,4 @@
-"""Control flow that works alike under `vmap`, under `shard_map` and with a fixed number of trips."""
+"""Control flow that works alike under `vmap`, under `shard_map` and with a fixed number of iterations."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -49,25 +49,26 @@ def repeat(
     unfinished: Callable[[Tree], Bool[Array, ""]],
     body: Callable[[Tree], Tree],
     state: Tree,
-    trips: int,
+    limit: int,
     fixed: bool,
     guard: bool = True,
     unroll: bool = False,
     stride: int = 1,
 ) -> Tree:
-    """Apply `body` while `unfinished`, at most `trips` times. With `fixed` the compiled loop makes every trip.
+    """Apply `body` while `unfinished`, at most `limit` times. With `fixed` the compiled loop always runs that often.
 
-    Otherwise it asks whether to go on once in `stride` trips. Either way, and under `vmap`, a finished state may pass
-    through the loop. It is unchanged if `body` leaves it so, or with `guard`.
+    Otherwise it tests whether to go on once in `stride` iterations. Either way, and under `vmap`, a finished state may
+    pass through the loop. It is unchanged if `body` leaves it so, or with `guard`.
 
-    Some leaf of `state` must be computed from the data, so that the rest can vary as it does.
+    Some leaf of `state` must be computed from the data, so that under `shard_map` the rest can be marked as varying
+    too.
     """
 
     def guarded(going: Bool[Array, ""], old: Tree) -> Tree:
         return vary(select(going, body(old), old) if guard else body(old), old)
 
-    # `vmap` transforms a loop's body at least twice, and remembers only a call. But a GPU fuses a call's contents into
-    # a few more launches, and the other loops exist to save those.
+    # `vmap` traces a loop's body at least twice, unless it is a jitted call. But a call costs a GPU a few more
+    # launches, so the fixed and strided loops, which exist to save launches, do without.
     advance = guarded if fixed or stride > 1 else jax.jit(guarded)
 
     def with_flag(state: Tree) -> tuple[Bool[Array, ""], Tree]:
@@ -75,15 +76,17 @@ def repeat(
 
     state = _batched_alike(vary(state, state))
     if fixed:
-        return jax.lax.scan(lambda old, _: (advance(unfinished(old), old), None), state, length=trips, unroll=unroll)[0]
+        return jax.lax.scan(lambda old, _: (advance(unfinished(old), old), None), state, length=limit, unroll=unroll)[0]
 
-    def trip(carry: tuple[Array, Array, Tree]) -> tuple[Array, Array, Tree]:
+    def iteration(carry: tuple[Array, Array, Tree]) -> tuple[Array, Array, Tree]:
         count, going, old = carry
-        return count + 1, *with_flag(advance(going if trips % stride == 0 else going & (count < trips), old))
+        return count + 1, *with_flag(advance(going if limit % stride == 0 else going & (count < limit), old))
 
     return jax.lax.while_loop(
-        lambda carry: (carry[0] < trips) & _in_any_member(carry[1]),
-        trip if stride == 1 else lambda carry: jax.lax.scan(lambda old, _: (trip(old), None), carry, length=stride)[0],
+        lambda carry: (carry[0] < limit) & _in_any_member(carry[1]),
+        iteration
+        if stride == 1
+        else lambda carry: jax.lax.scan(lambda old, _: (iteration(old), None), carry, length=stride)[0],
         (jnp.int32(0), *with_flag(state)),
     )[2]
 

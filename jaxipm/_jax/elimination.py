@@ -25,10 +25,9 @@ _STRAIGHT_ON_A_CPU = 4  # Past this size, straight-line code takes too long to c
 
 
 class Inverse(NamedTuple):
-    """Of a matrix with k positive pivots and then p negative ones.
+    """The inverse of a matrix with k positive pivots and then p negative ones, as a product of two.
 
-    It stays a product of two, since large duals must cancel in the first: a stiff matrix would magnify what they left
-    in the last.
+    They are not multiplied together: large duals must cancel in the first, or the second would magnify their rounding.
     """
 
     reduction: Float[Array, "k+p k+p"]  # From a right side to what `primal` takes, and to the duals.
@@ -43,7 +42,8 @@ class Inverse(NamedTuple):
 def invert(matrix: Square, positive: int, gain: Scalar | float = 0.0) -> Inverse:
     """The result is not finite if a pivot has the wrong sign.
 
-    The pivots after the first `positive` are negative, and what those first ones take from them grows by `gain`.
+    The pivots after the first `positive` are negative. The diagonal of their Schur complement grows by the fraction
+    `gain`.
     """
 
     def on(platform: Platform, matrix: Square, gain: Scalar) -> Inverse:
@@ -58,7 +58,7 @@ def prefers_a_loop(platform: Platform, size: int) -> bool:
 
 @functools.partial(jax.jit, static_argnums=2)
 def in_a_loop(matrix: Square, gain: Scalar, positive: int) -> Inverse:
-    """Each trip finishes one row, with one product."""
+    """Each iteration finishes one row, with one product."""
     size, dtype = len(matrix), matrix.dtype
     sign = np.where(np.arange(size) < positive, 1, -1).astype(dtype)
     wide = jnp.concatenate([matrix.T, jnp.eye(size, dtype=dtype)], axis=1)

@@ -1,6 +1,6 @@
 """Evaluate part of a jaxpr, to take its effects out of the loop that will call it.
 
-A collective inside a loop deadlocks unless every device makes the same number of trips.
+A collective inside a loop deadlocks unless every device makes the same number of iterations.
 """
 
 from collections.abc import Iterable, Sequence

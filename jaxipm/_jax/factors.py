@@ -69,7 +69,7 @@ Saddle = Inverse | _InBlocks
 
 
 def factor_saddle(H: Square | Primal, A: Float[Array, "p k"], shift: Dual, gain: Scalar | float, small: int) -> Saddle:
-    """Of `[[H, A'], [A, -diag(shift)]]`. The diagonal of the Schur complement `A H^-1 A'` grows by the share `gain`.
+    """Of `[[H, A'], [A, -diag(shift)]]`. The diagonal of the Schur complement `A H^-1 A'` grows by the fraction `gain`.
 
     Factors up to the size `small` are inverted.
     """

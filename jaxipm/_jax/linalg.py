@@ -44,7 +44,7 @@ def row_norms(matrix: Float[Array, "rows columns"], column: Float[Array, " colum
 
 @functools.partial(jax.jit, static_argnums=1, inline=True)
 def _largest_along(array: Float[Array, "..."], axis: int | None = None) -> Float[Array, "..."]:
-    """Magnitudes are ordered as their bits are, with NaN last, and a CPU compares a few integers much sooner."""
+    """Nonnegative floats sort as their bits do, with NaN last, and on a CPU a short maximum of integers is faster."""
     if (array.size if axis is None else array.shape[axis]) > _SHORT:
         return jnp.max(jnp.abs(array), axis)
     bits = jax.lax.bitcast_convert_type(jnp.abs(array), f"int{8 * array.dtype.itemsize}")
@@ -65,7 +65,7 @@ def normaliser(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 def add_diagonal(
     matrix: Float[Array, "k k"], diagonal: Float[Array, " #k"], gain: Float[Array, ""] | float = 0.0
 ) -> Float[Array, "k k"]:
-    """Add `diagonal` to the diagonal, then enlarge it by the share `gain`."""
+    """Add `diagonal` to the diagonal, then enlarge it by the fraction `gain`."""
     return jnp.where(jnp.eye(len(matrix), dtype=bool), (matrix + diagonal[None]) * (1 + gain), matrix)
 
 

@@ -15,9 +15,9 @@ from .._cones.base import Vector
 from .._jax.linalg import inner, matmul
 from .._newton.linearisation import follow, linearise
 from .._problem.assessment import Assessment
-from .._problem.precision import precision_of
 from .._problem.program import Point, Program, Scalar
 from .._problem.scaling import Scaled
+from .._thresholds import precision_of
 from .base import State
 from .feasible import Feasible, FeasibleStart, require_orthant
 from .line_search import backtrack
@@ -45,7 +45,7 @@ class Barrier(FeasibleStart[Centring]):
     Attributes:
         mu: What t is multiplied by after each centring.
         centring_tol: A centring ends when half the squared Newton decrement is at most this.
-        alpha: The share of the predicted fall that a step must achieve.
+        alpha: The fraction of the predicted fall that a step must achieve.
         beta: What backtracking multiplies the length by.
     """
 
@@ -83,13 +83,13 @@ class Barrier(FeasibleStart[Centring]):
         newton = linearise(program, point, state.feasible.shift_factor)
         # The regularisation relaxes each row in proportion to its dual's step. From `weight / s`, which falls by `mu`
         # whenever t rises, that exceeds a small slack. So the duals' step is taken from their last estimate.
-        force = newton.residual.x + jax.vjp(program.slack, x)[1](point.z - state.estimate)[0]
-        step = newton.solve(Point(-force, -newton.residual.y, -newton.residual.z, weight - s * state.estimate))
+        stationarity = newton.residual.x + jax.vjp(program.slack, x)[1](point.z - state.estimate)[0]
+        step = newton.solve(Point(-stationarity, -newton.residual.y, -newton.residual.z, weight - s * state.estimate))
         fall = newton.curvature(step.x) + weight * inner(step.s / s, step.s / s)
         y, z = y + step.y, state.estimate + step.z
 
         def merit(point: Point) -> Scalar:
-            """The barrier function. The duals price what is left of the residuals, so that every step descends."""
+            """The barrier function, plus the duals times the residuals, so that the Newton step descends."""
             residuals = inner(y, matmul(program.A, point.x) - program.b) + inner(z, point.s - program.slack(point.x))
             return program.objective(point.x) - weight * jnp.log(point.s / s).sum() + residuals
 

@@ -46,7 +46,7 @@ def require_orthant(method: object, program: Program) -> None:
 
 def require_linear(method: object, program: Program) -> None:
     require_orthant(method, program)
-    if not (isinstance(program, Problem) and program.Q is None):
+    if not (isinstance(program, Problem) and not program.matrices.quadratic):
         kind = "a QP (`Q` was given)" if isinstance(program, Problem) else "a smooth program"
         raise ValueError(
             f"`method={type(method).__name__}()` solves only LPs, given to `solve_lp`, and this is {kind}: use "

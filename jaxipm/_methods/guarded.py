@@ -21,20 +21,21 @@ from .._cones.base import Vector
 from .._jax.control import select
 from .._jax.linalg import inner, largest, matmul
 from .._newton.linearisation import Newton, linearise, longest, next_shift_factor
-from .._problem.precision import precision_of
 from .._problem.program import Point, Program, Scalar
 from .._problem.smooth import Smooth, underflow
 from .._problem.smooth_scaling import sizes
+from .._thresholds import precision_of
 from .base import State
 from .line_search import backtrack
 
-_SUFFICIENT = 1e-4  # The share of the predicted fall that a step must achieve.
+_SUFFICIENT = 1e-4  # The fraction of the predicted fall that a step must achieve.
 _FIRST_RADIUS, _LEAST_RADIUS, _MOST_RADIUS = 10.0, 1e-2, 1e4
 _CLEARANCE = 1e-3  # A slack at x0 below this does not count as one.
-_LAG = 1e-2  # mu stays above this share of what the Newton step has yet to gain, or the iterate jams at a boundary.
+# `m * mu` stays above this fraction of `dx'H dx`, or else the iterate reaches a boundary too early, and stalls.
+_LAG = 1e-2
 _MOST_FOLDS = 8.0  # The most by which one step lowers the logarithm of a variable that cannot change sign.
 _NEGLIGIBLE = 1e-3  # Beside the largest variable.
-_DRIFT = 0.1  # The share of its terms by which the curve may take a step off an equality.
+_DRIFT = 0.1  # The fraction of its terms by which the curve may take a step off an equality.
 _SPREAD = 1e10  # The most by which a product `s * z` may differ from mu.
 
 
@@ -99,7 +100,7 @@ def guarded_step(
     def trial(length: Scalar) -> tuple[Point, Bool[Array, ""]]:
         moved = _along_curve(program, newton, state, point + step * length)
         slack, s = program.slack(moved.x), moved.s
-        # A row takes the slack it really has, if the merit prefers that.
+        # Reset a slack to its row's true value, if that lowers the merit.
         s = jnp.where(mu * jnp.log(s / slack) < row_weights * (jnp.abs(s - slack) - newton.slack_noise), slack, s)
         s = jnp.where(s > (1 - fraction) * moved.s, s, moved.s)
         residual = Point(moved.x, matmul(program.A, moved.x) - program.b, s - slack, s)
@@ -111,8 +112,8 @@ def guarded_step(
     first = jnp.where(step.is_finite(), longest(point.s, step.s, fraction), 0)
     moved, length = backtrack(trial, point, first, 0.5, fixed)
 
-    # The duals go their own length, unless the search has shown that the model is not to be trusted so far.
-    # On the curve they keep pace, since the gradient there changes with the length however small the move.
+    # The duals take their own step length, unless the line search had to backtrack. On the curve they take that of x,
+    # since a gradient like `log x` changes with the length however small x is.
     free = (length == first) & ~state.signed.any()
     dual_length = jnp.minimum(longest(point.z, step.z, fraction), jnp.where(free, 1, length))
     z = jnp.maximum(point.z + dual_length * step.z, mu / (_SPREAD * moved.s))
@@ -124,7 +125,7 @@ def guarded_step(
 
 
 def _along_curve(program: Program, newton: Newton, state: Guarded, straight: Point) -> Point:
-    """Bend the step, and have the other variables make up what that takes from the equalities."""
+    """Shorten the step of the variables that cannot change sign, and move the others to restore `Ax = b`."""
     old = state.point
     x = jnp.where(state.signed, _short_of_zero(old.x, straight.x), straight.x)
     if not len(program.b):

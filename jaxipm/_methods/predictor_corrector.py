@@ -17,21 +17,19 @@ from typing import NamedTuple, final
 import equinox as eqx
 import jax.numpy as jnp
 
-from .._cones.base import InteriorFrame, Vector
+from .._cones.base import Vector
 from .._jax.control import select
 from .._jax.linalg import inner, largest
-from .._newton.dense import System, factor_interior, solve_both
 from .._newton.linearisation import next_shift_factor
+from .._newton.system import factor_interior, solve_both
 from .._problem.assessment import Assessment
 from .._problem.program import Point, Program, Scalar
 from .._problem.scaling import Scaled
 from .._problem.smooth import Smooth
+from .._thresholds import CORRECTOR_WEIGHT, INDICATOR_FALL, STEP_CAUTION
 from .base import InfeasibleStart, State
 from .guarded import Guarded, guarded_start, guarded_step
 from .start import blend, cold_start
-
-_CAUTION = 0.1
-_TELLING = 0.3  # A step that leaves more of a row's product than this says nothing of whether it is active.
 
 
 @final
@@ -39,8 +37,8 @@ class Embedded(State):
     point: Point
     kappa: Scalar
     shift_factor: Scalar
-    pace: Scalar  # Multiplies the step fraction.
-    indicator: Vector  # Tapia's: positive where the last telling step shrank s faster than z, as in an active row.
+    step_scale: Scalar  # Multiplies the step fraction.
+    indicator: Vector  # Tapia's: `dz / z - ds / s`, times `s * z`. It is positive in a row that looks active.
 
 
 class _Direction(NamedTuple):
@@ -54,7 +52,7 @@ class PredictorCorrector(InfeasibleStart[Embedded | Guarded]):
     """Mehrotra's predictor-corrector method from an infeasible start. The default, and the only one with a kernel.
 
     Attributes:
-        step_fraction: The share of the way to the boundary that a step goes.
+        step_fraction: The fraction of the way to the boundary that a step goes.
     """
 
     step_fraction: float = eqx.field(static=True, default=0.99)
@@ -74,10 +72,11 @@ class PredictorCorrector(InfeasibleStart[Embedded | Guarded]):
         one = jnp.ones((), point.x.dtype)
         return Embedded(
             point,
-            # With no inequality, a large fit is on its way to a certificate, and goes on only once kappa is as large.
+            # With no inequality there is no `s'z` to match. A large start then means that the problem is nearly
+            # infeasible or unbounded, and tau falls only if kappa is as large.
             kappa=inner(point.s, point.z) / degree if degree else largest(one, point.x, point.y),
             shift_factor=one,
-            pace=one,
+            step_scale=one,
             indicator=point.z - point.s,
         )
 
@@ -86,56 +85,54 @@ class PredictorCorrector(InfeasibleStart[Embedded | Guarded]):
     ) -> tuple[Embedded | Guarded, Scalar]:
         if isinstance(state, Guarded):
             return guarded_step(scaled.program, state, fixed, self.step_fraction)
-        point, cone = state.point, scaled.program.cone
-        frame, known = cone.interior_frame(point.s, point.z), assessment.proportions
+        point, kappa, cone = state.point, state.kappa, scaled.program.cone
+        frame, residual, known = cone.interior_frame(point.s, point.z), assessment.residual, assessment.proportions
         assert known is not None
         system = factor_interior(scaled.program.model(point), frame, point, state.shift_factor, fixed, known)
-        return self.embedded_step(state, assessment.residual, frame, system, cone.degree, known.size)
-
-    def embedded_step(
-        self, state: Embedded, residual: Point, frame: InteriorFrame, system: System, degree: int, size: Scalar
-    ) -> tuple[Embedded, Scalar]:
-        """The step, once the system is factored. `degree` is the cone's, and `size` the point's."""
-        point, kappa = state.point, state.kappa
         products, total = frame.pair(point.s, point.z), inner(point.s, point.z) + kappa
 
-        def work(step: Point, extra: Vector | float = 0.0) -> Scalar:
+        def gap_change(step: Point, extra: Vector | float = 0.0) -> Scalar:
             return inner(residual.x, step.x) - inner(residual.y, step.y) + jnp.sum(extra - residual.z * step.z)
 
         per_tau, prediction = solve_both(system, residual * -1.0, -2 * products, -products)
 
         def direction(step: Point, reduction: Scalar | float, target: Vector, kappa_target: Scalar) -> _Direction:
-            dtau = (reduction * total + kappa_target + work(step, frame.identity() * target)) / (total - work(per_tau))
+            dtau = (reduction * total + kappa_target + gap_change(step, frame.identity() * target)) / (
+                total - gap_change(per_tau)
+            )
             return _Direction(step + (point + per_tau) * dtau, dtau, kappa_target - kappa * dtau)
 
         def inverse_step(d: _Direction, of_cone: Callable[[Vector, Vector], Scalar] = frame.inverse_step) -> Scalar:
             return jnp.maximum(of_cone(d.point.s, d.point.z), jnp.maximum(-d.tau, -d.kappa / kappa))
 
-        # Predict by aiming at the solution; centre the more, the less of that step fits; correct for its curvature.
+        # The affine step aims at `s ∘ z = 0`. Its longest length alpha sets the centring parameter, `(1 - alpha)^3`.
         affine = direction(prediction, 1.0, -products, -kappa)
-        fit = 1 / jnp.maximum(inverse_step(affine, frame.affine_inverse_step), 1)
-        centring = (1 - fit) ** 3
-        mu = centring * total / (degree + 1)
-        # A prediction that fits badly earns less trust, and a wider berth. Without that, the iterates can cycle.
-        trust, fraction = jnp.minimum(2 * fit, 1), state.pace * self.step_fraction * (1 - _CAUTION * (1 - fit))
-        target = mu * frame.centre() - products - trust * frame.pair(affine.point.s, affine.point.z)
-        kappa_target = mu - kappa - trust * affine.tau * affine.kappa
+        alpha = 1 / jnp.maximum(inverse_step(affine, frame.affine_inverse_step), 1)
+        centring = (1 - alpha) ** 3
+        mu = centring * total / (cone.degree + 1)
+        # The shorter alpha is, the less the corrector is worth: weight it by min(1, 2 alpha), and stop further from the
+        # boundary. Without that, the iterates can cycle.
+        weight = jnp.minimum(CORRECTOR_WEIGHT * alpha, 1)
+        fraction = state.step_scale * self.step_fraction * (1 - STEP_CAUTION * (1 - alpha))
+        target = mu * frame.centre() - products - weight * frame.pair(affine.point.s, affine.point.z)
+        kappa_target = mu - kappa - weight * affine.tau * affine.kappa
         corrector = system.solve((residual * (centring - 1)).with_s(target))
         d = direction(corrector, 1 - centring, target, kappa_target)
 
         length = fraction / jnp.maximum(inverse_step(d, frame.inverse_step), fraction)
         tau = 1 + length * d.tau
         new = (point + d.point * length) * (1 / tau)
-        telling = new.s * new.z < _TELLING * point.s * point.z
+        reliable = new.s * new.z < INDICATOR_FALL * point.s * point.z
         moved = Embedded(
             point=new,
             kappa=(kappa + length * d.kappa) / tau,
             shift_factor=state.shift_factor,
-            pace=state.pace,
-            indicator=jnp.where(telling, d.point.z * point.s - d.point.s * point.z, state.indicator),
+            step_scale=state.step_scale,
+            indicator=jnp.where(reliable, d.point.z * point.s - d.point.s * point.z, state.indicator),
         )
-        # Every part of the step has a share in its length or in tau. A point that diverges is kept from overflowing.
-        finite = jnp.isfinite(moved.kappa + length + 4 * size / tau)
+        # A NaN anywhere in the step reaches its length or tau. The last term stops a diverging point before it
+        # overflows.
+        finite = jnp.isfinite(moved.kappa + length + 4 * known.size / tau)
         moved = dataclasses.replace(
             select(finite, moved, state), shift_factor=next_shift_factor(state.shift_factor, finite)
         )

@@ -18,7 +18,7 @@ _BYTES_AN_ENTRY = 24  # Its value, and the indices that find it by column and by
 
 
 class Analysis(NamedTuple):
-    description: Int[np.ndarray, " length"]  # As `src/sparse/pattern.h` takes it.
+    description: Int[np.ndarray, " length"]  # As `src/matrices/sparse/pattern.h` takes it.
     work: float  # Multiplications in one factorisation. Infinite if the factor is too large.
 
 

@@ -26,8 +26,8 @@ def kernel_takes(cone: Cone) -> bool:
 class Layout(NamedTuple):
     """Rotating a large second-order cone's sparse rows would fill them in, so it is padded.
 
-    It gets a second row of zeros, and a variable that is in no row. `src/sparse/matrices.h` uses them to write the
-    rotation as two dense rows and a dense column.
+    It gets a second row of zeros, and a variable that is in no row. `src/matrices/sparse/matrices.h` uses them to write
+    the rotation as two dense rows and a dense column.
     """
 
     table: Float[np.ndarray, " 4*cones"]  # Each cone's kind, first row, size and exponent.

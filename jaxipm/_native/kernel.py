@@ -1,4 +1,4 @@
-"""The kernel's two handlers as JAX functions of one member. They mirror `_solver.pipeline` and `_solver.derivative`."""
+"""The kernel's handlers, as JAX functions of one member."""
 
 from typing import Any
 
@@ -8,6 +8,8 @@ import numpy as np
 from jaxtyping import Array
 
 from .._jax.partition import foreign_call
+from .._matrices.dense import Dense
+from .._matrices.elastic import Elastic
 from .._methods.predictor_corrector import PredictorCorrector
 from .._problem.assessment import Figures
 from .._problem.program import Point, Problem, Scalar
@@ -57,28 +59,47 @@ def solve_newton(problem: Problem, point: Point, rhs: Point, transposed: bool = 
     return layout.unpad(Point(*step))
 
 
+def judge(problem: Problem, point: Point) -> list[Scalar]:
+    """The kernel's test of a point in the user's units, so that it can be compared with pure JAX's.
+
+    Return the normwise error, the componentwise residual and complementarity, whether the duals prove infeasibility,
+    and the error of x as a ray.
+    """
+    operands = [*_operands(problem), *jax.tree.leaves(_layout(problem).pad(point))]
+    results = [jax.ShapeDtypeStruct((1,), problem.c.dtype)] * 5
+    return [figure[0] for figure in foreign_call("jaxipm_judge", operands, results, **_attributes(problem))]
+
+
 def _layout(problem: Problem) -> Layout:
-    return layout_of(problem.cone, isinstance(problem.A, Sparse))
+    return layout_of(problem.cone, _is_sparse(problem))
 
 
-def _matrices(problem: Problem) -> list[Any]:
-    """Q, A and G, without the columns of any slacks: all arrays, or all `Sparse`."""
-    rows, Q = problem.rows, jnp.zeros((0, 0), problem.c.dtype) if problem.Q is None else problem.Q.block
-    return [Q, problem.A if rows.coupling is None else problem.A[:, : rows.G.shape[1]], rows.G]
+def _stored(problem: Problem) -> tuple[list[Any], list[Array]]:
+    """Q, A and G, all arrays or all `Sparse`; and the `coupling` and `holding` of a dense problem's slacks."""
+    matrices, dtype = problem.matrices, problem.c.dtype
+    slacks = [jnp.zeros(0, dtype)] * 2
+    if isinstance(matrices, Elastic):
+        matrices, slacks = matrices.hard, [matrices.coupling, matrices.holding]
+    assert isinstance(matrices, Dense)
+    return [jnp.zeros((0, 0), dtype) if matrices.Q is None else matrices.Q, matrices.A, matrices.G], slacks
+
+
+def _is_sparse(problem: Problem) -> bool:
+    return isinstance(problem.matrices.constraint_entries()[0], Sparse)
 
 
 def _operands(problem: Problem) -> list[Array]:
+    matrices, slacks = _stored(problem)
     # The kernel widens what it loads. Undoing the conversion lets the compiler skip the matrices' float64 copies.
-    Q, A, G = (array.astype(np.float32) if problem.verbatim else array for array in jax.tree.leaves(_matrices(problem)))
-    slacks = jax.tree.leaves((problem.rows.coupling, problem.Q and problem.Q.tail)) or [jnp.zeros(0, Q.dtype)] * 2
+    Q, A, G = (array.astype(np.float32) if problem.verbatim else array for array in jax.tree.leaves(matrices))
     layout, h = _layout(problem), jnp.where(problem.rows.present, problem.h, jnp.inf)
     return [Q, layout.pad_variables(problem.c), A, problem.b, G, layout.pad_rows(h), *slacks]
 
 
 def _attributes(problem: Problem) -> dict[str, Any]:
     signs, pattern = problem.rows.bound_signs, np.zeros(1, np.int32)
-    if isinstance(problem.A, Sparse):
-        Q, A, G = map(pattern_of, _matrices(problem))
+    if _is_sparse(problem):
+        Q, A, G = map(pattern_of, _stored(problem)[0])
         pattern = checked_description(Q, A, G, problem.cone)
     return {
         "lower": np.bool_(-1 in signs),

@@ -15,8 +15,10 @@ import jax
 import jax.core
 import numpy as np
 
+from . import sources
+
 _LIBRARY = "_kernel" + {"darwin": ".dylib", "win32": ".dll"}.get(sys.platform, ".so")
-_HANDLERS = {"jaxipm_probe": "JaxipmProbe", "jaxipm_solve": "JaxipmSolve", "jaxipm_kkt": "JaxipmKkt"}
+_HANDLERS = {f"jaxipm_{name}": f"Jaxipm{name.title()}" for name in ("probe", "solve", "kkt", "judge")}
 _REINSTALL = "reinstall jaxipm-layer from its source with GCC or Clang on the PATH (pip's -v shows the build)"
 _NEWEST_TESTED_API = 5  # Of XLA's FFI, as 1000 * major + minor.
 _lock = threading.Lock()
@@ -38,7 +40,7 @@ def simd_bits() -> int:
 
 def analyse(description: np.ndarray, n: int, p: int, m: int, cones: np.ndarray, most_entries: int) -> float:
     """Call `JaxipmAnalyse`, which writes the order into `description`. The kernel must be available."""
-    function = ctypes.CDLL(str(_find())).JaxipmAnalyse
+    function = ctypes.CDLL(str(library_path())).JaxipmAnalyse
     integer, pointer = ctypes.c_int64, ctypes.c_void_p
     function.argtypes, function.restype = [pointer, *[integer] * 4, pointer, integer, integer], ctypes.c_double
     return function(description.ctypes.data, len(description), n, p, m, cones.ctypes.data, len(cones), most_entries)
@@ -53,7 +55,7 @@ def register_early() -> None:
     with contextlib.suppress(OSError, AttributeError, ValueError):
         header = Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text()
         major, minor = map(int, re.findall(r"#define XLA_FFI_API_M\w+ (\d+)", header))
-        if (path := _find()) is None:
+        if (path := library_path()) is None:
             return
         library = ctypes.CDLL(str(path))
         built, running = library.JaxipmApiVersion(), 1000 * major + minor
@@ -83,7 +85,7 @@ def _load_once() -> int | str:
 
 def _load() -> int | str:
     """The SIMD width in bits, or the reason that there is no kernel."""
-    path = _find()
+    path = library_path()
     if path is None:
         return f"it was not built when the package was installed; {_REINSTALL}."
     try:
@@ -105,15 +107,20 @@ def _load() -> int | str:
 
 
 def _keep_freed_memory() -> None:
-    """Allocate and free one block, untouched. From then on glibc keeps up to twice that for reuse.
+    """Allocate and free one block, untouched, which raises glibc's thresholds for the whole process.
 
-    Until a program has freed so large an array, each call's results go back to the system. To fault them in again
-    takes a batch of tiny QPs as long as its solve. Limits that the user has set for `malloc` are not affected.
+    From then on it keeps up to twice that much for reuse. Otherwise each call's results go back to the system, and to
+    fault them in again takes a batch of small QPs as long as its solve. Limits that the user has set for `malloc` are
+    not affected.
     """
     np.empty(16 << 20, np.uint8)
 
 
 def _handlers(library: ctypes.CDLL) -> dict[str, Any]:
+    """Raise if it was built from other sources: its arguments or its thresholds could differ from the Python's."""
+    built_from = getattr(library, "JaxipmSources", None)
+    if built_from is None or ctypes.cast(built_from, ctypes.CFUNCTYPE(ctypes.c_char_p))().decode() != sources.digest():
+        raise OSError("it was built from other sources than this package has")
     return {target: getattr(library, symbol) for target, symbol in _HANDLERS.items()}
 
 
@@ -122,7 +129,7 @@ def _register(handlers: dict[str, Any]) -> None:
         jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(handler), platform="cpu")
 
 
-def _find() -> Path | None:
+def library_path() -> Path | None:
     if override := os.environ.get("JAXIPM_KERNEL"):
         return Path(override).absolute()
     # An editable install, or a checkout that shadows an install, has its Python files here and its kernel there.

@@ -1,8 +1,8 @@
-"""The Newton system of `dense`, for steps from inside second-order and semidefinite cones.
+"""The Newton system of `system.py`, for steps from inside curved cones, whose matrices are always `Dense`.
 
 There `Q + G' W^-2 G` is often so ill-conditioned that its Cholesky factor gives steps that miss their equations. If a
 trial step does, the system is solved with an orthonormal basis of `W^-1 G` instead, as by a QR factorisation. The basis
-comes from factoring again and again (shifted Cholesky QR).
+comes from repeated Cholesky factorisations (shifted Cholesky QR).
 """
 
 from typing import NamedTuple, final
@@ -15,9 +15,10 @@ from jaxtyping import Array, Bool, Float
 from .._cones.base import Frame, Vector
 from .._jax.control import repeat, select, vary
 from .._jax.linalg import add_diagonal, cholesky, inner, largest, matmul, solve_lower
-from .._problem.precision import precision_of
+from .._matrices.dense import Dense
 from .._problem.program import Point, Problem, Scalar
 from .._problem.rounding import allowance, forgive
+from .._thresholds import precision_of
 from .shifts import Shifts
 
 Square = Float[Array, "n n"]
@@ -25,7 +26,7 @@ Long = Float[Array, " m"]
 Short = Float[Array, " n"]
 
 _PASSES = 2  # After the first. Three in all reach the accuracy of Householder's QR.
-_MISS = 1e-3  # The share of a residual by which a step may miss its equation.
+_MISS = 1e-3  # The fraction of a residual by which a step may miss its equation.
 
 
 class _Gram(NamedTuple):
@@ -77,25 +78,24 @@ class ConicSystem(eqx.Module):
     def solve(self, rhs: Point) -> Point:
         problem, frame, dy = self.problem, self.frame, rhs.y
         free = self.weight * (rhs.s / frame.z - frame.slack_in(rhs.z))
-        reduced = self.primal.forward(rhs.x + self.augmentation * matmul(rhs.y, problem.A), free)
+        reduced = self.primal.forward(rhs.x + self.augmentation * problem.matrices.A_transposed(rhs.y), free)
         if self.dual is not None:
-            dy, reaction = self.dual.backward(-self.dual.forward(rhs.y, reduced))
-            reduced = reduced - reaction
+            dy, transposed = self.dual.backward(-self.dual.forward(rhs.y, reduced))
+            reduced = reduced - transposed
         dx, image = self.primal.backward(reduced)
         # Each of dz and ds comes from the equation that it must meet, so that no residual grows by rounding.
         dz = frame.dual_out(self.weight * (free + image))
-        return Point(dx, dy, dz, rhs.z - problem.rows.apply(dx) + self.inequality_shift * dz)
+        return Point(dx, dy, dz, rhs.z - problem.G_times(dx) + self.inequality_shift * dz)
 
 
 def factor_conic(problem: Problem, frame: Frame, point: Point, shifts: Shifts, fixed: bool) -> ConicSystem:
     """The system at `point`."""
-    A, (p, n), dtype = problem.A, problem.A.shape, problem.c.dtype
+    A, p, dtype = problem.A, len(problem.b), problem.c.dtype
     gain = jnp.asarray(shifts.factor * _rounding(problem), dtype)
     inequality_shift = jnp.where(problem.cone.linear_rows(), shifts.inequality, 0)
     augmentation, shift, slack = shifts.augmentation, shifts.primal, shifts.equality
     weight = jnp.sqrt(frame.z) / jnp.sqrt(frame.s + inequality_shift * frame.z)
-    curvature = jnp.zeros((n, n), dtype) if problem.Q is None else problem.Q.block
-    curvature = curvature + augmentation * matmul(A.T, A) if p else curvature
+    curvature = _Q(problem) + augmentation * matmul(A.T, A) if p else _Q(problem)
 
     def schur(primal: _Gram) -> _Gram:
         return _gram(solve_lower(primal.lower, A.T).T, jnp.zeros((p, p), dtype), slack, gain)
@@ -123,7 +123,7 @@ def _misses(system: ConicSystem, point: Point) -> Bool[Array, ""]:
         frame.z * frame.slack_in(point.s)
     )
     step = system.solve(residual)
-    force = problem.curvature(step.x) + problem.reaction(step)
+    stationarity = problem.matrices.Q_times(step.x) + problem.transposed(step)
 
     def misses(found: Short, wanted: Short, multiplier: Short) -> Bool[Array, ""]:
         return largest(found - wanted) > jnp.maximum(_MISS * largest(wanted), tol / 10 / (1 + largest(multiplier)))
@@ -131,15 +131,23 @@ def _misses(system: ConicSystem, point: Point) -> Bool[Array, ""]:
     # Under `vmap` a finished member still comes here, and must not make the others wait.
     left = inner(1 + jnp.abs(point.x), jnp.abs(residual.x)) + inner(1 + jnp.abs(point.y), jnp.abs(residual.y))
     unfinished = left + inner(point.s, point.z) > tol * jnp.abs(problem.objective(point.x))
-    return unfinished & (misses(force, residual.x, point.x) | misses(matmul(problem.A, step.x), residual.y, point.y))
+    return unfinished & (
+        misses(stationarity, residual.x, point.x) | misses(problem.matrices.A_times(step.x), residual.y, point.y)
+    )
+
+
+def _Q(problem: Problem) -> Square:
+    assert isinstance(matrices := problem.matrices, Dense)
+    return jnp.zeros(2 * problem.c.shape, problem.c.dtype) if matrices.Q is None else matrices.Q
 
 
 def _columns(problem: Problem) -> Float[Array, "n m"]:
-    return jnp.where(problem.rows.present[None, :], problem.rows.G.T, 0)
+    assert isinstance(matrices := problem.matrices, Dense)
+    return jnp.where(problem.rows.present[None, :], matrices.G.T, 0)
 
 
 def _rounding(problem: Problem) -> float:
-    """The share of a pivot that rounding may take."""
+    """The fraction of a pivot that rounding may take."""
     return (4 + len(problem.c) ** 0.5) * precision_of(problem.c.dtype).eps
 
 
@@ -147,8 +155,6 @@ def _undetermined(problem: Problem) -> Square:
     """Nearly the projection onto the directions that Q, A and G all ignore."""
     data, dtype = jnp.concatenate([_columns(problem), problem.A.T], axis=1), problem.c.dtype
     shift, identity = jnp.asarray(precision_of(dtype).interior.primal, dtype), jnp.eye(len(data), dtype=dtype)
-    gram = _gram(
-        data, 0 * identity if problem.Q is None else problem.Q.block, shift, jnp.asarray(_rounding(problem), dtype)
-    )
+    gram = _gram(data, _Q(problem), shift, jnp.asarray(_rounding(problem), dtype))
     inverse = solve_lower(gram.lower, identity)
     return shift * matmul(inverse.T, inverse)

@@ -16,8 +16,7 @@ from jaxtyping import Array, Bool
 
 from .._cones.base import Vector
 from .._jax.control import select, vary
-from .._jax.deferred import deferred
-from .._jax.linalg import inner, matmul
+from .._jax.linalg import inner
 from .._problem.program import Point, Problem, Program, Scalar
 
 NewtonSolver = Callable[[Problem, Point, Point], Point]
@@ -71,7 +70,7 @@ def _implicit_jvp(
 
     def conditions(data: tuple[Program, Scalar | None]) -> tuple[Point, Scalar]:
         program, target = data
-        equalities = inner(point.y, matmul(program.A, point.x) - program.b)
+        equalities = inner(point.y, program.equalities(point.x))
         lagrangian = program.objective(point.x) + equalities - inner(point.z, program.slack(point.x))
         # Complementarity depends on no datum but the target.
         residual = program.infeasibility(point) if target is None else program.residual(point, _targets(target, pinned))
@@ -99,7 +98,11 @@ def _implicit_jvp(
             frame.slack_out(jnp.where(frame.s > frame.z, by_slack, by_dual) / jnp.maximum(frame.s, frame.z))
         )
 
-    step = _linear_solve(_Jacobian(program, point, target, pinned), vary(change * -1.0, point), solve, solve_transposed)
+    def jacobian(step: Point) -> Point:
+        last = program.cone.linearisation(point.s, point.z, _targets(target, pinned), step.s, step.z)
+        return jax.jvp(program.infeasibility, (point,), (step,))[1].with_s(last)
+
+    step = _linear_solve(jacobian, vary(change * -1.0, point), solve, solve_transposed)
     # The envelope theorem: at a solution the objective changes as the Lagrangian does, with no solve.
     if target is not None:
         objective_change = objective_change + inner(point.z, step.s)
@@ -110,21 +113,7 @@ def _targets(target: Scalar | None, pinned: Bool[Array, " rows"] | None) -> Vect
     return None if target is None or pinned is None else jnp.where(pinned, 0, target)
 
 
-class _Jacobian(NamedTuple):
-    """Of the optimality conditions, in the point."""
-
-    program: Program
-    point: Point
-    target: Scalar | None
-    pinned: Bool[Array, " rows"] | None
-
-    def apply(self, step: Point) -> Point:
-        program, point, target, pinned = self
-        change = jax.jvp(program.infeasibility, (point,), (step,))[1]
-        return change.with_s(program.cone.linearisation(point.s, point.z, _targets(target, pinned), step.s, step.z))
-
-
-def _linear_solve(jacobian: _Jacobian, rhs: Point, solve: LinearMap, solve_transposed: LinearMap) -> Point:
+def _linear_solve(jacobian: LinearMap, rhs: Point, solve: LinearMap, solve_transposed: LinearMap) -> Point:
     """`custom_linear_solve` on one vector: it cannot transpose a tree in which only some leaves have tangents."""
     vector, unravel = ravel_pytree(rhs)
 
@@ -134,5 +123,5 @@ def _linear_solve(jacobian: _Jacobian, rhs: Point, solve: LinearMap, solve_trans
         compiled = jax.jit(lambda vector: ravel_pytree(function(unravel(vector)))[0])
         return lambda *arguments: compiled(arguments[-1])
 
-    apply = deferred(lambda jacobian, vector: ravel_pytree(jacobian.apply(unravel(vector)))[0], jacobian)
-    return unravel(jax.lax.custom_linear_solve(apply, vector, on_vector(solve), on_vector(solve_transposed)))
+    matrix, forward, transposed = map(on_vector, (jacobian, solve, solve_transposed))
+    return unravel(jax.lax.custom_linear_solve(matrix, vector, forward, transposed))

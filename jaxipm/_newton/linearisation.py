@@ -9,15 +9,15 @@ from jaxtyping import Array, Bool, Float
 
 from .._cones.nonnegative import OrthantFrame
 from .._jax.linalg import add_diagonal, inner, largest, matmul
-from .._problem.curvature import Curvature
-from .._problem.precision import precision_of
+from .._matrices.dense import Dense
 from .._problem.program import Point, Problem, Program, Scalar
 from .._problem.rounding import allowance, forgive
 from .._problem.rows import Rows
 from .._problem.smooth import Smooth
 from .._problem.smooth_scaling import balance, sizes
-from .dense import factor, factor_interior
+from .._thresholds import SHIFT_GROWTH, precision_of
 from .shifts import shifts_for
+from .system import factor, factor_interior
 
 
 class Newton(NamedTuple):
@@ -38,13 +38,13 @@ def linearise(program: Program, point: Point, shift_factor: Scalar, radius: Scal
     x, eps = jnp.abs(point.x), precision_of(point.x.dtype).eps
     if isinstance(program, Problem):
         system = factor_interior(program, OrthantFrame(point.s, point.z), point, shift_factor)
-        Qx = program.curvature(point.x)
+        Qx = program.matrices.Q_times(point.x)
         return Newton(
             residual=forgive(program.residual(point), allowance(program, point.x)),
             solve=system.solve,
-            curvature=lambda dx: inner(dx, program.curvature(dx)),
+            curvature=lambda dx: inner(dx, program.matrices.Q_times(dx)),
             gradient=Qx + program.c,
-            value_noise=4 * eps * inner(x, jnp.abs(program.c) + program.magnitudes().curvature(x)),
+            value_noise=4 * eps * inner(x, jnp.abs(program.c) + program.magnitudes().matrices.Q_times(x)),
             slack_noise=4 * eps * (jnp.abs(program.h) + largest(x)),  # Its rows are equilibrated.
         )
 
@@ -56,14 +56,14 @@ def linearise(program: Program, point: Point, shift_factor: Scalar, radius: Scal
     hessian = add_diagonal(local.hessian, largest(stationarity * size) / (radius * size**2))
 
     scaling = eqx.tree_at(lambda s: s.present, balance(program, local, point), jnp.ones_like(program.present))
-    column, inside = scaling.column[None, :], scaling.scale(point)
-    rows = Rows(scaling.inequality[:, None] * local.jacobian * column, program.present)
-    Q = Curvature(scaling.cost * column.T * hessian * column, symmetric=True)
-    A = scaling.equality[:, None] * program.A * column
-    # Only its matrices are used.
-    matrices = Problem(Q=Q, c=inside.x, A=A, b=inside.y, rows=rows, h=inside.s, cone=program.cone)
-    shifts = shifts_for(matrices, precision_of(x.dtype).interior, jnp.ones_like(shift_factor), shift_factor)
-    balanced = factor(matrices, OrthantFrame(inside.s, inside.z), shifts)
+    inside = scaling.scale(point)
+    matrices = Dense(hessian, program.A, local.jacobian, symmetric=True)
+    matrices = matrices.rescaled(scaling.cost, scaling.column, scaling.equality, scaling.inequality)
+    # Only the shapes of its vectors are used.
+    rows = Rows(program.present, len(x))
+    model = Problem(matrices=matrices, rows=rows, c=inside.x, b=inside.y, h=inside.s, cone=program.cone)  # pyright: ignore[reportCallIssue]
+    shifts = shifts_for(model, precision_of(x.dtype).interior, jnp.ones_like(shift_factor), shift_factor)
+    balanced = factor(model, OrthantFrame(inside.s, inside.z), shifts)
     return Newton(
         residual=residual,
         solve=lambda rhs: scaling.unscale(balanced.solve(scaling.scale_residual(rhs))),
@@ -93,4 +93,4 @@ def longest(values: Float[Array, " m"], steps: Float[Array, " m"], fraction: flo
 
 def next_shift_factor(shift_factor: Scalar, succeeded: Bool[Array, ""]) -> Scalar:
     """The regularisation's factor: raised when a step fails, then let down again."""
-    return jnp.where(succeeded, jnp.maximum(shift_factor / 3, 1), 30 * shift_factor)
+    return jnp.where(succeeded, jnp.maximum(shift_factor / 3, 1), SHIFT_GROWTH * shift_factor)

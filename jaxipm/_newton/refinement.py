@@ -1,11 +1,13 @@
 """The unregularised Newton system at a solution, for the polish and the derivative.
 
-An attempt factors a regularised system, which preconditions conjugate residuals: they remove the few directions that it
-distorts most. One attempt is nearly always enough. If not, where the residual is left says what the next must change:
+An attempt factors a regularised system, and uses it to precondition conjugate residuals. One attempt is nearly always
+enough. If not, the place of the residual that is left says what the next must change:
 
-- In the stationarity rows it is weak curvature, lost in the rounding of the active rows' weights. Those get milder.
-- In the others it is a small singular value of the active rows, which their regularisation hides. That gets sharper.
-- If a combination of those rows is zero but for rounding, nothing can remove it: the answer is by least squares.
+- In the stationarity rows, a weak curvature was lost in the rounding of `Q + G'WG`. The active rows' weights W are
+  lowered (`mild`).
+- In the constraints, a small singular value of the active rows is hidden by their regularisation, which is lowered
+  (`sharp`).
+- If some combination of those rows is zero but for rounding, nothing can remove it: the answer is by least squares.
 """
 
 import functools
@@ -17,25 +19,30 @@ from jaxtyping import Array, Bool, Float
 
 from .._cones.base import Frame
 from .._jax.control import repeat, select, vary
-from .._jax.linalg import inner, largest, matmul
-from .._problem.precision import precision_of
+from .._jax.linalg import inner, largest
 from .._problem.program import Point, Problem, Scalar, is_qp
 from .._problem.rounding import PerRow, allowance, rank_tolerance, visible_rounding
-from .dense import NewtonSystem, factor, is_small
+from .._thresholds import (
+    ALLOWANCE_SHIFT,
+    ALONG_FACE,
+    CLEAR_FALL,
+    EQUALITY_SHIFT,
+    LEAST_FALL,
+    MOST_NORMAL_ERROR,
+    NORMAL_ERROR,
+    REFINEMENT_NOISE,
+    SHARPER,
+    UNMET_RESIDUAL,
+    precision_of,
+)
 from .shifts import shifts_for
+from .system import NewtonSystem, factor, is_small
 
-_FAST, _WORTHWHILE, _PROGRESS = 1e-2, 0.25, 0.9  # Falls in the residual's squared norm.
-_SHARING = 32  # A forgiven row's regularisation, in units of its relative allowance.
-_ROUNDED_EQUALITY = 1 / 16  # Any equality's, in units of the data's rounding.
-_SHARPER = 1e5
-_NOISE = 64  # A polish's residual up to this many times its goal is rounding.
-_BLUR, _MOST_BLUR = 10, 1e-4  # A curved cone's normal is known only as well as the point is.
-_UNMET = 1e-9
-_ALONG_FACE = 1e-7
+_WORTHWHILE = 0.25  # The fall in the squared residual for which an attempt with the same shifts is kept.
 
 
 class Effort(NamedTuple):
-    """The most that refinement may do. If `fixed`, all of it is paid for."""
+    """The most that refinement may do. If `fixed`, it always does that much."""
 
     attempts: int
     solves: int  # In each attempt.
@@ -94,7 +101,7 @@ class _Task(NamedTuple):
 class _Direction(NamedTuple):
     step: Point
     image: Point  # Under the system.
-    reaction: Float[Array, " n"]  # The duals' part of `image.x`.
+    transposed: Float[Array, " n"]  # The duals' part of `image.x`.
 
 
 class _Attempt(NamedTuple):
@@ -123,7 +130,7 @@ def solve_exactly(problem: Problem, point: Point, rhs: Point, effort: Effort) ->
     last = _attempts(task, rhs, Plan.first(task.size, jnp.isfinite(task.size + task.primal_weight)), effort)
     if effort.fixed or rhs.x.dtype == jnp.float32:
         return last.solution * task.size
-    unmet = last.plan.sharp & ~last.plan.dependent & (largest(last.residual.y, last.residual.z) > _UNMET)
+    unmet = last.plan.sharp & ~last.plan.dependent & (largest(last.residual.y, last.residual.z) > UNMET_RESIDUAL)
     return last.solution * jnp.where(unmet & (inner(task.frame.s, task.frame.z) == 0), jnp.nan, task.size)
 
 
@@ -139,17 +146,18 @@ def correction(
 def primal_weight_at(problem: Problem, point: Point, frame: Frame) -> Scalar:
     """The size of the Lagrangian's curvature, or one if it has none."""
     barrier = jnp.minimum(frame.s, frame.z) / jnp.maximum(frame.s, frame.z)
-    weight = largest(barrier) if problem.Q is None else largest(barrier, problem.Q.diagonal())
-    # Curvature is lost in the rounding of the largest cost, which is one unless a larger penalty is paid.
+    weight = largest(barrier, problem.matrices.Q_diagonal())
+    # A curvature is lost in the rounding of the largest dual, which is about one unless a row with a larger penalty is
+    # violated.
     cost = jnp.maximum(largest(problem.rows.split(point.z)[0]), 1) if problem.slacks else 1
     return jnp.where(weight > 0, jnp.maximum(weight, precision_of(weight.dtype).eps * cost), 1)
 
 
-def reaction_terms(problem: Problem, duals: Point) -> Scalar:
+def transposed_terms(problem: Problem, duals: Point) -> Scalar:
     """The size of the terms of `A'y + G'z`."""
     if is_small(problem):  # Each sum has few terms, and no entry is above two.
         return 2 * largest(duals.y, duals.z)
-    return largest(problem.magnitudes().reaction(jax.tree.map(jnp.abs, duals)))
+    return largest(problem.magnitudes().transposed(jax.tree.map(jnp.abs, duals)))
 
 
 def _attempts(task: _Task, rhs: Point, plan: Plan, effort: Effort) -> _Attempt:
@@ -170,20 +178,22 @@ def _prepare(problem: Problem, point: Point, rhs: Point, enough: Scalar | None) 
     size = jnp.where(given > 0, given, 1)
     goal = noise = jnp.full_like(size, 10 * precision.exact)
     tolerance = jnp.asarray(rank_tolerance(problem), size.dtype)
-    extra = PerRow(jnp.full_like(problem.b, _ROUNDED_EQUALITY * visible_rounding(problem)), jnp.zeros_like(problem.h))
+    extra = PerRow(jnp.full_like(problem.b, EQUALITY_SHIFT * visible_rounding(problem)), jnp.zeros_like(problem.h))
     if enough is not None:
         goal = jnp.maximum(enough / jnp.maximum(primal_weight, 1) / size, precision.eps)
-        noise = _NOISE * goal
+        noise = REFINEMENT_NOISE * goal
         if not is_qp(problem):
-            tolerance = jnp.maximum(tolerance, jnp.minimum(_BLUR * given, _MOST_BLUR))
+            tolerance = jnp.maximum(tolerance, jnp.minimum(NORMAL_ERROR * given, MOST_NORMAL_ERROR))
         if (allowed := allowance(problem, point.x)) is not None:
-            extra = jax.tree.map(jnp.add, extra, allowed.times(_SHARING / jnp.maximum(largest(point.x, problem.b), 1)))
+            extra = jax.tree.map(
+                jnp.add, extra, allowed.times(ALLOWANCE_SHIFT / jnp.maximum(largest(point.x, problem.b), 1))
+            )
     return _Task(problem, frame, primal_weight, size, goal, noise, extra, tolerance), rhs * (1 / size)
 
 
 def _attempt(task: _Task, old: _Attempt, effort: Effort) -> _Attempt:
     problem, plan, precision = task.problem, old.plan, precision_of(task.size.dtype)
-    task = task._replace(primal_weight=jnp.where(plan.sharp, _SHARPER * task.primal_weight, task.primal_weight))
+    task = task._replace(primal_weight=jnp.where(plan.sharp, SHARPER * task.primal_weight, task.primal_weight))
     regularisation = select(plan.mild, *jax.tree.map(task.size.dtype.type, (precision.mild, precision.boundary)))
     extra = task.extra.times(1 / task.primal_weight)
     shifts = shifts_for(problem, regularisation, task.primal_weight, plan.shift_factor, extra)
@@ -192,13 +202,15 @@ def _attempt(task: _Task, old: _Attempt, effort: Effort) -> _Attempt:
     failed, left, changed = jnp.isinf(new.norm), jnp.sqrt(new.norm) * task.size, plan.mild | plan.sharp
     # If other shifts do not help much, the system is singular, and they would only inflate the solution.
     fall = jnp.square(left / plan.left)
-    gained = jnp.where(changed, fall < _FAST, fall < _WORTHWHILE)
-    in_forces = task.is_in_stationarity(new.residual, new.norm)
-    on_course = gained & (new.fall < _FAST) & (effort.is_resumed and not effort.fixed)
+    gained = jnp.where(changed, fall < CLEAR_FALL, fall < _WORTHWHILE)
+    in_stationarity = task.is_in_stationarity(new.residual, new.norm)
+    on_course = gained & (new.fall < CLEAR_FALL) & (effort.is_resumed and not effort.fixed)
     stuck = ~failed & ~changed & ~on_course
-    mild, sharp = stuck & in_forces, stuck & ~in_forces & (new.norm > task.noise**2) & (left.dtype == jnp.float64)
-    # With room for all its solves, an attempt is not repeated: that too would inflate a singular system's solution.
-    going_on = gained & (new.fall < _PROGRESS) & (effort.is_resumed or effort.fixed)
+    mild = stuck & in_stationarity
+    sharp = stuck & ~in_stationarity & (new.norm > task.noise**2) & (left.dtype == jnp.float64)
+    # An attempt that had all the solves it could use is not repeated, since that too would inflate a singular system's
+    # solution.
+    going_on = gained & (new.fall < 1 - LEAST_FALL) & (effort.is_resumed or effort.fixed)
     short = (new.norm > task.goal**2) & ~new.dependent
     plan = Plan(
         left=jnp.where(gained, left, plan.left),
@@ -217,9 +229,9 @@ def _refine(task: _Task, system: NewtonSystem, start: _Attempt, effort: Effort) 
 
     def direction_for(residual: Point) -> _Direction:
         step = system.solve(residual)
-        reaction, rows = problem.reaction(step), problem.rows.apply(step.x) + step.s
-        image = Point(problem.curvature(step.x) + reaction, matmul(problem.A, step.x), rows, zero.s)
-        return _Direction(step, image, reaction)
+        transposed, rows = problem.transposed(step), problem.G_times(step.x) + step.s
+        image = Point(problem.matrices.Q_times(step.x) + transposed, problem.matrices.A_times(step.x), rows, zero.s)
+        return _Direction(step, image, transposed)
 
     def project(u: Point, onto: Point) -> Scalar:
         norm = dot(onto, onto)
@@ -228,10 +240,9 @@ def _refine(task: _Task, system: NewtonSystem, start: _Attempt, effort: Effort) 
     def is_dependent(found: _Direction, residual: Point, norm: Scalar) -> Bool[Array, ""]:
         """Whether its duals combine the rows to zero, but for rounding, with no slack to take up a difference."""
         step, slow = found.step, (4 * dot(found.image, found.image) < norm) & (norm > task.noise**2)
-        rigid = (
-            jnp.abs(inner(step.s, step.z)) * task.primal_weight <= (task.rank_tolerance * largest(step.y, step.z)) ** 2
-        )
-        cancels = largest(found.reaction) <= task.rank_tolerance * reaction_terms(problem, step)
+        negligible = task.rank_tolerance * largest(step.y, step.z)
+        rigid = jnp.abs(inner(step.s, step.z)) * task.primal_weight <= negligible**2
+        cancels = largest(found.transposed) <= task.rank_tolerance * transposed_terms(problem, step)
         return slow & rigid & cancels & ~task.is_in_stationarity(residual, norm)
 
     def refine(old: _Refinement) -> _Refinement:
@@ -240,14 +251,15 @@ def _refine(task: _Task, system: NewtonSystem, start: _Attempt, effort: Effort) 
             overlap = jnp.where(old.solves > 1, project(found.image, old.last.image), 0)
             found = jax.tree.map(lambda new, last: new - overlap * last, found, old.last)
         step, dependent = found.step, ~plain & is_dependent(found, old.residual, old.norm)
-        # Dependent rows that disagree add this same combination to the duals at each solve, so it is taken out again.
+        # When dependent rows disagree, each solve adds a multiple of this step to the duals. Projecting it out leaves
+        # the least-squares solution.
         drift = (inner(old.solution.y, step.y) + inner(old.solution.z, step.z)) / (
             inner(step.y, step.y) + inner(step.z, step.z)
         )
         length = jnp.where(plain, 1, jnp.where(dependent, -drift, project(old.residual, found.image)))
         residual = (old.residual + found.image * -length).with_s(zero.s)  # Each solve meets those rows exactly.
         norm = dot(residual, residual)
-        taken = norm < jnp.where(plain | dependent, jnp.inf, _PROGRESS * old.norm)
+        taken = norm < jnp.where(plain | dependent, jnp.inf, (1 - LEAST_FALL) * old.norm)
         solution, residual, kept = select(
             taken, (old.solution + step * length, residual, norm), (old.solution, old.residual, old.norm)
         )
@@ -267,10 +279,12 @@ def _refine(task: _Task, system: NewtonSystem, start: _Attempt, effort: Effort) 
 
 
 def _descent(task: _Task, attempt: _Attempt) -> Descent:
-    """A force that is left acts along a face if the step that it causes keeps the active rows."""
-    (step, image, reaction), force = attempt.last, attempt.residual.x
-    slope, curvature = inner(force, step.x), inner(step.x, image.x - reaction) + jnp.abs(inner(step.s, step.z))
-    flat = largest(image.y, image.z) < _ALONG_FACE * largest(step.x)
-    flat &= (largest(force) > task.noise * task.primal_weight) & (curvature < _FAST * jnp.abs(slope))
+    """A stationarity residual lies along a face if the step that it causes keeps the active rows, and meets no
+    curvature.
+    """
+    (step, image, transposed), left = attempt.last, attempt.residual.x
+    slope, curvature = inner(left, step.x), inner(step.x, image.x - transposed) + jnp.abs(inner(step.s, step.z))
+    flat = largest(image.y, image.z) < ALONG_FACE * largest(step.x)
+    flat &= (largest(left) > task.noise * task.primal_weight) & (curvature < CLEAR_FALL * jnp.abs(slope))
     reach = task.size * jnp.abs(slope) / jnp.maximum(curvature, 0)
     return Descent(step * jnp.sign(slope), jnp.where(flat, reach, 0))

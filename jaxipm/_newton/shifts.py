@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._cones.base import Vector
-from .._problem.precision import Regularisation
 from .._problem.program import Problem, Scalar
 from .._problem.rounding import PerRow
+from .._thresholds import Regularisation
 
 
 class Shifts(NamedTuple):
@@ -28,13 +28,13 @@ def shifts_for(
 ) -> Shifts:
     """`Regularisation` explains the weight and the factor. `extra` adds to the rows' shifts."""
     extra = PerRow(jnp.zeros_like(problem.b), jnp.zeros_like(problem.h)) if extra is None else extra
-    primal = regularisation.separable if problem.separable else regularisation.primal
+    regularisation = problem.matrices.adjusted(regularisation)
     inequality = shift_factor * regularisation.inequality / primal_weight + extra.inequality
     inequality = jnp.broadcast_to(inequality, problem.h.shape)
     return Shifts(
-        primal=shift_factor * primal * primal_weight,
+        primal=shift_factor * regularisation.primal * primal_weight,
         equality=shift_factor * regularisation.equality / primal_weight + extra.equality,
-        inequality=problem.over_penalties(inequality),  # The objective is charged for what a slack's bound gives.
-        augmentation=(0 if problem.separable else regularisation.augmentation) * primal_weight,
+        inequality=problem.over_penalties(inequality),  # A slack's bound has a dual as large as its penalty.
+        augmentation=regularisation.augmentation * primal_weight,
         factor=shift_factor,
     )

@@ -10,20 +10,18 @@ from collections.abc import Callable
 from typing import NamedTuple, final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._cones.base import Vector
-from .._jax.fusion import compiled_once
-from .._jax.linalg import inner, largest, matmul
+from .._jax.linalg import inner, largest
+from .._thresholds import RESIDUAL_IN_GAP, SMALL_COST, precision_of
 from .certificates import proves_infeasible, ray_error
-from .precision import precision_of
 from .program import Point, Problem, Scalar, is_qp
 from .proportions import Proportions, proportions
 from .rounding import allowance, forgive, visible_rounding
-from .scaling import FAINT, Scaled, Scaling
-
-_UNCANCELLED = 1e-3  # The share of the dual residual's work on x that counts in the gap, whatever its signs.
+from .scaling import Scaled, Scaling
 
 
 @final
@@ -45,7 +43,7 @@ class Assessment(eqx.Module):
     complementarity: Scalar  # `s'z`, relative to the objective.
     error: Scalar  # The largest of those and the relative duality gap; infinite if the point is not finite.
     strict_error: Scalar  # The same, with nothing forgiven in the rows.
-    dual_scale: Scalar  # The size of the forces that the duals balance.
+    dual_scale: Scalar  # The size of `Qx` and `A'y + G'z`, against which the dual residual is measured.
     proves_infeasible: Bool[Array, ""]
     ray_error: Scalar  # How far x is from being a ray of descent, relative to its size.
     proportions: Proportions | None = None  # Of a quadratic or conic problem's point.
@@ -60,11 +58,11 @@ class _Products(NamedTuple):
     Qx: Float[Array, " n"]
     Ax: Float[Array, " p"]
     Gx: Vector
-    reaction: Float[Array, " n"]  # `A'y + G'z`, without the bounds.
+    transposed: Float[Array, " n"]  # `A'y + G'z`, without the bounds.
     bounds: Float[Array, " n"] | int
 
 
-@compiled_once
+@jax.jit  # So that it is traced once.
 def assess(scaled: Scaled, point: Point) -> Assessment:
     """Judge a point of a quadratic or conic problem."""
     problem = scaled.program.model(point)
@@ -72,10 +70,11 @@ def assess(scaled: Scaled, point: Point) -> Assessment:
     assessment = _measure(problem, scaled.scaling, point, products)
     ray = ray_error(scaled, point, products.Qx, products.Ax, products.Gx)
     duals, bounds = point, products.bounds
-    if problem.slacks:  # A conflict's duals need not outgrow the penalties, which have no part in it.
+    # The duals of the slacks' bounds are as large as the penalties, but have no part in a certificate.
+    if problem.slacks:
         duals = dataclasses.replace(point, z=problem.over_penalties(point.z))
-        bounds = problem.rows.transpose_parts(duals.z)[1]
-    infeasible = proves_infeasible(problem, scaled.scaling, duals, products.reaction + bounds)
+        bounds = problem.rows.duals(duals.z)[1]
+    infeasible = proves_infeasible(problem, scaled.scaling, duals, products.transposed + bounds)
     # Rounding can give a problem with no optimum one, very far out. That is no solution.
     least = ((visible_rounding(problem) > 0) & (infeasible | (ray == 0))).astype(ray.dtype)
     error, strict_error = jnp.maximum(assessment.error, least), jnp.maximum(assessment.strict_error, least)
@@ -91,14 +90,16 @@ def assess_model(scaled: Scaled, point: Point) -> Assessment:
 
 
 def _multiply(problem: Problem, point: Point) -> _Products:
-    general, bounds = problem.rows.transpose_parts(point.z)
-    x, reaction = point.x, matmul(point.y, problem.A) + general
-    return _Products(problem.curvature(x), matmul(problem.A, x), problem.rows.apply(x), reaction, bounds)
+    matrices, x, (general, bounds) = problem.matrices, point.x, problem.rows.duals(point.z)
+    transposed = matrices.A_transposed(point.y) + matrices.G_transposed(general)
+    return _Products(matrices.Q_times(x), matrices.A_times(x), problem.G_times(x), transposed, bounds)
 
 
 def _measure(problem: Problem, scaling: Scaling, point: Point, products: _Products) -> Assessment:
-    Qx, Ax, Gx, reaction, bounds = products
-    whole = Point(Qx + problem.c + reaction + bounds, Ax - problem.b, Gx + point.s - problem.h, jnp.zeros_like(point.s))
+    Qx, Ax, Gx, transposed, bounds = products
+    whole = Point(
+        Qx + problem.c + transposed + bounds, Ax - problem.b, Gx + point.s - problem.h, jnp.zeros_like(point.s)
+    )
     residual = forgive(whole, allowance(problem, point.x))
     objective = inner(point.x, Qx / 2 + problem.c)
 
@@ -127,7 +128,7 @@ def _measure(problem: Problem, scaling: Scaling, point: Point, products: _Produc
 
 
 def _primal_error(problem: Problem, scaling: Scaling, x: Float[Array, " n"], residual: Point) -> Scalar:
-    """Each row answers to its own right side and to the size of x, so one far bound excuses no other row."""
+    """Each row is measured against its own right side or the size of x, so that one far bound loosens no other row."""
     size, given_size = jnp.maximum(largest(x), 1), jnp.maximum(largest(scaling.column * x), 1)
 
     def scale(right_side: Array, norm: Array) -> Array:
@@ -142,24 +143,25 @@ def _primal_error(problem: Problem, scaling: Scaling, x: Float[Array, " n"], res
 def _dual_error(
     problem: Problem, scaling: Scaling, point: Point, products: _Products, residual: Point
 ) -> tuple[Scalar, Scalar]:
-    """Each column answers to its own cost and to the size of the forces, which is returned too."""
-    diagonal = 0 if problem.Q is None else problem.Q.diagonal()
-    terms = largest(point.y, problem.rows.split(point.z)[0], point.x * diagonal)
+    """Each column is measured against its own cost or the size of `Qx` and `A'y + G'z`, which is returned too."""
+    terms = largest(point.y, problem.rows.split(point.z)[0], point.x * problem.matrices.Q_diagonal())
     noise = jnp.maximum(objective_floor(scaling), precision_of(terms.dtype).resolution * terms)
-    force = jnp.maximum(jnp.abs(products.Qx), jnp.abs(products.reaction))
-    dual_scale = jnp.maximum(largest(force), noise)
-    given_scale = jnp.maximum(jnp.minimum(dual_scale, scaling.column * largest(force / scaling.column)), noise)
+    terms_of_column = jnp.maximum(jnp.abs(products.Qx), jnp.abs(products.transposed))
+    dual_scale = jnp.maximum(largest(terms_of_column), noise)
+    given_scale = jnp.maximum(
+        jnp.minimum(dual_scale, scaling.column * largest(terms_of_column / scaling.column)), noise
+    )
     return largest(residual.x / jnp.maximum(jnp.abs(problem.c), given_scale)), dual_scale
 
 
 def _duality_gap(
     problem: Problem, point: Point, Qx: Float[Array, " n"], whole: Point, residual: Point, scale: Scalar
 ) -> Scalar:
-    """Relative to `scale`, with the right sides moved by what was forgiven."""
+    """Relative to `scale`, for the problem whose right sides have been moved by the residuals that were forgiven."""
     x, y, z, forgiven = point.x, point.y, point.z, whole + residual * -1.0
     gap = jnp.abs(inner(x, Qx + problem.c) + inner(problem.b + forgiven.y, y) + inner(problem.h + forgiven.z, z))
-    if not is_qp(problem):  # A force along a curved boundary can cancel in the gap, however large it is.
-        gap = jnp.maximum(gap, _UNCANCELLED * inner(jnp.abs(x), jnp.abs(residual.x)))
+    if not is_qp(problem):  # A dual residual along a curved boundary can cancel in the gap, however large it is.
+        gap = jnp.maximum(gap, RESIDUAL_IN_GAP * inner(jnp.abs(x), jnp.abs(residual.x)))
     terms = inner(jnp.abs(problem.b), jnp.abs(y)) + inner(jnp.abs(problem.h), jnp.abs(z))
     terms += inner(jnp.abs(x), jnp.abs(Qx) + jnp.abs(problem.c))
     return gap / jnp.maximum(scale, precision_of(x.dtype).resolution * terms)
@@ -172,8 +174,11 @@ def _complementarity(problem: Problem, point: Point, scale: Scalar) -> Scalar:
 
 
 def objective_floor(scaling: Scaling) -> Scalar:
-    """An objective of one in the user's units, where that is measurable. A huge cost must not hide a faint one."""
-    lowest = precision_of(scaling.cost.dtype).resolution * jnp.minimum(scaling.least_cost / FAINT, 1)
+    """The least value against which the gap is measured: one in the user's units, kept within what can be resolved.
+
+    It is lowered if some cost is far below the largest, so that the gap still depends on that cost's variable.
+    """
+    lowest = precision_of(scaling.cost.dtype).resolution * jnp.minimum(scaling.least_cost / SMALL_COST, 1)
     return jnp.clip(scaling.cost, lowest, 1)
 
 

@@ -5,18 +5,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._cones.base import Vector
-from .._jax.fusion import compiled_once
-from .._jax.linalg import beyond, inner, largest, matmul
-from .precision import precision_of
+from .._jax.linalg import beyond, inner, largest
+from .._thresholds import CANCELLED, CERTIFICATE_REACH, COLUMN_ALLOWANCE, DROP_EXPONENTS, STOPPED_RAY, precision_of
 from .program import Point, Problem, Scalar
 from .rounding import visible_rounding
 from .scaling import Scaled, Scaling
-
-_REACH = 10  # What is forgiven in a certificate must not undo it within this many times the least size of x.
-_BORROWING = 30  # The most by which a column's allowance may exceed the rounding of its own terms.
-_STOPPED_RAY = 1e-4  # How much the constraints may block a ray that the rounding of Q has cut short.
-_CANCELLED = 1e-2
-_THRESHOLDS = (0.4, 0.6, 0.8)  # Powers of a certificate's relative error.
 
 
 def farkas_margin(problem: Problem, point: Point) -> Scalar:
@@ -24,7 +17,7 @@ def farkas_margin(problem: Problem, point: Point) -> Scalar:
     return -inner(problem.b, point.y) - inner(jnp.where(problem.rows.present, problem.h, 0), point.z)
 
 
-def forced_size(problem: Problem) -> Scalar:
+def least_size(problem: Problem) -> Scalar:
     """A lower bound on the size of a feasible x, and at least one: the most by which the origin violates a row."""
     return jnp.maximum(largest(problem.b, problem.cone.shortfall(problem.h)), 1)
 
@@ -38,18 +31,18 @@ def proves_infeasible(
     noise, terms = 16 * precision.eps, inner(jnp.abs(problem.b), y) + inner(jnp.abs(problem.h), z)
     doubt = (noise + rounding) * terms
     if rounding:
-        parts = matmul(y, jnp.abs(problem.A)) + problem.rows.magnitudes().transpose(z)
-        # A column with small entries may borrow from the others, since the objective's pull on it is not small.
-        allowed = rounding * jnp.clip(largest(y, z), parts, _BORROWING * parts)
+        parts = problem.magnitudes().transposed(Point(point.x, y, z, point.s))
+        # A column's residual includes its cost, which need not be small where its entries are, so it is allowed more.
+        allowed = rounding * jnp.clip(largest(y, z), parts, COLUMN_ALLOWANCE * parts)
         whole, combination = combination, beyond(combination, allowed)
-        doubt += _REACH * forced_size(problem) * jnp.abs(whole - combination).sum()
+        doubt += CERTIFICATE_REACH * least_size(problem) * jnp.abs(whole - combination).sum()
     margin, leftover, size = farkas_margin(problem, point), largest(combination), largest(y, z)
     small_as_given = largest(combination / scaling.column) <= precision.certificate * margin
     return (
         (margin > doubt)
         & jnp.isfinite(margin + combination.sum())
         & (leftover <= precision.certificate * size)
-        & (leftover * forced_size(problem) <= precision.margin * margin)
+        & (leftover * least_size(problem) <= precision.margin * margin)
         & (small_as_given | (leftover <= noise * size))
     )
 
@@ -62,16 +55,18 @@ def ray_error(scaled: Scaled, point: Point, Qx: Float[Array, " n"], Ax: Float[Ar
     # `-Gx` is no further from a cone than from `s`, which lies in it. That bound needs no eigenvalues.
     blocked = jnp.where(problem.cone.linear_rows(), jnp.maximum(Gx, 0), Gx + point.s)
     if rounding:
-        Ax = beyond(Ax, rounding * matmul(jnp.abs(problem.A), jnp.abs(x)))
-        blocked = beyond(blocked, rounding * problem.cone.pool(problem.rows.magnitudes().apply(jnp.abs(x))))
+        sizes = problem.magnitudes()
+        Ax = beyond(Ax, rounding * sizes.matrices.A_times(jnp.abs(x)))
+        blocked = beyond(blocked, rounding * problem.cone.pool(sizes.G_times(jnp.abs(x))))
     leftover, as_given = largest(Ax, blocked), largest(Ax / scaling.equality_norm, blocked / scaling.inequality_norm)
     error = jnp.maximum(leftover / size, as_given / given_size)
     descends = descent > (16 * precision.eps + rounding) * inner(jnp.abs(problem.c), jnp.abs(x))
     descends &= jnp.maximum(leftover, largest(Qx)) <= precision.margin * descent
-    if problem.Q is None:
+    if not problem.matrices.quadratic:
         return jnp.where(descends, error, jnp.inf)
 
-    # Each row of Q is held to its own size, and the curvature to rounding: a weak curvature is still a curvature.
+    # Each row of `Qx` must vanish beside that row of Q, and `x'Qx` to rounding: any true curvature bounds the
+    # objective.
     norms, direction = scaled.curvature_norms, x / size
     assert norms is not None
     bend = inner(direction, Qx / size)
@@ -79,15 +74,15 @@ def ray_error(scaled: Scaled, point: Point, Qx: Float[Array, " n"], Ax: Float[Ar
     flat &= bend <= 4 * precision.eps * largest(norms) * inner(direction, direction)
     if rounding:
         ridge = 0 if scaled.ridge is None else scaled.ridge
-        only_rounding = bend <= (rounding + 2 * ridge) * inner(problem.Q.diagonal(), direction**2)
+        only_rounding = bend <= (rounding + 2 * ridge) * inner(problem.matrices.Q_diagonal(), direction**2)
         flat |= only_rounding
-        # That curvature stops the iterates before they are far enough out to meet the usual test.
+        # The curvature that rounding added stops the iterates before they are far enough out to meet the usual test.
         stopped = only_rounding & (bend * size**2 > descent / 100)
-        error = jnp.where(stopped & (error <= _STOPPED_RAY), 0, error)
+        error = jnp.where(stopped & (error <= STOPPED_RAY), 0, error)
     return jnp.where(descends & flat, error, jnp.inf)
 
 
-@compiled_once
+@jax.jit  # So that it is traced once.
 def holds_without_small(problem: Problem, point: Point, infeasible: Bool[Array, ""]) -> Bool[Array, ""]:
     """Confirm a Farkas certificate, or else a ray, that has passed the normwise tests above.
 
@@ -98,26 +93,26 @@ def holds_without_small(problem: Problem, point: Point, infeasible: Bool[Array, 
     sizes, cone, eps = problem.magnitudes(), problem.cone, precision_of(point.x.dtype).eps
 
     def blocking(x: Float[Array, " n"], s: Vector) -> Vector:
-        Gx = problem.rows.apply(x)
+        Gx = problem.G_times(x)
         return jnp.where(cone.linear_rows(), jnp.maximum(Gx, 0), jnp.abs(Gx + s))
 
     def cancels(total: Float[Array, " k"], terms: Float[Array, " k"]) -> Bool[Array, ""]:
-        return jnp.all(jnp.abs(total) <= _CANCELLED * terms)
+        return jnp.all(jnp.abs(total) <= CANCELLED * terms)
 
     def conflicts(least: Scalar) -> Bool[Array, ""]:
         kept = Point(point.x, beyond(point.y, least), cone.without_small(point.z, least, True), point.s)
-        cancelled = cancels(problem.reaction(kept), sizes.reaction(jax.tree.map(jnp.abs, kept)))
+        cancelled = cancels(problem.transposed(kept), sizes.transposed(jax.tree.map(jnp.abs, kept)))
         return cancelled & (2 * farkas_margin(problem, kept) > farkas_margin(problem, point))
 
     def descends(least: Scalar) -> Bool[Array, ""]:
         x, s = beyond(point.x, least), cone.without_small(point.s, least, False)
-        totals = problem.curvature(x), matmul(problem.A, x), blocking(x, s)
-        terms = sizes.curvature(jnp.abs(x)), matmul(sizes.A, jnp.abs(x)), sizes.rows.apply(jnp.abs(x))
+        totals = problem.matrices.Q_times(x), problem.matrices.A_times(x), blocking(x, s)
+        terms = sizes.matrices.Q_times(jnp.abs(x)), sizes.matrices.A_times(jnp.abs(x)), sizes.G_times(jnp.abs(x))
         cancelled = cancels(jnp.concatenate(totals), jnp.concatenate(terms))
         return cancelled & (2 * inner(problem.c, x) < inner(problem.c, point.x))
 
     size = jnp.where(infeasible, largest(point.y, point.z), largest(point.x))
-    blocked = jnp.maximum(largest(matmul(problem.A, point.x), blocking(point.x, point.s)), 1)
-    error = jnp.maximum(jnp.where(infeasible, largest(problem.reaction(point)), blocked) / size, eps)
-    thresholds = size * error ** jnp.array(_THRESHOLDS, size.dtype)
+    blocked = jnp.maximum(largest(problem.matrices.A_times(point.x), blocking(point.x, point.s)), 1)
+    error = jnp.maximum(jnp.where(infeasible, largest(problem.transposed(point)), blocked) / size, eps)
+    thresholds = size * error ** jnp.array(DROP_EXPONENTS, size.dtype)
     return jnp.where(infeasible, jax.vmap(conflicts)(thresholds), jax.vmap(descends)(thresholds)).any()

@@ -1,7 +1,11 @@
-"""The componentwise error of a point: each row's and each column's residual against its own terms.
+"""The componentwise error of a point: each row's and each column's residual over the magnitudes of its own terms.
 
-It does not depend on the units of any row or variable, so one large number excuses nothing else. A row or a column
-whose terms all vanish at the solution is measured against the smallest right side or cost in the data.
+This is Oettli and Prager's backward error. It does not depend on the units of any row or variable, so a large number in
+one place loosens the test nowhere else. A row or a column whose terms all vanish at the solution is measured against
+the smallest right side or cost in the data.
+
+Complementarity is measured in the same way. `s * z` over a row's terms is the part of its dual that its slack
+contradicts, and that part must be small in each column of `G'z`.
 """
 
 from typing import NamedTuple
@@ -10,19 +14,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._jax.fusion import compiled_once
 from .._jax.linalg import largest
+from .._thresholds import COMPONENTWISE_WEIGHT, MET_WEIGHT, precision_of
 from .assessment import objective_floor
-from .precision import precision_of
 from .program import Point, Scalar
 from .rounding import row_terms
 from .scaling import Scaled
 
-_OWN_SHARE = 1e-2  # An iterate's componentwise residuals may be a hundred times the tolerance.
-_MET_SHARE = 1e-4
 
-
-class OwnErrors(NamedTuple):
+class ComponentwiseErrors(NamedTuple):
     residuals: Scalar
     complementarity: Scalar
 
@@ -31,34 +31,37 @@ class OwnErrors(NamedTuple):
         return jnp.maximum(self._all_residuals(normwise), self.complementarity)
 
     def rank(self, normwise: Scalar, tol: float) -> Scalar:
-        """The whole error, but that once `tol` is met, complementarity counts for more: the polish depends on it."""
+        """For choosing among iterates.
+
+        Once `tol` is met, complementarity counts for more, since the polish depends on it.
+        """
         residuals = self._all_residuals(normwise)
-        return jnp.maximum(jnp.where(residuals <= tol, _MET_SHARE * residuals, residuals), self.complementarity)
+        return jnp.maximum(jnp.where(residuals <= tol, MET_WEIGHT * residuals, residuals), self.complementarity)
 
     def _all_residuals(self, normwise: Scalar) -> Scalar:
-        return jnp.fmax(normwise, _OWN_SHARE * self.residuals)
+        return jnp.fmax(normwise, COMPONENTWISE_WEIGHT * self.residuals)
 
 
-@compiled_once
-def own_errors(scaled: Scaled, point: Point, residual: Point) -> OwnErrors:
+@jax.jit  # So that it is traced once.
+def componentwise_errors(scaled: Scaled, point: Point, residual: Point) -> ComponentwiseErrors:
     """They are zero in float32 arithmetic, which has the test of `_solver/sensitivity.py` in their place."""
     problem, scaling = scaled.program.model(point), scaled.scaling
     cone, sizes, resolution = problem.cone, problem.magnitudes(), precision_of(point.x.dtype).resolution
     if point.x.dtype == jnp.float32:
-        return OwnErrors(jnp.zeros_like(scaling.cost), jnp.zeros_like(scaling.cost))
+        return ComponentwiseErrors(jnp.zeros_like(scaling.cost), jnp.zeros_like(scaling.cost))
     side_floor = jnp.maximum(scaling.least_side, resolution / jnp.maximum(scaling.unit, 1))
     side_floor = jnp.minimum(side_floor, jnp.maximum(largest(point.x), 1))
     cost_floor = jnp.maximum(scaling.least_cost, jnp.minimum(resolution, objective_floor(scaling)))
 
     equalities, rows = (jnp.maximum(terms, side_floor) for terms in row_terms(problem, point.x))
     rows = jnp.where(cone.product_rows(), cone.pool(rows), rows)  # A symmetric cone's rows mix in its eigenvalues.
-    reaction = sizes.reaction(jax.tree.map(jnp.abs, point))
-    columns = sizes.curvature(jnp.abs(point.x)) + sizes.c + reaction
+    transposed = sizes.transposed(jax.tree.map(jnp.abs, point))
+    columns = sizes.matrices.Q_times(jnp.abs(point.x)) + sizes.c + transposed
     residuals = largest(residual.x / jnp.maximum(columns, cost_floor), residual.y / equalities, residual.z / rows)
 
     # Moving the origin changes the terms of `Qx + c`, and not their sum.
-    gradient = jnp.abs(problem.curvature(point.x) + problem.c)
+    gradient = jnp.abs(problem.matrices.Q_times(point.x) + problem.c)
     floor = jnp.maximum(jnp.minimum(cost_floor, largest(gradient)), resolution * cost_floor)
-    forces: Float[Array, " n"] = jnp.maximum(jnp.maximum(gradient + reaction, resolution * columns), floor)
-    unbalanced = sizes.rows.transpose(jnp.abs(cone.add_up(point.s * point.z)) / rows)
-    return OwnErrors(residuals, jnp.nan_to_num(largest(unbalanced / forces), nan=jnp.inf))
+    terms: Float[Array, " n"] = jnp.maximum(jnp.maximum(gradient + transposed, resolution * columns), floor)
+    implied = sizes.G_transposed(jnp.abs(cone.add_up(point.s * point.z)) / rows)
+    return ComponentwiseErrors(residuals, jnp.nan_to_num(largest(implied / terms), nan=jnp.inf))

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._cones.base import Cone, Vector
 from .._jax.linalg import inner, matmul
-from .curvature import Curvature
+from .._matrices.base import Matrices
 from .rows import Rows
 
 Scalar = Float[Array, ""]
@@ -49,7 +49,7 @@ class Point(eqx.Module):
 
 
 class Forgiveness(NamedTuple):
-    """The share of its own terms by which a row may miss. `rounding.py` says when it is not zero."""
+    """The residual that a row is allowed, as a fraction of its terms. `rounding.py` says when it is not zero."""
 
     equalities: Scalar
     inequalities: Scalar | None  # Of the plain ones.
@@ -80,14 +80,18 @@ class Program(eqx.Module):
         """The program with no derivative flowing to its data if `failed`, where a zero cotangent would not do."""
         return self
 
+    def equalities(self, x: Float[Array, " n"]) -> Float[Array, " p"]:
+        """`Ax - b`."""
+        return matmul(self.A, x) - self.b
+
     def residual(self, point: Point, target: Vector | None = None) -> Point:
         """The optimality conditions, or those of the central point for `target`."""
         return self.infeasibility(point).with_s(self.cone.complementarity(point.s, point.z, target))
 
     def infeasibility(self, point: Point) -> Point:
         """`residual`, with zero for complementarity."""
-        equality = matmul(self.A, point.x) - self.b
-        return Point(self.stationarity(point), equality, point.s - self.slack(point.x), jnp.zeros_like(point.s))
+        rows = point.s - self.slack(point.x)
+        return Point(self.stationarity(point), self.equalities(point.x), rows, jnp.zeros_like(point.s))
 
     def cone_identity(self) -> Vector:
         return jnp.asarray(self.cone.identity(), self.b.dtype)
@@ -95,35 +99,44 @@ class Program(eqx.Module):
 
 @final
 class Problem(Program):
-    """Minimise `0.5 x'Qx + c'x` subject to `Ax = b` and `h - rows(x)` in the cone. An absent row reads `0 <= 1`."""
+    """Minimise `0.5 x'Qx + c'x` subject to `Ax = b` and `h - Gx` in the cone. An absent row reads `0 <= 1`.
 
-    Q: Curvature | None
-    c: Float[Array, " n"]
-    A: Float[Array, "p n"]
-    b: Float[Array, " p"]
+    Here G has the rows of `matrices`, and then those of the bounds.
+    """
+
+    matrices: Matrices
     rows: Rows
+    c: Float[Array, " n"]
+    b: Float[Array, " p"]
     h: Vector
     cone: Cone
     rounding: float = eqx.field(static=True, default=0.0)  # The relative error that storing the data may have caused.
-    separable: bool = eqx.field(static=True, default=False)  # Q is diagonal, and the only inequalities are bounds.
     slacks: int = eqx.field(static=True, default=0)  # How many of the last variables are an elastic problem's.
     floored: bool = eqx.field(static=True, default=True)  # Whether any other variable may have a lower bound.
     verbatim: bool = eqx.field(static=True, default=False)  # Whether the matrices' entries are float32 numbers.
     forgiveness: Forgiveness | None = None
 
     @property
+    def A(self) -> Float[Array, "p n"]:  # pyright: ignore[reportIncompatibleVariableOverride]
+        """For the methods that take any program."""
+        return self.matrices.whole_A()
+
+    @property
     def slack_floors(self) -> slice:
         """The rows that bound an elastic problem's slacks from below."""
-        stop = self.rows.G.shape[0] + len(self.c) - self.rows.skipped
+        stop = self.rows.m + len(self.c)
         return slice(stop - self.slacks, stop)
 
-    def curvature(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
-        """`Qx`."""
-        return jnp.zeros_like(x) if self.Q is None else self.Q @ x
+    def G_times(self, x: Float[Array, " n"]) -> Vector:
+        return self.rows.image(self.matrices.G_times(x), x)
 
-    def reaction(self, point: Point) -> Float[Array, " n"]:
-        """`A'y + G'z`, with the bounds among the rows of G."""
-        return matmul(point.y, self.A) + self.rows.transpose(point.z)
+    def G_transposed(self, z: Vector) -> Float[Array, " n"]:
+        general, bounds = self.rows.duals(z)
+        return self.matrices.G_transposed(general) + bounds
+
+    def transposed(self, point: Point) -> Float[Array, " n"]:
+        """`A'y + G'z`."""
+        return self.matrices.A_transposed(point.y) + self.G_transposed(point.z)
 
     def over_penalties(self, v: Vector) -> Vector:
         """Divide the entry of each slack's bound by its penalty, if that is large. Its dual is then of order one."""
@@ -134,17 +147,21 @@ class Problem(Program):
 
     def magnitudes(self) -> "Problem":
         """With each datum's magnitude in its place, for the sizes of the terms that make up a sum."""
-        Q, c, A, b, h = jax.tree.map(jnp.abs, (self.Q, self.c, self.A, self.b, self.h))
-        return dataclasses.replace(self, Q=Q, c=c, A=A, b=b, rows=self.rows.magnitudes(), h=h)
+        rows = dataclasses.replace(self.rows, bound_signs=(1,) * len(self.rows.bound_signs))
+        c, b, h = map(jnp.abs, (self.c, self.b, self.h))
+        return dataclasses.replace(self, matrices=self.matrices.magnitudes(), rows=rows, c=c, b=b, h=h)
 
     def objective(self, x: Float[Array, " n"]) -> Scalar:
-        return inner(x, self.curvature(x) / 2 + self.c)
+        return inner(x, self.matrices.Q_times(x) / 2 + self.c)
+
+    def equalities(self, x: Float[Array, " n"]) -> Float[Array, " p"]:
+        return self.matrices.A_times(x) - self.b
 
     def slack(self, x: Float[Array, " n"]) -> Vector:
-        return self.h - self.rows.apply(x)
+        return self.h - self.G_times(x)
 
     def stationarity(self, point: Point) -> Float[Array, " n"]:
-        return self.curvature(point.x) + self.c + self.reaction(point)
+        return self.matrices.Q_times(point.x) + self.c + self.transposed(point)
 
     def model(self, point: Point) -> "Problem":
         return self

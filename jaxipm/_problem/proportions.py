@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from .._jax.linalg import largest
-from .precision import precision_of
+from .._thresholds import precision_of
 from .program import Point, Problem, Scalar
 from .rounding import PerRow, allowance
 
@@ -13,7 +13,7 @@ from .rounding import PerRow, allowance
 class Proportions(NamedTuple):
     size: Scalar  # Of x and the duals together.
     primal_weight: Scalar  # See `Regularisation`.
-    give: PerRow | None  # Each row's allowance, for each unit of the duals.
+    row_shifts: PerRow | None  # Each row's allowance over the duals' size, to add to its regularisation.
 
 
 def proportions(problem: Problem, point: Point, residual: Point | None = None) -> Proportions:

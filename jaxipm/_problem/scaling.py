@@ -8,20 +8,15 @@ import dataclasses
 from typing import NamedTuple, final
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._cones.base import Cone, Vector
 from .._jax.control import repeat, vary
-from .._jax.linalg import largest, normaliser, row_norms
-from .precision import precision_of
+from .._jax.linalg import largest, normaliser
+from .._matrices.dense import Dense
+from .._thresholds import LARGEST_SIDE, LARGEST_VIOLATION, RUIZ_BALANCED, RUIZ_PASSES, precision_of
 from .program import Point, Problem, Program, Scalar
-
-_RUIZ_PASSES = 4
-_ROOM = 100  # The most by which the origin may violate a scaled row.
-_FARTHEST = 1e30  # A right side is capped here, so that scaling cannot make it overflow.
-FAINT = 1e-6  # A cost or a curvature this far below the largest force would be lost in the allowance for rounding.
 
 
 @final
@@ -37,8 +32,8 @@ class Balance(eqx.Module):
         return None if problem.cone.linear_rows().all() else cls(problem.cone, jnp.ones_like(problem.h))
 
     def apply(self, problem: Problem) -> Problem:
-        G = jax.vmap(self.rows_in, in_axes=1, out_axes=1)(problem.rows.G)
-        return dataclasses.replace(problem, rows=dataclasses.replace(problem.rows, G=G), h=self.rows_in(problem.h))
+        assert isinstance(problem.matrices, Dense)
+        return dataclasses.replace(problem, matrices=problem.matrices.mapped(self.rows_in), h=self.rows_in(problem.h))
 
     def rows_in(self, v: Vector) -> Vector:
         return self.cone.mapped(self.stretch, v)
@@ -86,15 +81,14 @@ class Scaling(eqx.Module):
     def apply(self, problem: Problem) -> Problem:
         problem = problem if self.balance is None else self.balance.apply(problem)
         column, unit, gain = self.column, self.unit, self.cost * self.unit * self.unit
-        Q = None if problem.Q is None else problem.Q.symmetrised().rescaled(column)
+        general = problem.rows.split(self.inequality)[0]
         return dataclasses.replace(
             problem,
-            Q=jax.tree.map(lambda part: gain * part, Q),
+            matrices=problem.matrices.symmetrised().rescaled(gain, column, unit * self.equality, unit * general),
+            rows=dataclasses.replace(problem.rows, present=self.present),
             c=gain / unit * (column * problem.c),
-            A=(unit * self.equality)[:, None] * problem.A * column[None, :],
             b=self.equality * problem.b,
-            rows=problem.rows.rescaled(unit * problem.rows.split(self.inequality)[0], column, self.present),
-            h=jnp.where(self.present, jnp.minimum(self.inequality * problem.h, _FARTHEST), 1),
+            h=jnp.where(self.present, jnp.minimum(self.inequality * problem.h, LARGEST_SIDE), 1),
         )
 
     def scale(self, point: Point) -> Point:
@@ -123,18 +117,18 @@ class Scaled(eqx.Module):
 
     program: Program
     scaling: Scaling
-    ridge: Scalar | None = None  # The share by which Q's diagonal was enlarged to undo rounding.
+    ridge: Scalar | None = None  # The fraction by which Q's diagonal was enlarged to undo rounding.
     curvature_norms: Float[Array, " n"] | None = None  # Of Q's rows, so that no step need find them.
 
     @classmethod
     def of(cls, problem: Problem, scaling: Scaling, ridge: Scalar) -> "Scaled":
         problem = scaling.apply(problem)
-        norms = None if problem.Q is None else problem.Q.row_norms(jnp.ones_like(problem.c))
+        norms = problem.matrices.Q_row_norms(jnp.ones_like(problem.c)) if problem.matrices.quadratic else None
         return cls(problem, scaling, ridge, norms)
 
 
 def with_all_forgiven(scaled: Scaled) -> Scaled:
-    """With the inequalities forgiven as the equalities are."""
+    """With the inequalities given the same allowance as the equalities."""
     problem = scaled.program
     if not isinstance(problem, Problem) or problem.forgiveness is None:
         return scaled
@@ -146,57 +140,59 @@ def find_scaling(problem: Problem, fixed: bool, units: Units | None = None) -> S
     """Normalise the rows and the objective, which makes their given units irrelevant, then balance the columns."""
     balance = Balance.none(problem) if units is None else units.balance
     problem = problem if units is None or balance is None else balance.apply(problem)
-    cone, rows, A = problem.cone, problem.rows, problem.A
-    bounds = len(rows.bound_signs)
-    Q = None if problem.Q is None else problem.Q.symmetrised()
+    cone, rows, matrices = problem.cone, problem.rows, problem.matrices.symmetrised()
+    bounds, ones = len(rows.bound_signs), jnp.ones_like(problem.c)
 
     def row_factors(column: Float[Array, " n"]) -> tuple[Float[Array, " p"], Float[Array, " m"]]:
-        return normaliser(row_norms(A, column)), normaliser(cone.pool(rows.row_norms(column)))
+        equality, general = matrices.row_norms(column)
+        return normaliser(equality), normaliser(cone.pool(general))
 
-    ones = jnp.ones(A.shape[1], A.dtype)
     given_equality, given_general = row_factors(ones)
     first = (ones, given_equality, given_general) if units is None else (units.column, *row_factors(units.column))
-    weight = jnp.ones((), A.dtype) if Q is None else normaliser((Q if units is None else Q.rescaled(first[0])).norm())
+    weight = normaliser((matrices if units is None else matrices.rescaled(ones[0], *first)).Q_norm())
 
     def ruiz_pass(state: tuple[Array, ...]) -> tuple[Array, ...]:
         column, equality, general, _ = state
-        norms = jnp.maximum(row_norms(A.T, equality), rows.column_norms(general))
-        norms = norms if Q is None else jnp.maximum(norms, weight * Q.row_norms(column))
-        # Columns within a factor of four of balance are left alone, so well-scaled data take one pass.
-        change = jnp.where(norms * column < 0.25, normaliser(jnp.sqrt(norms * column)), 1)
+        norms = column * jnp.maximum(matrices.column_norms(equality, general), weight * matrices.Q_row_norms(column))
+        change = jnp.where(norms < RUIZ_BALANCED, normaliser(jnp.sqrt(norms)), 1)
         return column * change, *row_factors(column * change), jnp.any(change != 1)
 
     start = vary((*first, jnp.array(True)), problem)
-    column, equality, general, _ = repeat(lambda state: state[-1], ruiz_pass, start, _RUIZ_PASSES, fixed, unroll=True)
+    column, equality, general, _ = repeat(lambda state: state[-1], ruiz_pass, start, RUIZ_PASSES, fixed, unroll=True)
     inequality = rows.join(general, [1 / column] * bounds)
     given_inequality = rows.join(given_general, [ones] * bounds)
 
     # A row that reads `0 <= 0` is padding, and would leave the problem no interior.
-    empty = rows.join(rows.row_norms(ones) == 0, [jnp.zeros(len(ones), bool)] * bounds)
+    empty = rows.join(matrices.row_norms(ones)[1] == 0, [jnp.zeros(len(ones), bool)] * bounds)
     present = rows.present & ~(empty & (problem.h == 0) & cone.linear_rows())
 
-    Q = None if Q is None else Q.rescaled(column)
+    matrices = matrices.rescaled(ones[0], column, equality, general)
     c, b = column * problem.c, equality * problem.b
-    h = jnp.minimum(inequality * jnp.where(present, problem.h, 0), _FARTHEST)
-    Q_norm = jnp.zeros((), A.dtype) if Q is None else Q.norm()
+    h = jnp.minimum(inequality * jnp.where(present, problem.h, 0), LARGEST_SIDE)
+    Q_norm = matrices.Q_norm()
     c_norm = _cost_norm(c, Q_norm, problem.slacks)
     extent = jnp.maximum(largest(b, h), jnp.where(Q_norm > 0, c_norm / Q_norm, 0))
-    forced = largest(b, cone.shortfall(h))
-    unit = jnp.minimum(1 / normaliser(extent), 1) / jnp.minimum(normaliser(forced / _ROOM), 1)
+    violation = largest(b, cone.shortfall(h))
+    unit = jnp.minimum(1 / normaliser(extent), 1) / jnp.minimum(normaliser(violation / LARGEST_VIOLATION), 1)
     gain = normaliser(jnp.maximum(Q_norm, c_norm / unit))
 
     norms = equality / given_equality, inequality / given_inequality
-    pulls = gain * (jnp.abs(c) / unit if Q is None else jnp.maximum(jnp.abs(c) / unit, Q.diagonal()))
+    costs = gain * jnp.maximum(jnp.abs(c) / unit, matrices.Q_diagonal())
     sides = jnp.abs(jnp.concatenate([b, h, jnp.where(Q_norm > 0, c_norm / Q_norm, 0)[None]])) / unit
-    least = jnp.min(jnp.where(sides > 0, sides, jnp.inf)), jnp.min(jnp.where(pulls > 0, pulls, 1), initial=1)
+    least = jnp.min(jnp.where(sides > 0, sides, jnp.inf)), jnp.min(jnp.where(costs > 0, costs, 1), initial=1)
     return Scaling(
         column, equality / unit, inequality / unit, gain / unit / unit, unit, *norms, present, *least, balance
     )
 
 
 def _cost_norm(c: Float[Array, " n"], Q_norm: Scalar, slacks: int) -> Scalar:
-    """Penalties count only if they are the whole objective: a large one would push the rest below every tolerance."""
+    """The size of c, without an elastic problem's penalties unless they are all of the objective.
+
+    Scaling by a large penalty would push the other costs below every tolerance.
+    """
     if not slacks:
         return largest(c)
     own, penalty = largest(c[:-slacks]), largest(c[-slacks:])
-    return jnp.maximum(own, jnp.where(jnp.maximum(own, Q_norm) > 0, penalty / precision_of(c.dtype).dearest, penalty))
+    return jnp.maximum(
+        own, jnp.where(jnp.maximum(own, Q_norm) > 0, penalty / precision_of(c.dtype).largest_penalty, penalty)
+    )

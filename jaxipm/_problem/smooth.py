@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from .._cones.base import Cone, Vector
 from .._cones.nonnegative import NonNegative
 from .._jax.linalg import inner, matmul
-from .curvature import Curvature
+from .._matrices.dense import Dense
 from .program import Point, Problem, Program, Scalar
 from .rows import Rows
 
@@ -65,19 +65,19 @@ class Smooth(Program):
     def expand(self, point: Point) -> Expansion:
         """The gradient is NaN outside the domain, although the formula for it may be finite there."""
         local = _expand(self, point.x, point.z)
-        # In `x log x` a variable's optimum may be too small to represent. The edge of the domain then holds it, as a
-        # bound would, and takes up the force that is left on it.
-        force = local.gradient + matmul(point.y, self.A) + matmul(point.z, local.jacobian)
+        # In `x log x` a variable's optimum may be too small to represent. The edge of the domain then acts as a bound,
+        # whose dual cancels the residual that is left.
+        residual = local.gradient + matmul(point.y, self.A) + matmul(point.z, local.jacobian)
         least = underflow(point.x.dtype) / (1 if self.units is None else self.units)
-        stiff = jnp.abs(force) <= jnp.diagonal(local.hessian) * least / jnp.finfo(force.dtype).eps
-        held = (jnp.abs(point.x) <= 2 * least) & (force * jnp.sign(point.x) > 0) & stiff
-        return local._replace(gradient=jnp.where(held, local.gradient - force, local.gradient))
+        stiff = jnp.abs(residual) <= jnp.diagonal(local.hessian) * least / jnp.finfo(residual.dtype).eps
+        held = (jnp.abs(point.x) <= 2 * least) & (residual * jnp.sign(point.x) > 0) & stiff
+        return local._replace(gradient=jnp.where(held, local.gradient - residual, local.gradient))
 
     def model(self, point: Point) -> Problem:
         _, slack, gradient, G, Q = self.expand(point)
         c, h = gradient - matmul(Q, point.x), slack + matmul(G, point.x)
-        curvature, rows = Curvature(Q, symmetric=True), Rows(G, self.present)
-        return Problem(Q=curvature, c=c, A=self.A, b=self.b, rows=rows, h=h, cone=self.cone)
+        matrices, rows = Dense(Q, self.A, G, symmetric=True), Rows(self.present, len(c))
+        return Problem(matrices=matrices, rows=rows, c=c, b=self.b, h=h, cone=self.cone)  # pyright: ignore[reportCallIssue]
 
     def held(self, failed: Bool[Array, ""]) -> Self:
         def hold(array: Array) -> Array:

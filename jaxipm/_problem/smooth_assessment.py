@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._jax.linalg import inner, largest, matmul
+from .._thresholds import SMALL_COST, precision_of
 from .assessment import Assessment, Figures
-from .precision import precision_of
 from .program import Point, Scalar
-from .scaling import FAINT, Scaled
+from .scaling import Scaled
 from .smooth import Expansion, Smooth
 from .smooth_scaling import sizes
 
@@ -26,9 +26,9 @@ def assess_smooth(scaled: Scaled, point: Point) -> Assessment:
     x, size, resolution = jnp.abs(point.x), sizes(point.x), precision.resolution
     A, J, H, g = jnp.abs(program.A), jnp.abs(local.jacobian), jnp.abs(local.hessian), jnp.abs(local.gradient)
     z, value = jnp.where(program.present, point.z, 0), jnp.abs(local.value)
-    reaction = matmul(point.y, program.A) + matmul(z, local.jacobian)
+    transposed = matmul(point.y, program.A) + matmul(z, local.jacobian)
     equality = matmul(program.A, point.x) - program.b
-    residual = Point(local.gradient + reaction, equality, point.s - local.slack, jnp.zeros_like(z))
+    residual = Point(local.gradient + transposed, equality, point.s - local.slack, jnp.zeros_like(z))
 
     # A floor is one in the user's units, or the function's own scale if that is less. Its scale at x0 is one.
     reach = matmul(J, size)
@@ -48,12 +48,12 @@ def assess_smooth(scaled: Scaled, point: Point) -> Assessment:
         resolution * jnp.maximum(bend, jnp.minimum(bend_at_size, value)),
         jnp.sqrt(_ROUNDING_SHARE * jnp.maximum(value, floor) * jnp.diagonal(H)) / precision.tol,
     )
-    # Solving spreads one variable's rounding to the others, but a huge cost must not hide a faint one.
-    pulls = jnp.maximum(g, jnp.diagonal(H) * size) * size
-    most_shared = jnp.maximum(jnp.min(jnp.where(pulls > 0, pulls, jnp.inf)), floor) / FAINT
+    # Solving spreads one variable's rounding to the others. That is allowed for, up to 1e6 times the smallest cost.
+    costs = jnp.maximum(g, jnp.diagonal(H) * size) * size
+    most_shared = jnp.maximum(jnp.min(jnp.where(costs > 0, costs, jnp.inf)), floor) / SMALL_COST
     shared = jnp.minimum(largest(terms * size), most_shared)
     noise = jnp.maximum(resolution * jnp.maximum(terms, shared / size), from_rounding_x)
-    # A small gradient is not enough far out: it must also be worth little over the distance `x`.
+    # Far out, a small gradient is not enough: `|gradient| * |x|` must be small beside the objective too.
     dual_scale = jnp.maximum(jnp.minimum(jnp.maximum(g, floor), objective_scale / x), noise)
     dual = largest(residual.x / dual_scale)
 

@@ -66,12 +66,14 @@ def _initial_scaling(program: Smooth, at_x0: Expansion) -> Scaling:
 
 
 def balance(program: Smooth, local: Expansion, point: Point) -> Scaling:
-    """Units in which the forces at `point` are at most one, and so are the Hessian's diagonal and each row."""
+    """Units in which the terms of the Lagrangian's gradient at `point`, its Hessian's diagonal and each row are at most
+    one.
+    """
     size = sizes(point.x)
     bend = jnp.abs(jnp.diagonal(local.hessian)) * size**2
-    forces = jnp.stack([local.gradient, matmul(point.y, program.A), matmul(point.z, local.jacobian)]) * size[None, :]
+    terms = jnp.stack([local.gradient, matmul(point.y, program.A), matmul(point.z, local.jacobian)]) * size[None, :]
     weakest = jnp.min(jnp.where(bend > 0, bend, jnp.max(bend)))
-    work = largest(forces, weakest, point.s * point.z)
+    work = largest(terms, weakest, point.s * point.z)
     column = size * jnp.where(bend > work, jnp.sqrt(work / bend), 1)
     rows = jnp.maximum(_row_norms(local.jacobian, column), point.s)
     return _scaling(program, column, _row_norms(program.A, column), rows, work)

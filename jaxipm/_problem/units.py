@@ -11,15 +11,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._jax.linalg import inner, largest, normaliser
+from .._thresholds import LEAST_VARIABLE, SMALL_OBJECTIVE, UNEVEN_SIZES, precision_of
 from .assessment import objective_floor
-from .precision import precision_of
 from .program import Point, Problem, Scalar
 from .rounding import row_terms
 from .scaling import Balance, Scaled, Scaling, Units
-
-_UNEVEN = 1e3
-_LEAST_FLOOR = 1e-6
-_SMALL_OBJECTIVE = 1e-3
 
 
 class Proposal(NamedTuple):
@@ -27,7 +23,7 @@ class Proposal(NamedTuple):
     uneven: Bool[Array, ""]  # Whether the variables' sizes differ much.
     unbalanced: Bool[Array, ""]  # Whether the rows of some cone do.
     symmetric_ratio: Scalar  # The most by which they do in a symmetric cone.
-    hidden_error: Scalar  # What that may have kept from the test of optimality.
+    hidden_error: Scalar  # The error that the test of optimality may have missed because of it.
 
 
 def as_given(problem: Problem) -> Units:
@@ -38,23 +34,24 @@ def propose(given: Problem, scaled: Scaled, point: Point) -> Proposal:
     """`point` is in the units of `scaled`, which are those of the problem `given`."""
     problem, scaling, size = scaled.program.model(point), scaled.scaling, largest(point.x)
     side = jnp.minimum(scaling.least_side, jnp.maximum(size, 1))
-    floor = jnp.clip(size, _LEAST_FLOOR * side, side)  # A smaller variable may as well be zero.
+    floor = jnp.clip(size, LEAST_VARIABLE * side, side)  # A smaller variable may as well be zero.
     sizes, to_given = jnp.maximum(jnp.abs(point.x), floor), scaling.unit * scaling.column
-    column, uneven = to_given * sizes, jnp.max(sizes) > _UNEVEN * jnp.min(sizes)
+    column, uneven = to_given * sizes, jnp.max(sizes) > UNEVEN_SIZES * jnp.min(sizes)
     if scaling.balance is None:
         units = Units(1 / normaliser(column), None)
         return Proposal(units, uneven, jnp.zeros_like(uneven), jnp.ones_like(size), jnp.zeros_like(size))
 
     cone = problem.cone
-    found = cone.balanced(scaling.balance.stretch, point.s, problem.rows.apply(floor * irregular(point.x)))
+    found = cone.balanced(scaling.balance.stretch, point.s, problem.G_times(floor * irregular(point.x)))
     balance = Balance(cone, found.stretch)
-    # A cone may hold a variable far below the floor, as `t >= x^3` does t. So no term may exceed its cone's size.
+    # A cone may hold a variable far below the floor, as `t >= x^3` does t. So limit each column's factor, until none of
+    # its terms exceeds its cone's size.
     balanced = balance.apply(given)
     rows = cone.pool(jnp.maximum(row_terms(balanced, to_given * point.x).inequality, found.size / scaling.inequality))
     weights = jnp.where(~cone.linear_rows() & (rows > 0), 1 / rows, 0)
-    column = jnp.minimum(column, 1 / balanced.rows.column_norms(weights))
+    column = jnp.minimum(column, 1 / balanced.matrices.column_norms(jnp.zeros_like(problem.b), weights))
     symmetric = largest(jnp.where(cone.product_rows(), found.ratio, 1))
-    # In a symmetric cone the large rows excuse the small ones.
+    # A symmetric cone's rows were all measured against its largest, so measure them again once balanced.
     residual = balance.rows_in(scaling.balance.rows_out(point.s - problem.slack(point.x)))
     errors = jnp.where(cone.product_rows() & ~cone.linear_rows() & (found.size > 0), residual / found.size, 0)
     hidden = jnp.where(symmetric > 1, largest(errors, 16 * precision_of(size.dtype).eps * symmetric), 0)
@@ -66,9 +63,9 @@ def propose(given: Problem, scaled: Scaled, point: Point) -> Proposal:
 def _has_tiny_objective(problem: Problem, scaling: Scaling, x: Float[Array, " n"]) -> Bool[Array, ""]:
     """Whether only variables far smaller than the largest have a cost, and the gap is not measured against it."""
     x = jnp.abs(x)
-    terms = inner(x, jnp.abs(problem.c) + (0 if problem.Q is None else problem.Q.diagonal() * x))
+    terms = inner(x, jnp.abs(problem.c) + problem.matrices.Q_diagonal() * x)
     return (terms > 0) & (
-        terms < jnp.minimum(_SMALL_OBJECTIVE * scaling.least_cost * largest(x), objective_floor(scaling))
+        terms < jnp.minimum(SMALL_OBJECTIVE * scaling.least_cost * largest(x), objective_floor(scaling))
     )
 
 

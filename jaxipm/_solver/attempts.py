@@ -1,8 +1,8 @@
 """Solve a problem as it is given, and then again where some change may help.
 
 - If the variables' sizes differ much, or a cone's rows do, it is solved in units that suit the last attempt's point.
-- If rounding may explain a failure, or does explain the duals, the rows are forgiven it.
-- A cone program that is stuck takes shorter steps, which keep further from the boundaries. With rounded data its cones
+- If the rounding of float32 data may explain a failure, or does explain the duals, each row gets an allowance for it.
+- A cone program that stalls takes shorter steps, which keep further from the boundaries. With rounded data its cones
   are widened too.
 """
 
@@ -22,13 +22,18 @@ from .._problem.rounding import visible_rounding, widening
 from .._problem.scaling import Scaled, Units, find_scaling
 from .._problem.solution import Status
 from .._problem.units import as_given, propose
+from .._thresholds import (
+    ATTEMPTS,
+    HIDDEN_ERROR,
+    LARGE_DUALS,
+    LEAST_STEP_SCALE,
+    LONG_RUN,
+    OBJECTIVE_AGREEMENT,
+    SHORTER_STEPS,
+)
 from .duals import come_from_rounding
 from .outcome import Outcome
 from .settings import Settings
-
-_ATTEMPTS, _SHORTER, _LEAST_PACE = 6, 0.8, 0.7
-_LONG_RUN = 50  # A run that ends sooner as `MAX_ITER` was cut short by the user, and is not stuck.
-_LARGE_DUALS, _HIDDEN, _AGREEMENT = 100, 100, 10
 
 
 class Attempt(NamedTuple):
@@ -51,7 +56,7 @@ Solver = Callable[[Scaled, Scaled, Scalar, Int[Array, ""]], Attempt]
 class _Plan(NamedTuple):
     units: Units
     forgiveness: Scalar
-    pace: Scalar
+    step_scale: Scalar
     widened_at: Float[Array, " n"]  # In the user's units.
     widened: Bool[Array, ""]
     objective: Scalar  # Of the first attempt that came near a solution, or NaN,
@@ -65,13 +70,15 @@ def attempt_solve(
 ) -> Outcome:
     """The first attempt's outcome stands, unless a later one has a verdict."""
     one, rounding = jnp.ones_like(ridge), visible_rounding(problem)
-    if settings.fixed_iter:  # There is only one attempt, whose steps forgive the equalities.
+    if settings.fixed_iter:  # There is only one attempt, so the equalities have their allowance from the first step.
         problem = dataclasses.replace(problem, forgiveness=Forgiveness(rounding * one, None) if rounding else None)
         scaled = Scaled.of(problem, find_scaling(problem, True), ridge)
         attempt = solve(scaled, scaled, one, status)
         if is_qp(problem):
             return attempt.outcome
-        return _unless(propose(problem, scaled, attempt.best).hidden_error > _HIDDEN * settings.tol, attempt.outcome)
+        return _unless(
+            propose(problem, scaled, attempt.best).hidden_error > HIDDEN_ERROR * settings.tol, attempt.outcome
+        )
 
     @jax.jit  # So that it is traced once.
     def follow(plan: _Plan) -> tuple[Outcome, _Plan]:
@@ -83,7 +90,7 @@ def attempt_solve(
             more = jnp.where(plan.widened, widening(program, plan.widened_at / (scaling.unit * scaling.column)), 0)
             wider = dataclasses.replace(scaled, program=dataclasses.replace(program, h=program.h + more))
         # Under `vmap` a finished member still comes here, and must not make the others wait.
-        attempt = solve(wider, scaled, plan.pace, jnp.where(plan.wanted, status, jnp.int32(Status.INVALID_DATA)))
+        attempt = solve(wider, scaled, plan.step_scale, jnp.where(plan.wanted, status, jnp.int32(Status.INVALID_DATA)))
         return _diagnose(problem, scaled, attempt, plan, settings)
 
     def again(state: tuple[Outcome, _Plan]) -> tuple[Outcome, _Plan]:
@@ -95,7 +102,7 @@ def attempt_solve(
     no, nan = jnp.array(False), jnp.nan * one
     first = vary(_Plan(as_given(problem), 0 * one, one, problem.c, no, nan, nan, jnp.int32(1), ~no), (problem, status))
     blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), jax.eval_shape(follow, first)[0])
-    return repeat(lambda state: state[1].wanted, again, (blank, first), _ATTEMPTS, False, guard=False)[0]
+    return repeat(lambda state: state[1].wanted, again, (blank, first), ATTEMPTS, False, guard=False)[0]
 
 
 def _diagnose(
@@ -104,14 +111,14 @@ def _diagnose(
     """The attempt's outcome, and the next plan."""
     problem, outcome, curved = scaled.program.model(attempt.best), attempt.outcome, not is_qp(given)
     solved, stuck = outcome.status == Status.SOLVED, outcome.status == Status.STALLED
-    failed = (stuck | ((outcome.status == Status.MAX_ITER) & (outcome.iterations >= _LONG_RUN))) & (
+    failed = (stuck | ((outcome.status == Status.MAX_ITER) & (outcome.iterations >= LONG_RUN))) & (
         attempt.error > settings.tol
     )
-    # A cone program's error may be least at the start, while its iterates head for a solution that is far away.
+    # If the solution is far away, the best point may be the start. The last iterate then shows its units better.
     near = settings.tol**0.5
     far = failed & ~attempt.conflict & ~(attempt.error <= near) & attempt.last.is_finite()
     proposal = propose(given, scaled, select(far, attempt.last, attempt.best) if curved else attempt.best)
-    doubtful = solved & (proposal.hidden_error > _HIDDEN * settings.tol)
+    doubtful = solved & (proposal.hidden_error > HIDDEN_ERROR * settings.tol)
     rough = ~attempt.polished | (proposal.symmetric_ratio * attempt.error > settings.tol)
     unbalanced = proposal.unbalanced & (failed | doubtful | (solved & rough))
     rescale = unbalanced | (failed & proposal.uneven & (plan.number == 1))
@@ -120,18 +127,18 @@ def _diagnose(
     if rounding := visible_rounding(given):
         strict, smoothed = (plan.forgiveness == 0) & (outcome.status <= Status.STALLED), attempt.smoothed
         duals = largest(smoothed.y, problem.over_penalties(smoothed.z))
-        large = strict & ~unbalanced & (duals > _LARGE_DUALS * jnp.maximum(largest(problem.c), attempt.dual_scale))
+        large = strict & ~unbalanced & (duals > LARGE_DUALS * jnp.maximum(largest(problem.c), attempt.dual_scale))
         rounded = once(
             large, lambda point: come_from_rounding(problem, point), smoothed, forgive, settings.fixes_short_loops
         )
         rounded |= strict & attempt.conflict
         rescale &= unbalanced | ~rounded
         forgive = rounded | (strict & failed & (~rescale | (plan.number > 1)))
-    shorter = failed & ~unbalanced & (plan.pace > _LEAST_PACE) & curved
+    shorter = failed & ~unbalanced & (plan.step_scale > LEAST_STEP_SCALE) & curved
     forgiveness = jnp.where(forgive, rounding, plan.forgiveness)
 
-    # If the optimum is not attained, each change of units lets x run further, until its size excuses any violation. So
-    # a solution must have the objective of the first attempt that came near one.
+    # If the optimum is not attained, each change of units lets x run further, until any violation is small beside it.
+    # So a solution must have the objective of the first attempt that came near one.
     objective = outcome.figures.objective
     doubtful |= ~plan.widened & (jnp.abs(objective - plan.objective) > plan.margin)
     first = jnp.isnan(plan.objective) & (jnp.maximum(attempt.error, proposal.hidden_error) <= near) & curved
@@ -139,11 +146,11 @@ def _diagnose(
     return _unless(doubtful, outcome), _Plan(
         units=select(rescale, proposal.units, plan.units),
         forgiveness=forgiveness,
-        pace=jnp.where(shorter, _SHORTER * plan.pace, plan.pace),
+        step_scale=jnp.where(shorter, SHORTER_STEPS * plan.step_scale, plan.step_scale),
         widened_at=scaled.scaling.unit * scaled.scaling.column * attempt.best.x,
         widened=shorter & (forgiveness > 0),
         objective=jnp.where(first, objective, plan.objective),
-        margin=jnp.where(first, _AGREEMENT * near * size, plan.margin),
+        margin=jnp.where(first, OBJECTIVE_AGREEMENT * near * size, plan.margin),
         number=plan.number + 1,
         wanted=plan.wanted & (rescale | forgive | shorter),
     )

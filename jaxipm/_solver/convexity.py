@@ -8,9 +8,9 @@ from jaxtyping import Array, Bool, Float
 from .._cones.base import Vector
 from .._jax.factors import is_definite
 from .._jax.linalg import add_diagonal, largest, matmul
-from .._problem.precision import precision_of
 from .._problem.program import Point
 from .._problem.smooth import Smooth
+from .._thresholds import precision_of
 
 _DIRECTIONS = 8  # A whole Hessian for every row would cost more than the solve.
 

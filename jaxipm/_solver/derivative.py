@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from .._jax.control import once, vary
 from .._newton.refinement import solve_exactly
-from .._newton.ties import across_ties, solve_across
+from .._newton.ties import find_ties, solve_across
 from .._problem.program import Point, Problem, is_qp
 from .._problem.scaling import Scaled, Scaling, find_scaling
 from .._problem.units import propose
@@ -29,12 +29,12 @@ def _solve_newton(settings: Settings, known: Scaling | None, problem: Problem, g
     finite, particular = rhs.is_finite(), None
     if not is_qp(problem):
         particular = _particular(problem, given, rhs, scaling)
-        rhs = Point(rhs.x - problem.rows.transpose(particular.z), rhs.y, rhs.z - particular.s, jnp.zeros_like(rhs.s))
+        rhs = Point(rhs.x - problem.G_transposed(particular.z), rhs.y, rhs.z - particular.s, jnp.zeros_like(rhs.s))
 
     model, point = scaling.apply(problem), scaling.scale(given)
-    projection = across_ties(model, scaling.column, point, settings.fixed_iter)
+    ties = find_ties(model, scaling.column, point, settings.fixed_iter)
     solve = functools.partial(solve_exactly, model, point, effort=settings.refinement(model))
-    step = scaling.unscale(solve_across(projection, solve, vary(scaling.scale_residual(rhs), model)))
+    step = scaling.unscale(solve_across(ties, solve, vary(scaling.scale_residual(rhs), model)))
     step = step if particular is None else step + particular
     return vary(jax.tree.map(lambda part: jnp.where(finite, part, jnp.nan), step), (problem, point, rhs))
 
@@ -43,8 +43,8 @@ def _suited(problem: Problem, given: Point, scaling: Scaling, settings: Settings
     """Units in which a solve succeeded may still make this system look singular."""
     proposal = propose(problem, Scaled(scaling.apply(problem), scaling), scaling.scale(given))
     wanted = proposal.unbalanced
-    if problem.Q is not None:
-        diagonal = problem.Q.diagonal() * scaling.column**2
+    if problem.matrices.quadratic:
+        diagonal = problem.matrices.Q_diagonal() * scaling.column**2
         wanted |= proposal.uneven & (jnp.min(jnp.where(diagonal > 0, diagonal, jnp.inf)) < _WEAK * jnp.max(diagonal))
     short = settings.fixes_short_loops
     return once(wanted, functools.partial(find_scaling, problem, short), proposal.units, scaling, short)

@@ -15,17 +15,21 @@ from jaxtyping import Array, Bool
 from .._cones.base import Frame, Vector
 from .._jax.control import repeat, select, vary
 from .._jax.linalg import inner, largest
-from .._newton.dense import NewtonSystem, factor
-from .._newton.refinement import primal_weight_at, reaction_terms
+from .._newton.refinement import primal_weight_at, transposed_terms
 from .._newton.shifts import shifts_for
-from .._problem.precision import precision_of
+from .._newton.system import NewtonSystem, factor
 from .._problem.program import Point, Problem, Scalar
 from .._problem.rounding import PerRow, rank_tolerance
 from .._problem.units import irregular
-
-_STEPS, _STEP_FRACTION = 40, 0.9
-_LEAST_SLOPE, _LEAST_GAIN, _VANISHING = 1e-3, 1e-5, 3e-3
-_ROUNDED_SHARE = 0.1
+from .._thresholds import (
+    DUAL_STEP_FRACTION,
+    DUAL_STEPS,
+    LEAST_DUAL_GAIN,
+    LEAST_DUAL_SLOPE,
+    ROUNDED_DUALS,
+    VANISHING_DUAL,
+    precision_of,
+)
 
 
 class _Ascent(NamedTuple):
@@ -39,8 +43,8 @@ def come_from_rounding(problem: Problem, point: Point) -> Bool[Array, ""]:
     """Whether much of the duals is a combination of rows that is zero but for the rounding of the data."""
     system = _factor(problem, point, problem.cone.eigenframe(point.s, point.z), jnp.ones_like(point.z))
     part = _dependent_part(system, point)
-    cancels = largest(problem.reaction(part)) <= rank_tolerance(problem) * reaction_terms(problem, part)
-    return cancels & (largest(part.y, part.z) > _ROUNDED_SHARE * largest(point.y, point.z))
+    cancels = largest(problem.transposed(part)) <= rank_tolerance(problem) * transposed_terms(problem, part)
+    return cancels & (largest(part.y, part.z) > ROUNDED_DUALS * largest(point.y, point.z))
 
 
 def maximise_curvature(problem: Problem, solution: Point, wanted: Bool[Array, ""]) -> tuple[Point, Bool[Array, ""]]:
@@ -52,7 +56,8 @@ def maximise_curvature(problem: Problem, solution: Point, wanted: Bool[Array, ""
     def ascend(old: _Ascent) -> _Ascent:
         point = old.point
         squares = cone.add_up(point.z**2)
-        shifts = jnp.where(old.moved & (squares > 0), largest(squares) / squares, 1)  # A dual moves as its square.
+        # Affine scaling: each dual's step is in proportion to its square.
+        shifts = jnp.where(old.moved & (squares > 0), largest(squares) / squares, 1)
         system = _factor(problem, solution, frame, shifts)
         typical = system.solve(Point(jnp.asarray(irregular(point.x)), zero.y, zero.z, zero.s))
         curvatures = -cone.add_up(typical.s * typical.z)
@@ -60,19 +65,19 @@ def maximise_curvature(problem: Problem, solution: Point, wanted: Bool[Array, ""
 
         rough = _dependent_part(system, Point(zero.x, zero.y, slope / shifts, zero.s))
         step, size = _dependent_part(system, rough), largest(rough.y, rough.z)
-        length = _STEP_FRACTION / jnp.max(
+        length = DUAL_STEP_FRACTION / jnp.max(
             jnp.where(squares > 0, -cone.add_up(step.z * point.z) / squares, 0), initial=0
         )
-        going = (old.moved | (size > _LEAST_SLOPE * largest(slope))) & (2 * largest(step.y, step.z) > size)
-        going &= jnp.isfinite(length) & (length * inner(slope, step.z) > _LEAST_GAIN * inner(slope, solution.z))
+        going = (old.moved | (size > LEAST_DUAL_SLOPE * largest(slope))) & (2 * largest(step.y, step.z) > size)
+        going &= jnp.isfinite(length) & (length * inner(slope, step.z) > LEAST_DUAL_GAIN * inner(slope, solution.z))
         moved = Point(point.x, point.y + length * step.y, jnp.where(squares > 0, point.z + length * step.z, 0), point.s)
         return _Ascent(select(going, moved, point), slope, old.moved | going, going)
 
     start = _Ascent(solution, zero.z, jnp.array(False), wanted & on_boundary.any())
-    point, _, moved, _ = repeat(lambda state: state.wanted, ascend, vary(start, solution), _STEPS, False)
+    point, _, moved, _ = repeat(lambda state: state.wanted, ascend, vary(start, solution), DUAL_STEPS, False)
     # Those on their way to zero are made so, and the polish then finds the vertex exactly.
     return Point(
-        point.x, point.y, jnp.where(cone.add_up(point.z**2) < _VANISHING**2 * given, 0, point.z), point.s
+        point.x, point.y, jnp.where(cone.add_up(point.z**2) < VANISHING_DUAL**2 * given, 0, point.z), point.s
     ), moved
 
 

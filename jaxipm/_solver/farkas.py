@@ -12,16 +12,13 @@ from jaxtyping import Array, Bool
 from .._cones.nonnegative import OrthantFrame
 from .._jax.control import once, select
 from .._jax.linalg import largest
-from .._newton.dense import factor
 from .._newton.shifts import shifts_for
+from .._newton.system import factor
 from .._problem.assessment import assess
-from .._problem.certificates import farkas_margin, forced_size, holds_without_small
-from .._problem.precision import precision_of
+from .._problem.certificates import farkas_margin, holds_without_small, least_size
 from .._problem.program import Point, Problem
 from .._problem.scaling import Scaled
-
-_SUPPORT = 100  # The least dual that is kept, relative to the largest, in units of a certificate's tolerance.
-_CLEAR = 10  # The least ratio of the margin to what is left over.
+from .._thresholds import FARKAS_CLEAR, FARKAS_SUPPORT, precision_of
 
 
 def purify(scaled: Scaled, point: Point, wanted: Bool[Array, ""]) -> tuple[Point, Bool[Array, ""]]:
@@ -31,9 +28,9 @@ def purify(scaled: Scaled, point: Point, wanted: Bool[Array, ""]) -> tuple[Point
     def attempt(old: Point) -> tuple[Point, Bool[Array, ""]]:
         size = largest(old.y, old.z)
         unit = Point(old.x, old.y / size, jnp.where(problem.rows.present, old.z / size, 0), old.s)
-        margin, leftover = farkas_margin(problem, unit), largest(problem.reaction(unit))
-        near = margin > jnp.maximum(precision.certificate, _CLEAR * leftover * forced_size(problem))
-        pure = _project(problem, unit, _SUPPORT * precision.certificate)
+        margin, leftover = farkas_margin(problem, unit), largest(problem.transposed(unit))
+        near = margin > jnp.maximum(precision.certificate, FARKAS_CLEAR * leftover * least_size(problem))
+        pure = _project(problem, unit, FARKAS_SUPPORT * precision.certificate)
         found = near & assess(scaled, pure).proves_infeasible & (2 * farkas_margin(problem, pure) > margin)
         found &= holds_without_small(problem, pure, found)
         return select(found, pure, old), found
@@ -47,6 +44,6 @@ def _project(problem: Problem, point: Point, least: float) -> Point:
     one = jnp.ones_like(point.z, shape=())
     shifts = shifts_for(problem, precision_of(one.dtype).boundary, one, one)
     step = factor(problem, OrthantFrame(1 - kept, kept), shifts).solve(
-        Point(problem.reaction(point), zero.y, zero.z, zero.s)
+        Point(problem.transposed(point), zero.y, zero.z, zero.s)
     )
     return Point(point.x, point.y - step.y, jnp.maximum(point.z - step.z, 0), point.s)

@@ -12,18 +12,13 @@ from .._jax.linalg import inner, largest
 from .._methods.base import State
 from .._problem.assessment import Assessment, Judge, assess
 from .._problem.certificates import farkas_margin
-from .._problem.componentwise import OwnErrors, own_errors
-from .._problem.precision import precision_of
+from .._problem.componentwise import ComponentwiseErrors, componentwise_errors
 from .._problem.program import Point, Problem, Scalar
 from .._problem.rounding import rank_tolerance
 from .._problem.scaling import Scaled
 from .._problem.solution import History, Status
+from .._thresholds import LAST_PATIENCE, PATIENCE, ROUNDED_MARGIN, SHORT_STEP, precision_of
 from .settings import Settings
-
-_PATIENCE = 5  # Steps in a row that achieve nothing, before the solve has stalled,
-_LAST_PATIENCE = 2  # or once it has met the tolerance.
-_ROUNDED_MARGIN = 4
-_SHORT_STEP = 1e-6
 
 
 class Run(NamedTuple):
@@ -66,11 +61,9 @@ def begin(
     first, zero = judge(scaled, state.point), jnp.int32(0)
     history = None
     if settings.history:
-        trips, row = (
-            settings.iteration_limit(scaled.program),
-            _record(scaled, state, first, jnp.zeros_like(first.error)),
-        )
-        history = jax.tree.map(lambda row: jnp.broadcast_to(row, (trips, *row.shape)), row)
+        limit = settings.iteration_limit(scaled.program)
+        row = _record(scaled, state, first, jnp.zeros_like(first.error))
+        history = jax.tree.map(lambda row: jnp.broadcast_to(row, (limit, *row.shape)), row)
     status = jnp.where(
         status == Status.MAX_ITER, _verdict(state, first, first.error, jnp.array(False), settings.tol, enough), status
     )
@@ -88,10 +81,10 @@ def advance(
     closely: Bool[Array, ""] | None = None,
 ) -> Run:
     """Go on with a run, where an error of `goal` counts as solved. With `closely` that error is componentwise too."""
-    trips, tol = settings.iteration_limit(scaled.program), settings.tol
+    limit, tol = settings.iteration_limit(scaled.program), settings.tol
 
     def unfinished(run: Run) -> Bool[Array, ""]:
-        return (run.status == Status.MAX_ITER) & (run.iterations < trips)
+        return (run.status == Status.MAX_ITER) & (run.iterations < limit)
 
     def step(run: Run) -> Run:
         """A finished run keeps its state, and so its assessment and its best point."""
@@ -105,9 +98,9 @@ def advance(
             zero, judged = jnp.zeros_like(error), (state.point, assessment.residual)
             own = once(
                 moving & closely,
-                lambda pair: own_errors(scaled, *pair),
+                lambda pair: componentwise_errors(scaled, *pair),
                 judged,
-                OwnErrors(zero, zero),
+                ComponentwiseErrors(zero, zero),
                 settings.on_accelerator,
             )
             error = jnp.where(closely, own.rank(error, tol), error)
@@ -117,18 +110,18 @@ def advance(
         if not isinstance(scaled.program, Problem):  # A curved function's relative error can stand still far away.
             closed &= assessment.error < settings.tol**0.5
         closed &= jnp.logical_not(state.has_moved_on(run.state.point))
-        wasted = ~(length > _SHORT_STEP) | (~improved & closed)
+        wasted = ~(length > SHORT_STEP) | (~improved & closed)
         idle = jnp.where(moving, jnp.where(wasted, run.idle + 1, 0), run.idle)
         history = run.history
         if history is not None:
-            row, index = _record(scaled, state, assessment, length), jnp.where(moving, run.iterations, trips)
+            row, index = _record(scaled, state, assessment, length), jnp.where(moving, run.iterations, limit)
             history = jax.tree.map(lambda rows, row: rows.at[index].set(row, mode="drop"), history, row)
         best = select(improved, (state.point, error), (run.best, run.best_error))
-        stuck |= idle >= (_PATIENCE if closely is None else jnp.where(best[1] <= tol, _LAST_PATIENCE, _PATIENCE))
+        stuck |= idle >= (PATIENCE if closely is None else jnp.where(best[1] <= tol, LAST_PATIENCE, PATIENCE))
         status = jnp.where(moving, _verdict(state, assessment, error, stuck, goal, enough), run.status)
         return Run(state, assessment, *best, status, run.iterations + moving.astype(jnp.int32), idle, history)
 
-    run = repeat(unfinished, step, run, trips, settings.fixed_iter, guard=False, stride=settings.stride(scaled.program))
+    run = repeat(unfinished, step, run, limit, settings.fixed_iter, guard=False, stride=settings.stride(scaled.program))
     return run if run.history is None else run._replace(history=_repeat_last(run.history, run.iterations))
 
 
@@ -139,9 +132,9 @@ def is_rounded_conflict(scaled: Scaled, point: Point, assessment: Assessment) ->
         return jnp.array(False)
     z = jnp.where(problem.rows.present, point.z, 0)
     terms = inner(jnp.abs(problem.b), jnp.abs(point.y)) + inner(jnp.abs(problem.h), jnp.abs(z))
-    force = jnp.maximum(largest(assessment.residual.x), 1)  # What such duals leave of it is about their whole effect.
-    huge = rank_tolerance(problem) * largest(point.y, problem.rows.split(z)[0]) > force
-    within = jnp.abs(farkas_margin(problem, point)) < _ROUNDED_MARGIN * problem.rounding * terms
+    left = jnp.maximum(largest(assessment.residual.x), 1)  # Huge duals must cancel in `A'y + G'z` to this.
+    huge = rank_tolerance(problem) * largest(point.y, problem.rows.split(z)[0]) > left
+    within = jnp.abs(farkas_margin(problem, point)) < ROUNDED_MARGIN * problem.rounding * terms
     return huge & within & (problem.forgiveness.equalities == 0)
 
 

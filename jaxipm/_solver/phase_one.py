@@ -13,13 +13,13 @@ from .._cones.nonnegative import NonNegative
 from .._jax.linalg import inner, largest, matmul
 from .._methods.base import State
 from .._methods.predictor_corrector import PredictorCorrector
-from .._problem.precision import precision_of
 from .._problem.program import Point, Program, Scalar
 from .._problem.scaling import Scaled
 from .._problem.smooth import Functions, Smooth
 from .._problem.smooth_assessment import assess_smooth
 from .._problem.smooth_scaling import prepare
 from .._problem.solution import Status
+from .._thresholds import precision_of
 from .loop import Run, iterate
 from .settings import Settings
 

@@ -13,16 +13,15 @@ from .._methods.predictor_corrector import Embedded
 from .._problem.assessment import Figures, assess
 from .._problem.certificates import farkas_margin
 from .._problem.program import Point, Problem, Scalar, is_qp
-from .._problem.rounding import convexify
+from .._problem.rounding import visible_rounding
 from .._problem.scaling import Scaled, with_all_forgiven
 from .._problem.solution import Status
 from .attempts import Attempt, attempt_solve
 from .farkas import purify
-from .floors import solve_unfloored
 from .loop import is_rounded_conflict
 from .outcome import Outcome, as_promised
 from .polish import polish_exactly
-from .sensitivity import is_settled, needs_second_opinion
+from .sensitivity import is_settled, needs_sensitivity_test
 from .settings import Settings
 from .smoothing import as_smoothed, newton_centring, smooth
 from .stages import iterate_and_polish
@@ -32,14 +31,14 @@ from .warm_start import try_shortcut
 
 def solve_problem(problem: Problem, target: Scalar | None, warm: Point | None, settings: Settings) -> Outcome:
     """`target` and `warm` are in the user's units."""
-    solve = functools.partial(_solve_problem, settings)
-    return settings.run(solve if problem.floored else functools.partial(solve_unfloored, solve), problem, target, warm)
+    return settings.run(functools.partial(_solve_problem, settings), problem, target, warm)
 
 
 def _solve_problem(settings: Settings, problem: Problem, target: Scalar | None, warm: Point | None) -> Outcome:
-    arrays = jax.tree.leaves((problem.Q, problem.c, problem.A, problem.b, problem.rows.G, problem.h))
+    arrays = jax.tree.leaves((problem.matrices, problem.c, problem.b, problem.h))
     valid = jnp.array([jnp.isfinite(array).all() for array in arrays]).all()
-    problem, ridge, convex = convexify(problem, settings.fixes_short_loops)
+    matrices, ridge, convex = problem.matrices.convexified(visible_rounding(problem), settings.fixes_short_loops)
+    problem = dataclasses.replace(problem, matrices=matrices)
     status = jnp.where(valid, jnp.where(convex, Status.MAX_ITER, Status.NONCONVEX), Status.INVALID_DATA)
     solve = functools.partial(_attempt, settings, target, warm)
     return attempt_solve(solve, problem, ridge, status.astype(jnp.int32), settings)
@@ -51,14 +50,14 @@ def _attempt(
     warm: Point | None,
     scaled: Scaled,
     as_given: Scaled,
-    pace: Scalar,
+    step_scale: Scalar,
     status: Int[Array, ""],
 ) -> Attempt:
     tol, fixed = settings.tol, settings.fixed_iter
     polisher = functools.partial(polish_exactly, scaled, settings=settings)
     shortcut = try_shortcut(scaled, warm, status, polisher, settings.exact_tol)
     start = first_state(scaled, shortcut.warm, settings)
-    start = dataclasses.replace(start, pace=pace) if isinstance(start, Embedded) else start
+    start = dataclasses.replace(start, step_scale=step_scale) if isinstance(start, Embedded) else start
 
     run, polished = iterate_and_polish(scaled, start, shortcut.status, shortcut.polished, settings)
     exact = polished.error <= tol
@@ -66,7 +65,7 @@ def _attempt(
     conflict |= (run.status == Status.STALLED) & is_rounded_conflict(scaled, run.state.point, run.assessment)
     solved = exact | ((status == Status.MAX_ITER) & (run.best_error <= tol))
     status = jnp.where(solved, Status.SOLVED, run.status)
-    if needs_second_opinion(point):
+    if needs_sensitivity_test(point):
         status = jnp.where(solved & ~is_settled(scaled, point, settings), Status.STALLED, status)
 
     last = run.state.point

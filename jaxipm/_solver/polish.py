@@ -1,8 +1,8 @@
 """The polish: from near a solution to the solution itself, to rounding.
 
 Each round splits `z - s` into its positive and negative parts, which guesses the active set, and takes a Newton step on
-the optimality conditions with that guess. If a QP's step falls short of its equations, the next trip of the same loop
-refines it. The result counts only if it passes the same test as any other point.
+the optimality conditions with that guess. If a QP's step leaves a residual, the next iteration of the same loop refines
+it. The result counts only if it passes the same test as any other point.
 """
 
 from typing import NamedTuple
@@ -15,17 +15,20 @@ from .._jax.control import repeat, select, vary
 from .._jax.linalg import largest, normaliser
 from .._newton.refinement import Descent, Plan, correction
 from .._problem.assessment import Judge, assess
-from .._problem.componentwise import own_errors
-from .._problem.precision import precision_of
+from .._problem.componentwise import componentwise_errors
 from .._problem.program import Point, Scalar, is_qp
 from .._problem.rounding import allowance, visible_rounding
 from .._problem.scaling import Scaled, with_all_forgiven
-from .settings import POLISH_ROUNDS, Settings
-
-_ORTHOGONAL = 0.03
-_AT_ROUNDING = 1e-12
-_ROUNDINGS = 10
-_JUST_PAST, _BLOCKING = 1e-9, 1e-6
+from .._thresholds import (
+    BLOCKING,
+    JUST_PAST,
+    NEARLY_ORTHOGONAL,
+    POLISH_ROUNDS,
+    ROUNDED_DISAGREEMENT,
+    STALLED_POLISH,
+    precision_of,
+)
+from .settings import Settings
 
 
 class Polished(NamedTuple):
@@ -47,11 +50,16 @@ class _Round(NamedTuple):
 
 
 def cone_weights(cone: Cone, point: Point) -> Vector | None:
-    """For `complementary`. On a curved boundary they make s and z one size, so that rounding loses neither."""
+    """For `complementary`. On a curved boundary they make s and z one size, so that rounding loses neither.
+
+    There the cosine between them is small. Its square must also be below the ratio of their sizes: otherwise the larger
+    may be just inside its cone, and the smaller on its way to zero.
+    """
     if cone.linear_rows().all():
         return None
     ss, sz, zz = (cone.add_up(product) for product in (point.s**2, point.s * point.z, point.z**2))
-    return jnp.where(~cone.linear_rows() & (sz**2 < _ORTHOGONAL**2 * ss * zz), normaliser(jnp.sqrt(zz / ss)), 1)
+    limit = jnp.minimum(NEARLY_ORTHOGONAL**2 * ss * zz, jnp.sqrt(ss * zz) * jnp.minimum(ss, zz))
+    return jnp.where(~cone.linear_rows() & (sz**2 < limit), normaliser(jnp.sqrt(zz / ss)), 1)
 
 
 def complementary(cone: Cone, point: Point, weights: Vector | None, negligible: Scalar | float = 0.0) -> Point:
@@ -68,11 +76,11 @@ def polish_exactly(
     scaled = with_all_forgiven(scaled)
     last = _rounds(scaled, point, wanted, settings, assess, negligible)
     polished, problem = last.best, scaled.program.model(point)
-    own = own_errors(scaled, polished.point, last.best_residual).residuals
+    own = componentwise_errors(scaled, polished.point, last.best_residual).residuals
     # A wrong active set can stall within the tolerance too.
-    exact = (own <= settings.tol) & ((last.strict_error <= settings.exact_tol) | (own <= _AT_ROUNDING))
+    exact = (own <= settings.tol) & ((last.strict_error <= settings.exact_tol) | (own <= STALLED_POLISH))
     error = jnp.where(exact, polished.error, jnp.inf)
-    disagreeing = polished.disagreeing & (last.strict_error <= _ROUNDINGS * visible_rounding(problem))
+    disagreeing = polished.disagreeing & (last.strict_error <= ROUNDED_DISAGREEMENT * visible_rounding(problem))
     strict = problem.forgiveness is not None and problem.forgiveness.equalities == 0
     return Polished(polished.point, error, disagreeing & (error > settings.tol) & strict)
 
@@ -85,26 +93,26 @@ def polish(scaled: Scaled, point: Point, wanted: Bool[Array, ""], settings: Sett
 def _rounds(
     scaled: Scaled, point: Point, wanted: Bool[Array, ""], settings: Settings, judge: Judge, negligible: Scalar | None
 ) -> _Round:
-    """A dual that is a `negligible` share of the forces is made zero, so that every kink has the same derivative."""
+    """A dual below `negligible * dual_scale` is made zero, so that at a kink the row is always taken as inactive."""
     program, precision, tol = scaled.program, precision_of(point.x.dtype), settings.tol
-    linear, (trips, effort) = program.cone.linear_rows(), settings.polishing(program)
-    negligible, weights = precision.exact / 4 if negligible is None else negligible, cone_weights(program.cone, point)
+    linear, (limit, effort) = program.cone.linear_rows(), settings.polishing(program)
+    least_dual, weights = precision.exact / 4 if negligible is None else negligible, cone_weights(program.cone, point)
 
     def improve(old: _Round) -> _Round:
         model, enough = program.model(old.point), precision.eps * jnp.minimum(old.dual_scale, 1)
         step, plan, descent = correction(model, old.point, old.residual * -1.0, enough, old.plan, effort)
         moved, pivoted = old.point + step, jnp.array(False)
         if judge is assess and not effort.fixed and point.x.dtype == jnp.float64:
-            moved, pivoted = _along_face(moved, linear & (old.point.z == 0), descent, old.dual_scale)
+            moved, pivoted = _along_face(moved, (old.point.z == 0) & linear, descent, old.dual_scale)
         allowed = allowance(model, moved.x)
         slack = moved.s if allowed is None else moved.s + allowed.inequality
         outside = jnp.minimum(slack / jnp.maximum(largest(moved.x), 1), moved.z / old.dual_scale)
         settled = ~pivoted & (largest(jnp.where(linear, jnp.minimum(outside, 0), 0)) <= precision.exact)
-        new = complementary(program.cone, moved, weights, negligible * old.dual_scale)
+        new = complementary(program.cone, moved, weights, least_dual * old.dual_scale)
         assessment = judge(scaled, new)
         error, strict = (jnp.where(settled, value, jnp.inf) for value in (assessment.error, assessment.strict_error))
 
-        # Along a weak curvature, refinement gains more than the error can show.
+        # Along a weak curvature, refinement improves x without lowering the error.
         refined = jnp.isfinite(old.plan.left) & (error <= jnp.maximum(old.best.error, settings.exact_tol))
         better = ~settled | refined | (strict < old.strict_error) | ((error <= tol) & (old.best.error > tol))
         found = Polished(new, error, plan.dependent), assessment.residual, strict
@@ -130,7 +138,7 @@ def _rounds(
         lambda old: old.plan.wanted,
         improve,
         vary(start, scaled),
-        trips,
+        limit,
         effort.fixed,
         stride=min(settings.stride(program), 2),
     )
@@ -147,8 +155,8 @@ def _along_face(
     As in the simplex method, the point then goes along it to the first row in the way, and just past, so that the row
     becomes active. Also return whether it did.
     """
-    step, past = descent.step, _JUST_PAST * jnp.maximum(dual_scale, 1)
-    blocks = inactive & (-step.s > _BLOCKING * largest(step.x))
+    step, past = descent.step, JUST_PAST * jnp.maximum(dual_scale, 1)
+    blocks = inactive & (-step.s > BLOCKING * largest(step.x))
     length = jnp.min(jnp.where(blocks, (point.s + past) / -step.s, jnp.inf), initial=jnp.inf)
     moved = (descent.reach > 0) & (length < descent.reach)
     return select(moved, Point(point.x + length * step.x, point.y, point.z, point.s + length * step.s), point), moved

@@ -1,8 +1,8 @@
-"""A second opinion on a point that met the tolerance in float32 arithmetic.
+"""A further test of a point that met the tolerance in float32 arithmetic.
 
-That tolerance is relative to the largest forces, and in float32 it leaves room for a small one to be missed
-altogether: beside a large weight or penalty, or between costs that nearly tie. So the point must also balance each
-column to the rounding of its own terms, and one more Newton step, shaken by that rounding, must hardly move it.
+That tolerance is relative to the largest terms of `Qx + c + A'y + G'z`, and in float32 a small one can be missed
+altogether: beside a large weight or penalty, or between costs that nearly tie. So each entry must also vanish to the
+rounding of its own terms, and a Newton step from a residual perturbed by that rounding must hardly move x.
 """
 
 import functools
@@ -15,11 +15,11 @@ from jaxtyping import Array, Bool, Float
 from .._jax.control import vary
 from .._jax.linalg import largest
 from .._newton.refinement import solve_exactly
-from .._newton.ties import across_ties, solve_across
-from .._problem.precision import precision_of
+from .._newton.ties import find_ties, solve_across
 from .._problem.program import Point, Problem
 from .._problem.rounding import row_terms
 from .._problem.scaling import Scaled
+from .._thresholds import precision_of
 from .settings import Settings
 
 _MOST_ERROR = 10  # In x, relative to its size and in units of the tolerance.
@@ -27,7 +27,7 @@ _LEAST_SIZE = 1e-2  # Of x, in units where the data are of order one.
 _TIE = 4  # Costs that agree to this many roundings tie.
 
 
-def needs_second_opinion(point: Point) -> bool:
+def needs_sensitivity_test(point: Point) -> bool:
     return point.x.dtype == np.float32
 
 
@@ -36,22 +36,23 @@ def is_settled(scaled: Scaled, point: Point, settings: Settings) -> Bool[Array, 
     problem, column, eps = scaled.program.model(point), scaled.scaling.column, precision_of(point.x.dtype).eps
     point = Point(point.x, point.y, jnp.where(problem.rows.present, point.z, 0), point.s)
     residual, terms = problem.residual(point), _terms(problem, point)
-    projection, tol = across_ties(problem, column, point, settings.fixed_iter), settings.tol
+    ties, tol = find_ties(problem, column, point, settings.fixed_iter), settings.tol
 
     shaken = (jax.tree.map(lambda r, t: r + eps * _signs(t) * t, residual, terms)).with_s(residual.s)
     solve = functools.partial(solve_exactly, problem, point, effort=settings.refinement(problem))
-    step = solve_across(projection, solve, vary(shaken, scaled))
+    step = solve_across(ties, solve, vary(shaken, scaled))
     limit = _MOST_ERROR * tol * jnp.maximum(largest(column * point.x), _LEAST_SIZE) / column
     # The step cannot show a curvature that is lost in rounding, but that column's own residual does.
-    bend = 0 if problem.Q is None else problem.Q.diagonal() * limit
-    rounding = eps * largest(terms.x[: len(column) - problem.slacks])  # A penalty that is not paid excuses nothing.
+    bend = problem.matrices.Q_diagonal() * limit
+    # An elastic problem's penalties are left out: where its row holds, a penalty is cancelled exactly.
+    rounding = eps * largest(terms.x[: len(column) - problem.slacks])
     balanced = jnp.abs(residual.x) <= _MOST_ERROR * tol * terms.x + bend + rounding
-    # A force along what looks like a tie says that it is none, and that x has far to go.
-    along = residual.x - projection.of_force(residual.x)
-    noise = _TIE * eps * (projection.spread(terms.x) + rounding)
+    # A residual along a direction that looks like a tie shows that it is not one, and that x is far from optimal.
+    along = residual.x - ties.of_gradient(residual.x)
+    noise = _TIE * eps * (ties.spread(terms.x) + rounding)
     settled = jnp.all((jnp.abs(step.x) <= limit) & balanced & (jnp.abs(along) <= noise))
     # With no objective any feasible point will do, and the duals are nothing but rounding.
-    return settled | (largest(problem.c, problem.curvature(point.x)) == 0)
+    return settled | (largest(problem.c, problem.matrices.Q_times(point.x)) == 0)
 
 
 def _terms(problem: Problem, point: Point) -> Point:

@@ -8,14 +8,13 @@ import numpy as np
 
 from .._jax.chunks import in_chunks
 from .._methods.base import Method
-from .._newton.dense import is_small
 from .._newton.refinement import Effort
-from .._problem.precision import precision_of
+from .._newton.system import is_small
 from .._problem.program import Program, is_qp
+from .._thresholds import REFINEMENT_STEPS, precision_of
 
 Result = TypeVar("Result")
 
-POLISH_ROUNDS = 6  # Guesses of the active set.
 _STRIDE = 4
 _STEPS_PER_EXTRA = 6  # With `fixed_iter`, a small QP gets a polish round and a refining solve for this many steps.
 
@@ -40,29 +39,32 @@ class Settings:
 
     @property
     def fixes_short_loops(self) -> bool:
-        """On an accelerator, a few idle trips cost less than waiting for the host to say whether to make them."""
+        """On an accelerator, a few idle iterations cost less than waiting for the host to say whether to make them."""
         return self.fixed_iter or self.on_accelerator
 
     def stride(self, program: Program) -> int:
-        """Trips between an accelerator's waits on the host. A small QP's trips are too short to wait after each."""
+        """Iterations between an accelerator's waits on the host. A small QP's are too short to wait after each."""
         return _STRIDE if self.on_accelerator and is_small(program) else 1
 
     def refinement(self, program: Program) -> Effort:
         """For a Newton system at a solution."""
         if not self.fixed_iter:
-            return Effort(attempts=8, solves=31, fixed=False, stride=self.stride(program))
+            return Effort(attempts=8, solves=1 + REFINEMENT_STEPS, fixed=False, stride=self.stride(program))
         solves = self.iteration_limit(program) // _STEPS_PER_EXTRA if is_small(program) else 5
         return Effort(attempts=2, solves=min(max(solves, 2), 5), fixed=True)
 
     def polishing(self, program: Program) -> tuple[int, Effort]:
-        """The polish's trips, and the refinement in each. A QP's step is refined by the next trip, in one flat loop."""
-        if not is_qp(program):  # Each trip has another system.
+        """The polish's iterations, and the refinement in each.
+
+        A QP's step is refined by the next one, in one flat loop.
+        """
+        if not is_qp(program):  # The Newton system changes with the point.
             return 4 if self.fixed_iter else 16, self.refinement(program)
         if not is_small(program):
             return 8 if self.fixed_iter else 16, self.refinement(program)._replace(attempts=1)
         # To factor again for every two solves costs less than a loop of solves.
-        trips = self.iteration_limit(program) // _STEPS_PER_EXTRA if self.fixed_iter else 16
-        return min(max(trips, 2), 16), Effort(attempts=1, solves=2, fixed=self.fixed_iter)
+        limit = self.iteration_limit(program) // _STEPS_PER_EXTRA if self.fixed_iter else 16
+        return min(max(limit, 2), 16), Effort(attempts=1, solves=2, fixed=self.fixed_iter)
 
     def run(self, function: Callable[..., Result], *arguments: Any) -> Result:
         """Call a function of one member that has loops in it."""

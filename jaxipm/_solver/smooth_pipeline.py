@@ -9,19 +9,19 @@ from .._cones.base import Vector
 from .._jax.control import select
 from .._methods.guarded import Guarded, guard, guarded_step
 from .._problem.assessment import Figures, assess_model
-from .._problem.precision import precision_of
 from .._problem.program import Point, Scalar
 from .._problem.scaling import Scaled
 from .._problem.smooth import Smooth
 from .._problem.smooth_assessment import assess_smooth, violation
 from .._problem.smooth_scaling import balance, prepare, rescale
 from .._problem.solution import Status
+from .._thresholds import precision_of
 from .convexity import visibly_nonconvex
 from .loop import advance, begin
 from .outcome import Outcome, as_promised
 from .phase_one import as_certificate, inner_settings, phase_one
 from .polish import Polished, polish
-from .sensitivity import is_settled, needs_second_opinion
+from .sensitivity import is_settled, needs_sensitivity_test
 from .settings import Settings
 from .smoothing import Centring, as_smoothed, smooth
 from .starts import first_state
@@ -55,7 +55,7 @@ def solve_smooth(program: Smooth, target: Scalar | None, warm: Point | None, set
     shortcut = try_shortcut(scaled, warm, status, polisher, settings.exact_tol)
     status, start = shortcut.status, first_state(scaled, shortcut.warm, settings)
     # At the edge of a domain the polish cannot help, and float32's tolerance alone would leave x too rough.
-    goal = tol / 100 if needs_second_opinion(start.point) else tol
+    goal = tol / 100 if needs_sensitivity_test(start.point) else tol
     run = advance(scaled, begin(scaled, start, status, settings, assess_smooth), goal, settings, assess_smooth)
     run = run._replace(
         status=jnp.where((status == Status.MAX_ITER) & (run.best_error <= tol), Status.SOLVED, run.status)
@@ -78,7 +78,7 @@ def solve_smooth(program: Smooth, target: Scalar | None, warm: Point | None, set
         last, status = select(proved, proof, last), jnp.where(proved, Status.PRIMAL_INFEASIBLE, status)
     status = jnp.where(nonconvex & (status != Status.INVALID_DATA), Status.NONCONVEX, status)
 
-    if needs_second_opinion(point):
+    if needs_sensitivity_test(point):
         unsettled = (status == Status.SOLVED) & ~is_settled(*rebalanced(point), settings)
         status = jnp.where(unsettled, Status.STALLED, status)
 
@@ -100,7 +100,8 @@ def _guarded_centring(scaled: Scaled, solution: Point, target: Scalar, fixed: bo
         new, _ = guarded_step(program, dataclasses.replace(old, point=point), fixed, targets=targets)
         return new.point, new
 
-    # A collapsing row's weight meets its cap at a slack of `sqrt(cap * target)`, and progress soon all but stops.
+    # The regularisation caps `z / s`. A row with no interior reaches that cap at `s = sqrt(shift * target)`, and then
+    # hardly moves.
     precision = precision_of(target.dtype)
     negligible = jnp.maximum(precision.tol, jnp.sqrt(precision.interior.inequality * target) / 5)
     return Centring(

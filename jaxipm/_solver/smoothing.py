@@ -14,21 +14,23 @@ from jaxtyping import Array, Bool, Int
 from .._cones.base import Cone, Vector
 from .._jax.control import repeat, select, vary
 from .._jax.linalg import largest
-from .._newton.dense import factor_interior
+from .._newton.system import factor_interior
 from .._problem.assessment import Assessment, Judge, assess
-from .._problem.precision import precision_of
 from .._problem.program import Point, Problem, Scalar
 from .._problem.proportions import proportions
 from .._problem.scaling import Scaled
 from .._problem.solution import Status
+from .._thresholds import (
+    CENTRING_FRACTION,
+    CENTRING_STEPS,
+    COLLAPSE_GROWTH,
+    COLLAPSED_SLACK,
+    PINNED_DUAL,
+    PINNED_SHRINK,
+    SHIFT_GROWTH,
+    precision_of,
+)
 from .settings import Settings
-
-_STEPS = 80
-_STEP_FRACTION = 0.95
-_GROWTH = 30  # A collapsing row's dual has grown at least this much,
-_COLLAPSED = 10  # and its slack is no more than this many times the primal residual.
-_PINNED_DUAL = 10  # Times the other forces, so that a pinned row can take its share of them and stay positive.
-_PINNED_SHRINK = 0.2
 
 Rows = Bool[Array, " rows"]
 # Given a point, its residual, each row's target and what the last step handed on: the next point, and what to hand on.
@@ -84,15 +86,15 @@ def newton_centring(scaled: Scaled, fixed: bool) -> Centring:
         problem = scaled.program.model(point)
         system = factor_interior(problem, frame, point, shift_factor, fixed, proportions(problem, point, residual))
         step = system.solve(residual * -1.0)
-        moved = point + step * (_STEP_FRACTION / jnp.maximum(frame.inverse_step(step.s, step.z), _STEP_FRACTION))
-        return moved, jnp.where(moved.is_finite(), shift_factor, 30 * shift_factor)
+        moved = point + step * (CENTRING_FRACTION / jnp.maximum(frame.inverse_step(step.s, step.z), CENTRING_FRACTION))
+        return moved, jnp.where(moved.is_finite(), shift_factor, SHIFT_GROWTH * shift_factor)
 
     assert isinstance(scaled.program, Problem)
     return Centring(
         assess,
         step,
         jnp.ones_like(scaled.scaling.cost),
-        _STEPS,
+        CENTRING_STEPS,
         precision_of(scaled.scaling.cost.dtype).tol,
         _fixing_bounds(scaled.program),
     )
@@ -110,12 +112,12 @@ def _centre(
         return cone.pool(jnp.abs(v))
 
     def restart(point: Point, pinned: Rows) -> Point:
-        dual = _PINNED_DUAL * jnp.maximum(largest(jnp.where(pinned, 0, point.z), start.z, start.y), 1)
+        dual = PINNED_DUAL * jnp.maximum(largest(jnp.where(pinned, 0, point.z), start.z, start.y), 1)
         z, s = jnp.where(pinned, dual * identity, start.z), jnp.where(pinned, target / dual * identity, start.s)
         return Point(start.x, start.y, z, s)
 
     def improve(old: _State) -> _State:
-        pinned_target = _PINNED_SHRINK * largest(jnp.where(old.pinned, size(old.point.s) * size(old.point.z), 0))
+        pinned_target = PINNED_SHRINK * largest(jnp.where(old.pinned, size(old.point.s) * size(old.point.z), 0))
         point, memory = centring.step(old.point, old.residual, jnp.where(old.pinned, pinned_target, target), old.memory)
         again = old.collapsed.any()
         pinned = old.pinned | old.collapsed
@@ -123,7 +125,7 @@ def _centre(
         first_duals = jnp.where(again, size(point.z), old.first_duals)
 
         assessment = centring.judge(scaled, point)
-        grown = ~pinned & (size(point.z) > _GROWTH * first_duals)
+        grown = ~pinned & (size(point.z) > COLLAPSE_GROWTH * first_duals)
         collapsed = _collapsed(
             point, assessment, jnp.where(grown, target / size(point.z), jnp.inf), centring.negligible
         )
@@ -152,11 +154,11 @@ def _error(cone: Cone, point: Point, assessment: Assessment, target: Scalar, pin
 
 
 def _collapsed(point: Point, assessment: Assessment, slack: Vector, negligible: Scalar | float) -> Rows:
-    """The rows that have no `slack` to speak of, once the residual that lent them some is negligible too."""
+    """The rows whose `slack` is no larger than the primal residual, once that is itself negligible."""
     residual, whole = assessment.residual, assessment.whole_residual
     closed = largest(residual.y, residual.z) <= negligible * jnp.maximum(largest(point.x), 1)
-    limit = _COLLAPSED * largest(whole.y, whole.z)
-    return closed & jnp.any(slack <= limit) & (slack <= _COLLAPSED * limit)
+    limit = COLLAPSED_SLACK * largest(whole.y, whole.z)
+    return closed & jnp.any(slack <= limit) & (slack <= COLLAPSED_SLACK * limit)
 
 
 def _fixing_bounds(problem: Problem) -> Rows:

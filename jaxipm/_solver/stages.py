@@ -1,4 +1,8 @@
-"""Iterate and polish a quadratic or conic problem. A polish that fails is tried again from closer."""
+"""Iterate and polish a quadratic or conic problem, in stages.
+
+The first stage steps until the normwise error meets the tolerance, and then polishes. If that fails, each later one
+judges its iterates componentwise too, lowers their error a thousand times, and polishes again.
+"""
 
 from typing import NamedTuple
 
@@ -10,20 +14,18 @@ from .._methods.base import State
 from .._methods.predictor_corrector import Embedded
 from .._problem.assessment import assess
 from .._problem.certificates import holds_without_small
-from .._problem.componentwise import own_errors
-from .._problem.precision import precision_of
+from .._problem.componentwise import componentwise_errors
 from .._problem.program import Point, Problem, Scalar, is_qp
 from .._problem.scaling import Scaled
 from .._problem.solution import Status
+from .._thresholds import FIRST_POLISH, LAST_GOAL, NEXT_POLISH, precision_of
 from .duals import maximise_curvature
-from .head_start import has_head_start, head_start
 from .loop import Run, advance, begin
 from .polish import Polished, complementary, cone_weights, polish_exactly
-from .sensitivity import needs_second_opinion
+from .sensitivity import needs_sensitivity_test
 from .settings import Settings
 
-_EARLY, _NEXT = 2e-4, 1e-3  # The error that prompts the first polish, and its fall before another.
-_FIXED_GOAL, _LAST_GOAL = 1e-4, 1e-6  # As shares of the tolerance.
+_FIXED_GOAL = 1e-4  # With `fixed_iter`, in units of the tolerance.
 _STAGES = 12
 
 
@@ -33,9 +35,7 @@ class _Stage(NamedTuple):
     goal: Scalar  # Of the next stage.
     closely: Bool[Array, ""]  # Whether its iterates are judged componentwise too.
     tried: Scalar  # The error of the last point that was polished.
-    other_duals: (
-        tuple[Point, Bool[Array, ""]] | None
-    )  # A solution for the next stage to polish, and whether there is one.
+    other_duals: tuple[Point, Bool[Array, ""]] | None  # A solution to polish next, and whether there is one.
     wanted: Bool[Array, ""]
 
 
@@ -45,22 +45,16 @@ def iterate_and_polish(
     """`polished` is the solution if `status` is `SOLVED`. The run's best error is componentwise too."""
     problem, tol = scaled.program, settings.tol
     assert isinstance(problem, Problem)
-    early = isinstance(start, Embedded) and is_qp(problem)
-    near = max(_EARLY, tol) if early else tol
-    if isinstance(start, Embedded) and has_head_start(problem, settings):
-        run = head_start(scaled, start, status, near, settings)
-    else:
-        run = begin(scaled, start, status, settings)
-    chooses_duals = not (is_qp(problem) or settings.fixed_iter or needs_second_opinion(run.best))
-    last_goal = (_FIXED_GOAL if early else 1) * tol if needs_second_opinion(run.best) else _LAST_GOAL * tol
+    linear = isinstance(start, Embedded) and is_qp(problem)
+    near = max(FIRST_POLISH, tol) if linear else tol
+    run = begin(scaled, start, status, settings)
+    chooses_duals = not (is_qp(problem) or settings.fixed_iter or needs_sensitivity_test(run.best))
+    last_goal = (_FIXED_GOAL if linear else 1) * tol if needs_sensitivity_test(run.best) else LAST_GOAL * tol
 
     def stage(old: _Stage) -> _Stage:
         run = advance(scaled, old.run, old.goal, settings, closely=None if settings.fixed_iter else old.closely)
         run, refused = _confirm(scaled, run, old.wanted, settings)
-        arrived, undecided = (
-            run.status == Status.SOLVED,
-            (run.status == Status.SOLVED) | (run.status == Status.MAX_ITER),
-        )
+        arrived, undecided = run.status == Status.SOLVED, run.status <= Status.MAX_ITER
         wanted = (run.best_error <= tol) | (undecided & (run.best_error <= near)) | (run.status == Status.STALLED)
         wanted = old.wanted & ~refused & (wanted | arrived) & (run.best_error < old.tried) & (old.polished.error > tol)
         point, negligible = _with_active_set(problem, run, (run.best_error <= near) | arrived), None
@@ -69,12 +63,13 @@ def iterate_and_polish(
             point, wanted = select(pending, other, point), wanted | pending
             negligible = jnp.where(pending, precision.tol, jnp.full_like(old.goal, precision.exact / 4))
         polished = polish_exactly(scaled, point, wanted, settings, negligible)
+        renewed = wanted & (polished.error <= tol)
         polished = select(wanted & ((polished.error <= tol) | (old.polished.error > tol)), polished, old.polished)
         exact = polished.error <= tol
 
         def judged(best: Point) -> Scalar:
             assessment = assess(scaled, best)
-            return own_errors(scaled, best, assessment.residual).rank(assessment.error, tol)
+            return componentwise_errors(scaled, best, assessment.residual).rank(assessment.error, tol)
 
         unjudged = old.wanted & ~old.closely & ~exact & jnp.isfinite(run.best_error)
         error = once(unjudged, judged, run.best, run.best_error, settings.fixes_short_loops)
@@ -86,22 +81,21 @@ def iterate_and_polish(
             found = select(
                 exact, polished.point, complementary(problem.cone, run.best, cone_weights(problem.cone, run.best))
             )
-            other_duals = maximise_curvature(
-                problem, found, old.wanted & ~resumed & ~old.other_duals[1] & (exact | (error <= tol))
-            )
+            # The polish may undo part of a choice where rows are only nearly dependent, so it is made again.
+            new = old.wanted & ~resumed & (renewed | ~old.other_duals[1])
+            other_duals = maximise_curvature(problem, found, new & (exact | (error <= tol)))
         return _Stage(
             run=run._replace(status=status, best_error=error),
             polished=polished,
-            goal=jnp.maximum(_NEXT * jnp.minimum(error, 1), last_goal),
+            goal=jnp.maximum(NEXT_POLISH * jnp.minimum(error, 1), last_goal),
             closely=jnp.ones_like(old.closely),
             tried=jnp.where(wanted, error, old.tried),
             other_duals=other_duals,
             wanted=resumed if other_duals is None else resumed | other_duals[1],
         )
 
-    # With `fixed_iter` every trip is paid for, and the closer the point, the sooner the polish is done. An
-    # accelerator's batch is large, so some member would always need every round of an early polish, and then more.
-    goal = _FIXED_GOAL * tol if settings.fixed_iter and early else tol if settings.on_accelerator else near
+    # With `fixed_iter` the steps are taken anyway, and a closer point needs fewer rounds of the polish.
+    goal = _FIXED_GOAL * tol if settings.fixed_iter and linear else tol
     infinite, no = jnp.full_like(run.best_error, jnp.inf), jnp.array(False)
     nothing = Polished(run.best, infinite, no)
     polished = nothing if polished is None else select(status == Status.SOLVED, polished, nothing)

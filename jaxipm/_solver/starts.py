@@ -9,11 +9,11 @@ from .._methods.base import InfeasibleStart, State
 from .._methods.feasible import Feasible, FeasibleStart, mean_product
 from .._methods.start import cold_start
 from .._newton.linearisation import linearise, longest, next_shift_factor
-from .._problem.precision import precision_of
 from .._problem.program import Point, Problem, Scalar
 from .._problem.scaling import Scaled
 from .._problem.smooth import Smooth
 from .._problem.solution import Status
+from .._thresholds import precision_of
 from .loop import iterate
 from .phase_one import as_certificate, inner_settings, phase_one
 from .settings import Settings
@@ -40,9 +40,10 @@ def _primal_start(scaled: Scaled, fixed: bool) -> Feasible:
     if len(present):
         settings = inner_settings(scaled, fixed)
         found, _ = phase_one(program, present, x, settings, first_state, clearance=_CLEARANCE, keep_domain=smooth)
-    stuck = ~jnp.all(found.s > (0 if smooth else 10 * precision_of(x.dtype).tol))  # A QP has a better way out.
-    force = program.stationarity(Point(found.x, 0 * found.y, 0 * found.z, found.s))
-    mu = jnp.maximum(largest(force * jnp.maximum(jnp.abs(found.x), 1)), 1)
+    # A QP without a clear interior is handed to the embedding.
+    stuck = ~jnp.all(found.s > (0 if smooth else 10 * precision_of(x.dtype).tol))
+    gradient = program.stationarity(Point(found.x, 0 * found.y, 0 * found.z, found.s))
+    mu = jnp.maximum(largest(gradient * jnp.maximum(jnp.abs(found.x), 1)), 1)
     point = select(stuck, as_certificate(found), Point(found.x, jnp.zeros_like(found.y), mu / found.s, found.s))
     return _feasible(scaled, point, mu, stuck, fixed)
 
@@ -77,7 +78,7 @@ def _central_start(scaled: Scaled, radius: float, fixed: bool) -> Feasible:
     tol = precision_of(mu.dtype).tol ** 0.5
     start = vary(Feasible(point, mu, jnp.ones_like(mu), jnp.array(True)), scaled)
     state = repeat(lambda state: state.stuck, centre, start, _CENTRING_STEPS, fixed)
-    # With no central path, the steps still settle, on the regularisation, with a slack or x at an extreme.
+    # With no central path the steps still converge, because of the regularisation, but to a tiny slack or a huge x.
     extreme = precision_of(mu.dtype).tol ** 0.75
     stuck = state.stuck | jnp.any(state.point.s < extreme) | (extreme * largest(state.point.x) > mu)
     return _feasible(scaled, state.point, mu, stuck, fixed)

@@ -12,6 +12,7 @@
 #endif
 
 #include "reader.h"
+#include "sources.h"
 
 namespace jaxipm {
 namespace {
@@ -158,6 +159,18 @@ ffi::Future solve_newton(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi:
   });
 }
 
+ffi::Future judge(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::RemainingRets results,
+                  ffi::Dictionary named) {
+  return launch(pool, [&, given = Attributes(named)](Work& work) {
+    Job& job = work.job;
+    Reader reader(work, operands, results, 12, std::size(job.verdicts));
+    job.kind = Job::kJudge;
+    reader.read_problem(given);
+    job.judged = reader.point_operand("the point");
+    for (Array& verdict : job.verdicts) verdict = reader.result("a verdict", {1});
+  });
+}
+
 ffi::Error probe(ffi::ResultBufferR0<ffi::S32> bits) {
   *bits->typed_data() = kernel().bits;
   return ffi::Error::Success();
@@ -171,9 +184,11 @@ auto binding() { return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().RemainingArgs().
 #pragma GCC visibility push(default)
 XLA_FFI_DEFINE_HANDLER_SYMBOL(JaxipmSolve, jaxipm::solve, jaxipm::binding());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(JaxipmKkt, jaxipm::solve_newton, jaxipm::binding());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(JaxipmJudge, jaxipm::judge, jaxipm::binding());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(JaxipmProbe, jaxipm::probe,
                               xla::ffi::Ffi::Bind().Ret<xla::ffi::BufferR0<xla::ffi::S32>>());
 extern "C" int JaxipmApiVersion() { return 1000 * XLA_FFI_API_MAJOR + XLA_FFI_API_MINOR; }
+extern "C" const char* JaxipmSources() { return jaxipm::kSources; }
 
 // Orders and analyses a pattern ahead of its solves. Returns the work of a factorisation, or infinity if it would have
 // more than `most` entries, or NaN if it cannot be analysed.

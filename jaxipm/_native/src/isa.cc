@@ -1,8 +1,9 @@
 // The solver, compiled once for each instruction set, in the namespace JAXIPM_ISA.
 #include <thread>
 
-#include "derivative.h"
-#include "solver.h"
+#include "solver/derivative.h"
+#include "solver/examiner.h"
+#include "solver/solver.h"
 
 namespace jaxipm::JAXIPM_ISA {
 namespace {
@@ -37,6 +38,7 @@ void run_groups(const Job& job, Members first, Queue& queue) {
 
 template <class L>
 void run_task(const Job& job, Members first, Queue& queue) {
+  if (job.kind == Job::kJudge) return run_groups<Examiner, L>(job, first, queue);
   (job.kind == Job::kSolve ? run_groups<Solver, L> : run_groups<NewtonSolver, L>)(job, first, queue);
 }
 

@@ -34,7 +34,7 @@ struct Cone {
 };
 
 struct Job {
-  enum Kind { kSolve, kNewton } kind;
+  enum Kind { kSolve, kNewton, kJudge } kind;
   int rank;
   const Index* batch;
   Index members;
@@ -63,6 +63,10 @@ struct Job {
   Array x, z, s;
   PointArrays rhs;
   bool transposed;  // Only with curved cones.
+
+  // For kJudge.
+  PointArrays judged;
+  Array verdicts[5];
 };
 
 struct Members {

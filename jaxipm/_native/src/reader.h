@@ -8,7 +8,7 @@
 #include <vector>
 
 #include "job.h"
-#include "sparse/pattern.h"
+#include "matrices/sparse/pattern.h"
 #include "xla/ffi/api/ffi.h"
 
 namespace jaxipm {

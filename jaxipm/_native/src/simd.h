@@ -7,6 +7,7 @@
 #include <utility>
 
 #include "job.h"
+#include "thresholds.h"
 
 #define JAXIPM_INLINE inline __attribute__((always_inline))
 #define JAXIPM_UNROLL _Pragma("GCC unroll 16")

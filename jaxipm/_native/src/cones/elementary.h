@@ -64,8 +64,11 @@ JAXIPM_INLINE E log1p(E a) {
   return log(sum) + (a - (sum - 1)) / sum;
 }
 
-// Zero if the mantissa has at most twelve bits.
-inline Doubles past_leading_digits(Doubles a) { return a - (Doubles)((Words)a >> 41 << 41); }
+// What the mantissa holds after its first `kExactBits` bits.
+inline Doubles past_leading_digits(Doubles a) {
+  constexpr int kRest = 52 - kExactBits;
+  return a - (Doubles)((Words)a >> kRest << kRest);
+}
 inline double past_leading_digits(double a) { return past_leading_digits(a - Doubles{})[0]; }
 
 template <class E>

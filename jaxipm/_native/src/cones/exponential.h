@@ -10,7 +10,6 @@ struct Exponential {
   using V = Triple<E>;
   static constexpr int kT = 0, kU = 1, kV = 2;
   static constexpr bool kTwoSided = false;
-  static constexpr double kReach = 48, kFarthest = 1e15;
   static constexpr double alpha = 1, of_u = 1, of_v = 1;  // The bend is u^alpha v^(1 - alpha), times a constant.
 
   explicit Exponential(double) {}
@@ -24,7 +23,7 @@ struct Exponential {
 
   E outside(V s) const { return max(max(-s.u, -s.v), (s.t + s.u - s.v) / 3); }
 
-  // Of the rows u and v. Beside a u that is not zero, v is not zero either, however small.
+  // Of the rows u and v. If u is not zero then v >= u exp(t / u) is not zero either, so it keeps its own size.
   std::pair<E, E> sizes(V s, V reach) const { return {max(s.u, reach.u), s.u >= reach.u ? s.v : max(s.v, reach.v)}; }
 
   template <class P>
@@ -55,7 +54,7 @@ struct Exponential {
   V onto_face(V point) const { return {point.t, E{}, max(point.v, E{})}; }
 
   E angle(V p) const {
-    const E reach = E{} + kReach, farthest = E{} + kFarthest;
+    const E reach = E{} + kExponentialReach, farthest = E{} + kExponentialFarthest;
     const auto mismatch = [&](E a) -> Tangent<E> {
       const E up = exp(clip(a, -reach, reach)), down = 1 / up;
       return {((a - 1) * p.t + p.u) * up - (p.t - a * p.u) * down - (a * (a - 1) + 1) * p.v,
@@ -63,7 +62,7 @@ struct Exponential {
     };
     const E low = clip(p.t > 0 ? 1 - p.u / p.t : -farthest, -farthest, farthest);
     const E high = clip(p.u > 0 ? p.t / p.u : farthest, -farthest, farthest);
-    return low > reach ? low : high < -reach ? high : find_root(mismatch, low, high, kReach);
+    return low > reach ? low : high < -reach ? high : find_root(mismatch, low, high, kExponentialReach);
   }
 
   Pair<E> rays(E angle, E) const {

@@ -79,14 +79,16 @@ class Hypograph {
     const V s = get(slack), z = get(dual), along = s.unit().normalised(), against = z.unit().normalised();
     const V across = cross(along, against).normalised();
     const Pair<E> turns = shape_.turns(s, z);
-    const E give = abs(dot(across, turns.s)), hold = abs(dot(across, turns.z)), one = E{} + 1, zero = {};
+    const E slack_turn = abs(dot(across, turns.s)), dual_turn = abs(dot(across, turns.z)), one = E{} + 1, zero = {};
     const auto both = (s.size() > 0) & (z.size() > 0);
     const Square<E> rays = {{along, against, across}},
                     plain = {{{one, zero, zero}, {zero, one, zero}, {zero, zero, one}}};
     for (int i = 0; i < 3; ++i) basis_.rows[i] = choose(both, rays.rows[i], plain.rows[i]);
     const E alone = z.size() > 0 ? zero : one;
-    V share = choose(both, V{one, zero, hold > 0 ? give / (give + hold) : one}, V{alone, alone, alone});
-    V rest = choose(both, V{zero, one, hold > 0 ? hold / (give + hold) : zero}, V{one, one, one} - share);
+    V share =
+        choose(both, V{one, zero, dual_turn > 0 ? slack_turn / (slack_turn + dual_turn) : one}, V{alone, alone, alone});
+    V rest = choose(both, V{zero, one, dual_turn > 0 ? dual_turn / (slack_turn + dual_turn) : zero},
+                    V{one, one, one} - share);
     if (auto inside = (dot(s, z) > 64 * kEps * dot(s.magnitudes(), z.magnitudes())) & contains(s); any(inside)) {
       Square<E> root = hessian_root(s, &z);
       const V lengths = root.orthonormalise(), weight = lengths * lengths;

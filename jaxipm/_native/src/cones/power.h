@@ -10,7 +10,6 @@ struct Power {
   using V = Triple<E>;
   static constexpr int kT = 2, kU = 0, kV = 1;
   static constexpr bool kTwoSided = true;
-  static constexpr double kReach = 64, kFarthest = 1e9;
   const double alpha, beta, of_u, of_v;
 
   explicit Power(double alpha) : alpha(alpha), beta(1 - alpha), of_u(beta), of_v(alpha) {}
@@ -24,7 +23,7 @@ struct Power {
 
   E outside(V s) const { return max(max(-s.u, -s.v), 0.5 * (abs(s.t) - alpha * s.u - beta * s.v)); }
 
-  // Of the rows u and v, each raised by the least share of its reach that gives them the height that t needs.
+  // Of the rows u and v, each raised to the least fraction of its `reach` for which the height covers t.
   std::pair<E, E> sizes(V s, V reach) const {
     const E t = log(max(s.t, reach.t)), u = alpha * log(s.u), v = beta * log(s.v);
     const E far_u = alpha * log(reach.u), far_v = beta * log(reach.v);
@@ -75,7 +74,7 @@ struct Power {
       u = log_root(point.u, alpha, log_alpha), v = log_root(point.v, beta, log_beta);
       return {alpha * u.value + beta * v.value - slack, alpha * u.slope + beta * v.slope - slack_slope};
     };
-    mismatch(find_root(mismatch, E{} - kFarthest, E{} + kFarthest, kReach));
+    mismatch(find_root(mismatch, E{} - kPowerFarthest, E{} + kPowerFarthest, kPowerReach));
     return u.value - v.value;
   }
 

@@ -4,7 +4,7 @@
 #include "cones/exponential.h"
 #include "cones/hypograph.h"
 #include "cones/power.h"
-#include "shape.h"
+#include "matrices/shape.h"
 
 namespace jaxipm::JAXIPM_ISA {
 
@@ -77,13 +77,14 @@ class Cones {
 
   // Chooses each cone's weight w for `make_complementary`, which splits s - w z. Any w has the same solutions. On the
   // boundary, where s and z are nearly orthogonal, it makes them one size, so that neither is lost in rounding.
+  // The squared cosine must also be below the ratio of their sizes, or the smaller may be on its way to zero.
   void weigh(const Point<L>& point) const {
     for (const Cone& cone : job_.cones) {
       const Element *const s = at(point.s, cone.first), *const z = at(point.z, cone.first);
       Element ss = {}, sz = {}, zz = {};
       for (Index i = 0; i < cone.size; ++i) ss += s[i] * s[i], sz += s[i] * z[i], zz += z[i] * z[i];
-      elements<L>(weights_)[cone.first] =
-          sz * sz < kOrthogonal * kOrthogonal * ss * zz ? normaliser(sqrt(zz / ss)) : Element{} + 1;
+      const Element limit = min(kNearlyOrthogonal * kNearlyOrthogonal * ss * zz, sqrt(ss * zz) * min(ss, zz));
+      elements<L>(weights_)[cone.first] = sz * sz < limit ? normaliser(sqrt(zz / ss)) : Element{} + 1;
     }
   }
 
@@ -185,8 +186,6 @@ class Cones {
   }
 
  private:
-  static constexpr T kOrthogonal = 0.03;
-
   static Element* at(Pack* v, Index row) { return elements<L>(v) + row; }
   static const Element* at(const Pack* v, Index row) { return elements<L>(v) + row; }
   Frame<Element> frame(Index row) const {

@@ -4,7 +4,6 @@
 #pragma once
 
 #include "cones/elementary.h"
-#include "precision.h"
 
 namespace jaxipm::JAXIPM_ISA {
 
@@ -23,7 +22,7 @@ struct Imbalance {
   E size, ratio;
 };
 
-constexpr double kWorthBalancing = 256, kMostStretch = 0x1p200;
+constexpr double kMostStretch = 0x1p200;
 
 // The power of two near `factor`, or one where the rows' `ratio` is not worth removing.
 template <class E>
@@ -78,7 +77,7 @@ class SecondOrder {
     const E pivot = by_last ? s[last] : s[first], moved = by_last ? reach[last] : reach[first];
     const E u = max(s[0] + pivot, E{}), v = max(s[0] - pivot, E{});
     const E u_reach = abs(reach[0] + moved), v_reach = abs(reach[0] - moved);
-    // The least share of their reach that gives them the product that the other rows need.
+    // Raises s[0] + s[p] and s[0] - s[p] towards their `reach`, until their product covers the other rows' squares.
     const E share =
         min(min(min(E{} + 1, rest / (u_reach * v)), rest / (v_reach * u)), sqrt(rest / (u_reach * v_reach)));
     const E high = max(u, share * u_reach), low = max(v, share * v_reach);
@@ -238,7 +237,7 @@ class SecondOrder {
     for (Index i = 2; i < k_; ++i) out[i] = 0.5 * (out[0] + out[1]);
   }
 
-  // Of the step as the rotation that takes `v` to the identity sees it.
+  // After the hyperbolic rotation that takes `v` to the identity, this is minus the step's least eigenvalue.
   E inverse_step(const E* v, const E* step) const {
     const E inverse = 1 / root_determinant(v), head = (v[0] * step[0] - tail_dot(v, step)) * inverse;
     const E share = (head + step[0]) / (v[0] * inverse + 1) * inverse;

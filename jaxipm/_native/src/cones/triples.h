@@ -2,7 +2,6 @@
 #pragma once
 
 #include "cones/elementary.h"
-#include "precision.h"
 
 namespace jaxipm::JAXIPM_ISA {
 
@@ -80,13 +79,13 @@ struct Tangent {
 template <class E, class Function>
 JAXIPM_INLINE E find_root(Function function, E low, E high, double reach) {
   const auto inside = [&] { return clip(0.5 * (max(low, E{} - reach) + min(high, E{} + reach)), low, high); };
-  for (int k = 0; k < 10; ++k) {
+  for (int k = 0; k < kBisections; ++k) {
     const E middle = inside();
     const auto above = function(middle).value > 0;
     low = above ? low : middle, high = above ? middle : high;
   }
   E x = inside();
-  for (int k = 0; k < 4; ++k) {
+  for (int k = 0; k < kRootSteps; ++k) {
     const Tangent<E> at = function(x);
     x = clip(at.slope > 0 ? x - at.value / at.slope : x, low, high);
   }

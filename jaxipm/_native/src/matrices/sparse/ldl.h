@@ -1,0 +1,169 @@
+// The factorisation L D L', without pivoting, of a sparse quasi-definite matrix: left-looking, with a dense tail.
+#pragma once
+
+#include "matrices/dense/ldl.h"
+#include "matrices/shape.h"
+#include "matrices/sparse/pattern.h"
+
+namespace jaxipm::JAXIPM_ISA {
+
+// Vectors hold x, y and the z of G's rows, as a `Point` does.
+template <class L>
+class SparseLdl {
+ public:
+  JAXIPM_LAYOUT_TYPES(L);
+  explicit SparseLdl(const Job& job)
+      : pattern_(*job.pattern),
+        size_(pattern_.order.size()),
+        sparse_(pattern_.sparse),
+        tail_(pattern_.tail_primal, pattern_.tail_dual),
+        entries_(packs<L>(pattern_.factor.index.size())),
+        pivots_(packs<L>(size_)),
+        inverse_pivots_(pivots_.size),
+        work_(pivots_.size),
+        terms_(packs<L>(size_ - sparse_)),
+        tail_rhs_(tail_.R.width),
+        tail_solution_(tail_.R.width),
+        place_(size_),
+        entry_place_(pattern_.factor.index.size()) {
+    const Shape<L> shape(job);
+    const Index y = shape.n * L::kElements - job.n, z = y + shape.p * L::kElements - job.p;
+    for (Index k = 0; k < size_; ++k) {
+      const Index unknown = pattern_.order[k];
+      place_[k] = unknown + (unknown < job.n ? 0 : unknown < job.n + job.p ? y : z);
+    }
+    for (size_t k = 0; k < entry_place_.size(); ++k) entry_place_[k] = place_[pattern_.factor.index[k]];
+  }
+
+  // Factors the matrix with these `values` off its `diagonal`, which is positive for x and negative for the rest. Each
+  // pivot grows by the fraction `gain` of its terms. Returns where every pivot had its sign.
+  Mask factor(const Element* values, const Pack* diagonal, Element gain) {
+    assemble_tail(values, diagonal);
+    const std::int32_t* const users = pattern_.users.start.data();
+    Element worst = Element{} + 1;
+    for (Index j = 0; j < sparse_; ++j) {
+      const T sign = pattern_.order[j] < pattern_.n ? 1 : -1;
+      const Element given = elements<L>(diagonal)[place_[j]];
+      const Element pivot = users[j] == users[j + 1] ? copy_leaf(j, values, given + sign * gain * magnitude(given))
+                                                     : eliminate(j, values, given, sign * gain);
+      worst = sign * pivot > 0 ? worst : Element{};
+      update_tail(j, pivot);
+    }
+    return (worst - Pack{} > 0) & factor_tail(gain);
+  }
+
+  // In place.
+  void solve(Pack* v) {
+    Element* const out = elements<L>(v);
+    const Element *const entries = elements<L>(entries_), *const inverse_pivots = elements<L>(inverse_pivots_);
+    const std::int32_t *const start = pattern_.factor.start.data(), *const row = entry_place_.data();
+    const std::int32_t* const place = place_.data();
+    for (Index j = 0, k = 0, last = sparse_; j < last; ++j) {
+      const Element known = out[place[j]];
+      for (const Index end = start[j + 1]; k < end; ++k) out[row[k]] -= entries[k] * known;
+    }
+    if (sparse_ < size_) {
+      tail_rhs_.clear();
+      for (Index k = sparse_; k < size_; ++k) elements<L>(tail_rhs_)[tail_column(k)] = out[place[k]];
+      tail_.solve(tail_rhs_, tail_solution_);
+      for (Index k = sparse_; k < size_; ++k) out[place[k]] = elements<L>(tail_solution_)[tail_column(k)];
+    }
+    for (Index j = sparse_, k = start[j]; j-- > 0;) {
+      Element total = out[place[j]] * inverse_pivots[j];
+      for (const Index first = start[j]; k > first;) --k, total -= entries[k] * out[row[k]];
+      out[place[j]] = total;
+    }
+  }
+
+ private:
+  static JAXIPM_INLINE Element magnitude(Element value) { return max(value, -value); }
+
+  JAXIPM_INLINE Index tail_column(Index step) const {
+    const Index k = step - sparse_;
+    return L::kElements == 1 || k < tail_.dual.top ? k : k - tail_.dual.top + tail_.dual.column;
+  }
+
+  // A column that no earlier one changes, as most are in a very sparse matrix.
+  JAXIPM_INLINE Element copy_leaf(Index j, const Element* values, Element pivot) {
+    const Element inverse = elements<L>(inverse_pivots_)[j] = 1 / (elements<L>(pivots_)[j] = pivot);
+    Element* const column = elements<L>(entries_) + pattern_.factor.start[j];
+    const Index first = pattern_.lower.start[j], count = pattern_.lower.start[j + 1] - first;
+    const std::int32_t* const source = pattern_.source.data() + first;
+    for (Index k = 0; k < count; ++k) column[k] = values[source[k]] * inverse;
+    return pivot;
+  }
+
+  // Computes column j from the earlier ones, and returns its pivot. `work_` is zero before and after.
+  JAXIPM_INLINE Element eliminate(Index j, const Element* values, Element pivot, Element gain) {
+    Element *const work = elements<L>(work_), *const entries = elements<L>(entries_);
+    const std::int32_t *const start = pattern_.factor.start.data(), *const row = pattern_.factor.index.data();
+    const Compressed &lower = pattern_.lower, &users = pattern_.users;
+    for (Index k = lower.start[j]; k < lower.start[j + 1]; ++k) work[lower.index[k]] = values[pattern_.source[k]];
+    Element terms = magnitude(pivot);
+    for (Index u = users.start[j], last = users.start[j + 1]; u < last; ++u) {
+      const Index column = users.index[u], first = pattern_.position[u];
+      const Element weight = entries[first] * elements<L>(pivots_)[column], term = weight * entries[first];
+      pivot -= term;
+      terms += magnitude(term);
+      for (Index k = first + 1, end = start[column + 1]; k < end; ++k) work[row[k]] -= weight * entries[k];
+    }
+    elements<L>(pivots_)[j] = pivot += gain * terms;
+    const Element inverse = elements<L>(inverse_pivots_)[j] = 1 / pivot;
+    for (Index k = start[j], end = start[j + 1]; k < end; ++k) {
+      entries[k] = work[row[k]] * inverse;
+      work[row[k]] = Element{};
+    }
+    return pivot;
+  }
+
+  void assemble_tail(const Element* values, const Pack* diagonal) {
+    const Compressed& lower = pattern_.lower;
+    for (Index j = sparse_; j < size_; ++j) {
+      Pack* const row = tail_.R.row(j - sparse_);
+      for (Index k = tail_column(j) / L::kElements; k < tail_.R.width; ++k) row[k] = Pack{};
+      elements<L>(row)[tail_column(j)] = elements<L>(diagonal)[place_[j]];
+      elements<L>(terms_)[j - sparse_] = magnitude(elements<L>(diagonal)[place_[j]]);
+      for (Index k = lower.start[j]; k < lower.start[j + 1]; ++k) {
+        elements<L>(row)[tail_column(lower.index[k])] = values[pattern_.source[k]];
+      }
+    }
+  }
+
+  JAXIPM_INLINE void update_tail(Index j, Element pivot) {
+    const Element* const entries = elements<L>(entries_);
+    const std::int32_t* const row = pattern_.factor.index.data();
+    const Index end = pattern_.factor.start[j + 1], first = pattern_.in_tail[j];
+    const Index duals = sparse_ + tail_.dual.top, shift = tail_column(duals) - duals;
+    Index middle = L::kElements == 1 ? end : first;  // Where padding shifts the columns.
+    while (middle < end && row[middle] < duals) ++middle;
+    for (Index a = first; a < end; ++a) {
+      const Element weight = entries[a] * pivot;
+      Element* const out = elements<L>(tail_.R.row(row[a] - sparse_));
+      elements<L>(terms_)[row[a] - sparse_] += magnitude(weight * entries[a]);
+      for (Index b = a; b < middle; ++b) out[row[b] - sparse_] -= weight * entries[b];
+      for (Index b = max(a, middle); b < end; ++b) out[row[b] + shift] -= weight * entries[b];
+    }
+  }
+
+  Mask factor_tail(Element gain) {
+    const Element* const terms = elements<L>(terms_);
+    for (Index k = 0; k < tail_.primal.bottom; ++k) tail_.R.at(k, k) += gain * terms[k];
+    const Mask factored = tail_.eliminate(tail_.primal, 1);
+    tail_.update_dual();
+    for (Index k = tail_.dual.top; k < tail_.dual.bottom; ++k) {
+      Element& entry = tail_.R.at(k, tail_column(sparse_ + k));
+      entry -= gain * max(terms[k], magnitude(entry));
+    }
+    return factored & tail_.eliminate(tail_.dual, -1);
+  }
+
+  const Pattern& pattern_;
+  const Index size_, sparse_;
+  Ldl<L> tail_;
+  Vector<L> entries_, pivots_, inverse_pivots_, work_;
+  Vector<L> terms_;  // Of the tail's diagonal.
+  Vector<L> tail_rhs_, tail_solution_;
+  Indices place_, entry_place_;  // In a vector, of each step's unknown and of each entry's row.
+};
+
+}  // namespace jaxipm::JAXIPM_ISA

@@ -1,0 +1,268 @@
+// The symbolic factorisation, by the row subtrees of the elimination tree (Liu, 1990).
+#include "matrices/sparse/pattern.h"
+
+#include <algorithm>
+#include <deque>
+#include <mutex>
+#include <numeric>
+#include <stdexcept>
+#include <string>
+#include <utility>
+
+#include "matrices/sparse/ordering.h"
+
+namespace jaxipm {
+namespace {
+
+constexpr double kTailSpeed = 3;  // Of the dense code, against indexed updates.
+constexpr Index kLeastTail = 12;
+constexpr Index kRememberedEntries = Index{1} << 24, kRememberedPatterns = 32;
+
+void require(bool condition, const char* what) {
+  if (!condition) throw std::invalid_argument(std::string("jaxipm: the kernel got a bad sparsity pattern: ") + what);
+}
+
+struct Entries {
+  void add(Index i, Index j) { major.push_back(i), minor.push_back(j); }
+  Indices major, minor;
+};
+
+// Groups the entries by `major`, in their own order. `place` receives where each went.
+Compressed group(const Entries& entries, Index count, Indices& place) {
+  Compressed result = {Indices(count + 1), Indices(entries.major.size())};
+  for (const auto i : entries.major) ++result.start[i + 1];
+  std::partial_sum(result.start.begin(), result.start.end(), result.start.begin());
+  Indices next = result.start;
+  place.resize(entries.major.size());
+  for (size_t k = 0; k < place.size(); ++k) result.index[place[k] = next[entries.major[k]]++] = entries.minor[k];
+  return result;
+}
+
+// The same, with repeated entries merged.
+Compressed merge(const Entries& entries, Index count, Index width, Indices& place) {
+  const Compressed repeated = group(entries, count, place);
+  Compressed result = {{0}, {}};
+  Indices latest(width, -1), merged(place.size());
+  for (Index i = 0; i < count; ++i) {
+    for (Index k = repeated.start[i]; k < repeated.start[i + 1]; ++k) {
+      const auto j = repeated.index[k];
+      if (latest[j] < result.start[i]) latest[j] = result.index.size(), result.index.push_back(j);
+      merged[k] = latest[j];
+    }
+    result.start.push_back(result.index.size());
+  }
+  for (auto& k : place) k = merged[k];
+  return result;
+}
+
+// The entries that rotating or boosting the cones' rows may fill.
+Entries rotation_fill(const Pattern& pattern, const Entries& given, const std::vector<Cone>& cones, Index most) {
+  Entries fill;
+  if (cones.empty()) return fill;
+  const Index top = pattern.n + pattern.p;
+  Indices place, seen(pattern.n, -1);
+  const Compressed rows = group(given, top + pattern.m, place);
+  for (const Cone& cone : cones) {
+    const Index first = top + cone.first, last = first + cone.size,
+                mixed = cone.kind == Cone::kPadded ? first + 2 : last;
+    for (Index i = mixed; i < last; ++i) fill.add(i, cone.variable);
+    for (Index k = rows.start[first]; mixed < last && k < rows.start[first + 1]; ++k) {
+      fill.add(mixed, rows.index[k]), fill.add(last - 1, rows.index[k]);
+    }
+    for (Index k = rows.start[first]; k < rows.start[last]; ++k) {
+      if (std::exchange(seen[rows.index[k]], first) == first) continue;
+      if (Index(fill.major.size()) + mixed - first > most)
+        throw std::length_error("jaxipm: the sparse factor is too large");
+      for (Index i = first; i < mixed; ++i) fill.add(i, rows.index[k]);
+    }
+  }
+  return fill;
+}
+
+void read(Pattern& pattern, const std::int32_t* next, Index length, const std::vector<Cone>& cones, Index most) {
+  const Index n = pattern.n, size = n + pattern.p + pattern.m;
+  require(length >= 3, "its length");
+  Index total = 0;
+  for (Index& count : pattern.given) {
+    require((count = *next++) >= 0, "a count");
+    total += count;
+  }
+  require(length == 3 + 2 * total + size && 2 * total + size < INT32_MAX, "its length");
+  const Index heights[] = {n, pattern.p, pattern.m}, tops[] = {0, n, n + pattern.p};
+  Entries entries;
+  for (int block = 0; block < 3; next += 2 * pattern.given[block++]) {
+    for (Index k = 0, count = pattern.given[block]; k < count; ++k) {
+      require(0 <= next[k] && next[k] < heights[block] && 0 <= next[count + k] && next[count + k] < n, "an index");
+      entries.add(tops[block] + next[k], next[count + k]);
+    }
+  }
+  for (Index k = 0; k < pattern.given[0]; ++k) entries.add(entries.minor[k], entries.major[k]);
+  for (Index j = 0; j < n; ++j) entries.add(j, j);
+  const Entries fill = rotation_fill(pattern, entries, cones, most);  // It goes first, to set the order in its rows.
+  require(entries.major.size() + fill.major.size() < INT32_MAX, "its length");
+  entries.major.insert(entries.major.begin(), fill.major.begin(), fill.major.end());
+  entries.minor.insert(entries.minor.begin(), fill.minor.begin(), fill.minor.end());
+  Indices place;
+  pattern.matrix = merge(entries, size, n, place);
+  place.erase(place.begin(), place.begin() + fill.major.size());
+  pattern.slot.assign(place.begin(), place.begin() + total);
+  pattern.mirror.assign(place.begin() + total, place.end() - n);
+  pattern.diagonal.assign(place.end() - n, place.end());
+
+  pattern.order.assign(next, next + size);
+  std::vector<bool> seen(size);
+  for (const auto unknown : pattern.order) {
+    require(0 <= unknown && unknown < size && !seen[unknown], "the order");
+    seen[unknown] = true;
+  }
+}
+
+// Sets `lower` and `source` for the present order, and returns the same entries by rows.
+Compressed permute(Pattern& pattern) {
+  const Index size = pattern.order.size();
+  Indices step(size), slots, place;
+  for (Index k = 0; k < size; ++k) step[pattern.order[k]] = k;
+  Entries entries;
+  for (Index i = 0; i < size; ++i) {
+    for (Index k = pattern.matrix.start[i]; k < pattern.matrix.start[i + 1]; ++k) {
+      const Index j = pattern.matrix.index[k];
+      if (j < i) entries.add(std::min(step[i], step[j]), std::max(step[i], step[j])), slots.push_back(k);
+    }
+  }
+  // Going by way of the rows sorts each column.
+  std::swap(entries.major, entries.minor);
+  Compressed rows = group(entries, size, place);
+  Indices by_row(slots.size());
+  for (size_t k = 0; k < slots.size(); ++k) by_row[place[k]] = slots[k];
+  entries = {};
+  for (Index i = 0; i < size; ++i) {
+    for (Index k = rows.start[i]; k < rows.start[i + 1]; ++k) entries.add(rows.index[k], i);
+  }
+  pattern.lower = group(entries, size, place);
+  pattern.source.resize(slots.size());
+  for (size_t k = 0; k < slots.size(); ++k) pattern.source[place[k]] = by_row[k];
+  return rows;
+}
+
+// Calls `visit(row, column)` for each entry of L below the diagonal and before column `end`, row by row.
+template <class Visit>
+void for_each_entry(const Compressed& rows, Index end, Visit visit) {
+  const Index size = rows.start.size() - 1;
+  Indices parent(size, -1), mark(size, -1);
+  for (Index i = 0; i < size; ++i) {
+    mark[i] = i;
+    for (Index k = rows.start[i]; k < rows.start[i + 1]; ++k) {
+      for (Index j = rows.index[k]; j < end && mark[j] != i; j = parent[j]) {
+        if (parent[j] < 0) parent[j] = i;
+        mark[j] = i;
+        visit(i, j);
+      }
+    }
+  }
+}
+
+// Begins the tail where that is least work.
+void choose_tail(Pattern& pattern, const Indices& counts) {
+  const Index size = counts.size();
+  double head = 0;
+  for (const double count : counts) head += count * (count + 1) / 2;
+  pattern.sparse = size, pattern.work = head;
+  for (Index first = size - 1; first >= 0; --first) {
+    const double tail = size - first, count = counts[first];
+    head -= count * (count + 1) / 2;
+    const double work = head + tail * tail * (tail / 6 / kTailSpeed + 1);
+    if (tail >= kLeastTail && work < pattern.work) pattern.sparse = first, pattern.work = work;
+  }
+  const auto tail = pattern.order.begin() + pattern.sparse;
+  pattern.tail_primal = std::stable_partition(tail, pattern.order.end(), [&](Index k) { return k < pattern.n; }) - tail;
+  pattern.tail_dual = size - pattern.sparse - pattern.tail_primal;
+}
+
+void factor_symbolically(Pattern& pattern, Index most) {
+  Indices counts(pattern.order.size());
+  Index total = 0;
+  for_each_entry(permute(pattern), counts.size(), [&](Index, Index column) {
+    ++counts[column];
+    if (++total > most) throw std::length_error("jaxipm: the sparse factor is too large");
+  });
+  choose_tail(pattern, counts);
+
+  const Index sparse = pattern.sparse;
+  Compressed& factor = pattern.factor;
+  factor.start.assign(sparse + 1, 0);
+  std::partial_sum(counts.begin(), counts.begin() + sparse, factor.start.begin() + 1);
+  factor.index.resize(factor.start.back());
+  Indices next = pattern.in_tail = factor.start;
+  for_each_entry(permute(pattern), sparse, [&](Index row, Index column) {
+    factor.index[next[column]++] = row;
+    if (row < sparse) pattern.in_tail[column] = next[column];
+  });
+
+  Entries entries;
+  Indices positions, place;
+  for (Index j = 0; j < sparse; ++j) {
+    for (Index k = factor.start[j]; k < pattern.in_tail[j]; ++k)
+      entries.add(factor.index[k], j), positions.push_back(k);
+  }
+  pattern.users = group(entries, sparse, place);
+  pattern.position.resize(positions.size());
+  for (size_t k = 0; k < positions.size(); ++k) pattern.position[place[k]] = positions[k];
+}
+
+bool alike(const Cone& a, const Cone& b) { return a.kind == b.kind && a.first == b.first && a.size == b.size; }
+
+struct Remembered {
+  Indices description;
+  std::vector<Cone> cones;
+  std::shared_ptr<const Pattern> pattern;
+};
+
+}  // namespace
+
+void choose_order(std::int32_t* description, Index length, Index n, Index p, Index m, const std::vector<Cone>& cones,
+                  Index most) {
+  Pattern pattern;
+  pattern.n = n, pattern.p = p, pattern.m = m;
+  read(pattern, description, length, cones, most);
+  std::vector<Indices> neighbours(pattern.order.size());
+  for (Index i = 0; i < Index(neighbours.size()); ++i) {
+    for (Index k = pattern.matrix.start[i]; k < pattern.matrix.start[i + 1]; ++k) {
+      if (const Index j = pattern.matrix.index[k]; j < i) neighbours[i].push_back(j), neighbours[j].push_back(i);
+    }
+  }
+  const Indices order = minimum_degree_order(std::move(neighbours), most);
+  std::copy(order.begin(), order.end(), description + length - order.size());
+}
+
+std::shared_ptr<const Pattern> analyse(const std::int32_t* description, Index length, Index n, Index p, Index m,
+                                       const std::vector<Cone>& cones, Index most) {
+  // They are never destroyed, since a solve may outlive the main thread.
+  static std::mutex& mutex = *new std::mutex;
+  static std::deque<Remembered>& latest = *new std::deque<Remembered>;
+  {
+    const std::lock_guard lock(mutex);
+    for (const auto& [known, its_cones, pattern] : latest) {
+      if (pattern->n == n && pattern->p == p && pattern->m == m &&
+          std::equal(cones.begin(), cones.end(), its_cones.begin(), its_cones.end(), alike) &&
+          std::equal(known.begin(), known.end(), description, description + length)) {
+        return pattern;
+      }
+    }
+  }
+  const auto pattern = std::make_shared<Pattern>();
+  pattern->n = n, pattern->p = p, pattern->m = m;
+  read(*pattern, description, length, cones, most);
+  factor_symbolically(*pattern, std::min<Index>(most, INT32_MAX));
+
+  const std::lock_guard lock(mutex);
+  Index entries = 0, kept = 0;
+  for (; kept < Index(latest.size()) && kept < kRememberedPatterns; ++kept) {
+    if ((entries += latest[kept].pattern->factor.index.size() + latest[kept].description.size()) > kRememberedEntries)
+      break;
+  }
+  latest.resize(kept);
+  latest.push_front({Indices(description, description + length), cones, pattern});
+  return pattern;
+}
+
+}  // namespace jaxipm

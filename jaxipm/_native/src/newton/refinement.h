@@ -1,0 +1,240 @@
+// The unregularised Newton system at a solution, as in `jaxipm/_newton/refinement.py`.
+#pragma once
+
+#include <optional>
+
+#include "newton/system.h"
+
+namespace jaxipm::JAXIPM_ISA {
+
+template <class L>
+class Refiner {
+ public:
+  JAXIPM_LAYOUT_TYPES(L);
+  Refiner(const Problem<L>& problem, NewtonSystem<L>& system)
+      : solution(problem.shape),
+        descent(problem.shape),
+        problem_(problem),
+        shape_(problem.shape),
+        system_(system),
+        s_(shape_.rows),
+        before_(shape_),
+        directions_{Point<L>(shape_), Point<L>(shape_)},
+        images_{Point<L>(shape_), Point<L>(shape_)} {}
+
+  // Takes the frame at `point`, for the solves that follow. At a kink, where s and z are both zero, a row is inactive.
+  void frame(const Point<L>& point) {
+    const auto [s, z] = system_.frame_at_solution(point);
+    for (Index i = 0; i < shape_.rows; ++i) s_[i] = s[i] + z[i] > 0 ? s[i] : splat<Pack>(1);
+    z_ = z;
+  }
+
+  const Pack* slacks() const { return s_; }
+  const Pack* duals() const { return z_; }
+
+  // Solves at `point` into `solution`, and overwrites `rhs`. It refines where the first solution is `promising()`,
+  // until the residual is `enough` or, if that is zero, negligible beside the right side. Rows that cannot all be met
+  // share what is left in proportion to any `allowance`. Without one, it returns where the system may be singular.
+  template <class Promising>
+  Mask solve(const Point<L>& point, Point<L>& rhs, const Pack* allowance, Mask wanted, Pack enough,
+             Promising promising) {
+    const Pack primal_weight = measure_primal_weight(), one = splat<Pack>(1);
+    inverse_weight_ = 1 / primal_weight;
+    Pack size = {};
+    for (Index i = 0; i < shape_.rows; ++i) size = max(size, abs(rhs.s[i]) / (s_[i] * primal_weight + z_[i]));
+    size = max(max(L::greatest(size), largest<L>(rhs.x, shape_.n) * inverse_weight_),
+               largest<L>(rhs.y, shape_.p + shape_.rows));
+    size_ = size > 0 ? size : one;
+    const Pack inverse_size = 1 / size_;
+    const Pack goal = enough > 0 ? max(splat<Pack>(kEps), enough * min(inverse_weight_, one) * inverse_size)
+                                 : splat<Pack>(10 * kFloat64.exact);
+    goal_ = goal * goal, above_noise_ = enough > 0 ? kRefinementNoise * kRefinementNoise * goal_ : goal_;
+    for (Index i = 0; i < rhs.all.size; ++i) rhs.x[i] *= inverse_size;
+    solution.all.clear();
+    // A curved cone's normal is known only as well as the point is.
+    normal_error_ = allowance && problem_.cones ? min(kNormalError * size, splat<Pack>(kMostNormalError)) : Pack{};
+    Pack share = {};
+    if (allowance)
+      share = kAllowanceShift / max(one, max(largest<L>(point.x, shape_.n), largest<L>(problem_.b, shape_.p)));
+    const auto factor = [&](const Regularisation& regularisation, Pack weight, Mask where) {
+      inverse_weight_ = 1 / weight;
+      const T equalities = kEqualityShift * problem_.job.rounding;
+      const auto extra = [&](Index i) {
+        return inverse_weight_ * ((allowance ? share * allowance[i] : Pack{}) + (i < shape_.p ? equalities : 0));
+      };
+      system_.factor(s_, z_, regularisation, weight, extra, where);
+    };
+    factor(Factors<L>::kBoundary, primal_weight, wanted);
+    Mask doubtful = allowance ? Mask{} : system_.factors.may_be_singular();
+    wanted &= correct(rhs, wanted) > goal_;
+    const Mask rough = wanted;
+    if (any(wanted)) wanted &= promising();
+    const Mask unrefined = rough & ~wanted;
+    dependent = Mask{};
+    wanted = refine(rhs, wanted);
+    doubtful |= wanted | dependent;
+    unmet = flat = Mask{};
+    if (enough[0] > 0) find_descent(rhs, wanted | unrefined);
+    if (!any(wanted)) return doubtful;
+
+    // What is left in the stationarity rows is weak curvature, lost in the rounding of the active rows' weights. What
+    // is left in the others is a small singular value of the active rows, which their regularisation hides.
+    const Pack left = dot(rhs, rhs);
+    const Mask in_rows = is_in_rows(rhs, left);
+    const auto again = [&](const Regularisation& regularisation, Pack weight, Mask where) {
+      if (!any(where)) return;
+      before_.copy(solution);
+      factor(regularisation, weight, where);
+      refine(rhs, where & (correct(rhs, where) > goal_));
+      // If that does not help, the system is singular, and it would only inflate the solution.
+      const Mask helped = where & (dot(rhs, rhs) < kClearFall * left);
+      solution.copy(before_, where & ~helped);
+      flat &= ~helped;
+    };
+    again(Factors<L>::kMild, primal_weight, wanted & ~in_rows);
+    again(Factors<L>::kBoundary, kSharper * primal_weight, wanted & in_rows & (left > above_noise_));
+    unmet = wanted & in_rows & ~dependent &
+            (inner<L>(rhs.y, rhs.y, shape_.p + shape_.rows) > kUnmetResidual * kUnmetResidual);
+    return doubtful;
+  }
+
+  Pack measure_primal_weight() const {
+    Pack barrier = {};
+    for (Index i = 0; i < shape_.rows; ++i) barrier = max(barrier, min(s_[i], z_[i]) / max(s_[i], z_[i]));
+    const Pack primal_weight = max(L::greatest(barrier), largest<L>(problem_.diagonal, shape_.n));
+    const Pack one = splat<Pack>(1), cost = problem_.job.slacks > 0 ? max(largest<L>(z_, shape_.m), one) : one;
+    return primal_weight > 0 ? max(primal_weight, kEps * cost) : one;
+  }
+
+  // Whether the duals of a step combine the rows to zero, but for rounding.
+  Mask cancels(const Point<L>& step, Pack normal_error) {
+    if (!terms_) terms_.emplace(shape_);
+    Point<L>& terms = *terms_;
+    problem_.transpose_magnitudes(step.y, terms);
+    const Pack whole = largest<L>(terms.x, shape_.n);
+    for (Index j = 0; j < shape_.n; ++j) terms.x[j] = Pack{};
+    problem_.matrices.add_transposes(step.y, step.z, terms.x);
+    problem_.add_bound_transposes(step.z, terms.x);
+    return largest<L>(terms.x, shape_.n) <= max(problem_.rank_tolerance(), normal_error) * whole;
+  }
+
+  Point<L> solution;
+  Point<L> descent;  // Where `flat`, the objective falls without end along minus this, and the active rows stay.
+  Mask flat, unmet;
+  Mask dependent;  // Where the last solve ended at rows that are dependent, and that disagree.
+
+ private:
+  Pack dot(const Point<L>& u, const Point<L>& v) const {
+    const Pack inverse_weight = inverse_weight_;
+    Pack dual = {};
+    for (Index j = 0; j < shape_.n; ++j) dual += (u.x[j] * inverse_weight) * (v.x[j] * inverse_weight);
+    return L::sum(dual) + inner<L>(u.y, v.y, shape_.p + shape_.rows);
+  }
+
+  // Whether most of a residual, whose squared norm is given, is in the constraints.
+  Mask is_in_rows(const Point<L>& residual, Pack norm) const {
+    return 2 * inner<L>(residual.y, residual.y, shape_.p + shape_.rows) >= norm;
+  }
+
+  // Direction k, and its image.
+  void find_direction(const Point<L>& residual, int k) {
+    system_.solve(residual, splat<Pack>(1), residual.s, directions_[k]);
+    apply(directions_[k], images_[k]);
+    for (Index i = 0; i < shape_.rows; ++i) images_[k].s[i] = residual.s[i];  // A solve meets these rows exactly.
+  }
+
+  // One plain solve, added to `solution`. Returns the squared norm of what is left.
+  Pack correct(Point<L>& residual, Mask wanted) {
+    find_direction(residual, 0);
+    advance(residual, 0, splat<Pack>(1), wanted & is_finite(dot(images_[0], images_[0])));
+    return dot(residual, residual);
+  }
+
+  // Conjugate residuals. Returns where they stopped short of the goal, unless dependent rows explain that.
+  Mask refine(Point<L>& residual, Mask wanted) {
+    if (!any(wanted)) return wanted;
+    Pack norm = dot(residual, residual), image_norm = {};
+    Mask moving = wanted, stopped = {};
+    for (int k = 0; k < kRefinementSteps && any(moving); ++k) {
+      find_direction(residual, k % 2);
+      Point<L>&direction = directions_[k % 2], &image = images_[k % 2];
+      if (k > 0) {
+        const Point<L>&old_direction = directions_[1 - k % 2], &old_image = images_[1 - k % 2];
+        const Pack overlap = dot(image, old_image) / image_norm;
+        for (Index i = 0; i < direction.all.size; ++i) {
+          direction.x[i] -= overlap * old_direction.x[i];
+          image.x[i] -= overlap * old_image.x[i];
+        }
+      }
+      image_norm = dot(image, image);
+      if (Mask slow = moving & (4 * image_norm < norm) & (norm > above_noise_); any(slow)) {
+        slow &= is_in_rows(residual, norm);
+        // Rows with a slack can always agree.
+        const Pack duals =
+            largest<L>(direction.y, shape_.p + shape_.rows) * max(problem_.rank_tolerance(), normal_error_);
+        stopped |= slow & cancels(direction, normal_error_) &
+                   (abs(inner<L>(direction.z, direction.s, shape_.rows)) <= duals * duals * inverse_weight_);
+        moving &= ~stopped;
+      }
+      const Pack alignment = dot(residual, image), length = alignment / image_norm;
+      moving &= length * alignment > kLeastFall * norm;  // The fall in the norm.
+      advance(residual, k % 2, length, moving);
+      norm = dot(residual, residual);
+      moving &= norm > goal_;
+    }
+    dependent |= stopped;
+    if (any(stopped)) remove_drift(residual, stopped);
+    return wanted & ~stopped & (norm > goal_);
+  }
+
+  // A stationarity residual lies along a face if the step that it causes keeps the active rows, and meets no curvature.
+  void find_descent(const Point<L>& residual, Mask wanted) {
+    const Pack left = largest<L>(residual.x, shape_.n) * inverse_weight_;
+    if (!any(wanted &= left * left > above_noise_)) return;
+    Point<L>& image = images_[0];
+    system_.solve(residual, splat<Pack>(1), residual.s, descent);
+    problem_.apply(descent.x, image);
+    for (Index i = 0; i < shape_.rows; ++i) image.z[i] += descent.s[i];
+    const Pack curvature = inner<L>(descent.x, image.x, shape_.n) + abs(inner<L>(descent.s, descent.z, shape_.rows));
+    flat = wanted & (largest<L>(image.y, shape_.p + shape_.rows) < kAlongFace * largest<L>(descent.x, shape_.n)) &
+           (curvature < kClearFall * inner<L>(residual.x, descent.x, shape_.n));
+  }
+
+  // When dependent rows disagree, each solve adds a multiple of one step to the duals. Projecting it out leaves the
+  // least-squares solution.
+  void remove_drift(Point<L>& residual, Mask where) {
+    correct(residual, where);
+    find_direction(residual, 0);
+    const Pack* const drift = directions_[0].y;
+    const Index rows = shape_.p + shape_.rows;
+    const Pack length = -inner<L>(solution.y, drift, rows) / inner<L>(drift, drift, rows) / size_;
+    advance(residual, 0, length, where & is_finite(length));
+  }
+
+  void advance(Point<L>& residual, int k, Pack length, Mask where) {
+    const Pack *const direction = directions_[k].x, *const image = images_[k].x, gain = length * size_;
+    for (Index i = 0, all = residual.all.size; i < all; ++i) {
+      residual.x[i] = where ? residual.x[i] - length * image[i] : residual.x[i];
+      solution.x[i] = where ? solution.x[i] + gain * direction[i] : solution.x[i];
+    }
+  }
+
+  void apply(const Point<L>& step, Point<L>& image) const {
+    problem_.apply(step.x, image);
+    problem_.matrices.add_transposes(step.y, step.z, image.x);
+    problem_.add_bound_transposes(step.z, image.x);
+    for (Index i = 0; i < shape_.rows; ++i) image.z[i] += step.s[i];
+  }
+
+  const Problem<L>& problem_;
+  const Shape<L> shape_;
+  NewtonSystem<L>& system_;
+  Pack inverse_weight_, size_, normal_error_;
+  Pack goal_, above_noise_;  // Squared norms.
+  Vector<L> s_;
+  const Pack* z_ = nullptr;
+  Point<L> before_, directions_[2], images_[2];
+  std::optional<Point<L>> terms_;
+};
+
+}  // namespace jaxipm::JAXIPM_ISA

@@ -1,0 +1,179 @@
+// Equilibration by powers of two, as in `jaxipm/_problem/scaling.py`.
+#pragma once
+
+#include "problem/problem.h"
+
+namespace jaxipm::JAXIPM_ISA {
+
+template <class L>
+class Scaling {
+ public:
+  JAXIPM_LAYOUT_TYPES(L);
+  explicit Scaling(const Shape<L>& shape)
+      : column(shape.n),
+        inverse_column(shape.n),
+        row(shape.p + shape.rows),
+        inverse_row(row.size),
+        row_norm(row.size),
+        curvature_norm(shape.n),
+        shape_(shape),
+        norms_(shape.n) {}
+
+  // Scales the loaded problem in place, from the factors `first` for its columns if there are any. Returns where its
+  // data are valid.
+  Mask equilibrate(Problem<L>& problem, const Pack* first = nullptr) {
+    const Index n = shape_.n, p = shape_.p, general = p + shape_.m;
+    column.fill(1);
+    Pack unbounded = {};  // Rows of curved cones, which cannot be absent.
+    const Cones<L>& cones = problem.cones;
+    measure_rows(problem);
+    for (Index i = 0; i < shape_.rows; ++i) {
+      const Mask padding = i < shape_.m ? (row[p + i] == 0) & (problem.h[i] == 0) : Mask{};
+      problem.present[i] = (problem.h[i] == splat<Pack>(INFINITY)) | padding ? 1 - cones.linear[i] : splat<Pack>(1);
+      unbounded += problem.h[i] == splat<Pack>(INFINITY) ? problem.present[i] : Pack{};
+    }
+    for (Index i = 0; i < general; ++i) row_norm[i] = row[i] = normaliser(row[i]);
+    if (first) {
+      for (Index j = 0; j < n; ++j) column[j] = first[j];
+      normalise_rows(problem);
+    }
+    const Pack Q_norm = balance_columns(problem);
+    for (Index j = 0; j < n; ++j) inverse_column[j] = 1 / column[j];
+    for (Index i = 0; i < general; ++i) row_norm[i] = row[i] / row_norm[i];
+    shape_.for_bounds([&](Index i, Index j, T) { row_norm[p + i] = row[p + i] = inverse_column[j]; });
+
+    for (Index j = 0; j < n; ++j) problem.c[j] *= column[j];
+    for (Index i = 0; i < p; ++i) problem.b[i] *= row[i];
+    for (Index i = 0; i < shape_.rows; ++i)
+      problem.h[i] = problem.present[i] > 0 ? min(problem.h[i] * row[p + i], splat<Pack>(kLargestSide)) : Pack{};
+    const Pack c_norm = cost_norm(problem, Q_norm);
+    const Pack extent = max(largest<L>(problem.b, p), largest<L>(problem.h, shape_.rows));
+    Pack zoom = max(splat<Pack>(1), normaliser(max(extent, Q_norm > 0 ? c_norm / Q_norm : Pack{})));
+    const Pack least = max(largest<L>(problem.b, p), cones.outside(problem.h));
+    zoom *= min(splat<Pack>(1), normaliser(least / kLargestViolation));
+    const Pack gain = normaliser(max(Q_norm, c_norm * zoom));
+    unit = 1 / zoom;
+    cost = gain * zoom * zoom;
+
+    Pack poison = problem.matrices.scale(column, row, problem.present, gain), degree = {};
+    for (Index j = 0; problem.quadratic && j < problem.job.n; ++j)
+      elements<L>(problem.diagonal)[j] = problem.matrices.diagonal(j);
+    for (Index j = 0; j < n; ++j) curvature_norm[j] *= gain;
+    for (Index j = 0; j < n; ++j) poison += 0 * (problem.c[j] *= gain * zoom);
+    for (Index i = 0; i < p; ++i) poison += 0 * (problem.b[i] *= zoom);
+    for (Index i = 0; i < shape_.rows; ++i) {
+      poison += 0 * (problem.h[i] = problem.h[i] * zoom + (1 - problem.present[i]));
+      degree += problem.present[i] * cones.linear[i];
+    }
+    for (Index i = 0; i < row.size; ++i) inverse_row[i] = 1 / (row[i] *= zoom);
+    problem.degree = L::sum(degree) + cones.degree;
+    problem.least_size = max(splat<Pack>(1), least * zoom);
+    problem.measure_sides();
+    problem.measure_penalties();
+    measure_floors(problem, Q_norm > 0 ? c_norm * zoom / Q_norm : Pack{});
+    return L::sum(poison + unbounded) == 0;
+  }
+
+  void scale(const Problem<L>& problem, Point<L>& point) const {
+    problem.cones.map_point(kSlackIn, point.s), problem.cones.map_point(kDualIn, point.z);
+    for (Index j = 0; j < shape_.n; ++j) point.x[j] *= inverse_column[j] / unit;
+    for (Index i = 0; i < row.size; ++i) point.y[i] *= cost * inverse_row[i];
+    for (Index i = 0; i < shape_.rows; ++i) {
+      point.z[i] = problem.present[i] > 0 ? point.z[i] : Pack{};
+      point.s[i] = problem.present[i] > 0 ? point.s[i] * row[shape_.p + i] : splat<Pack>(1);
+    }
+  }
+
+  // Leaves zeros in the absent rows.
+  void unscale(const Problem<L>& problem, Point<L>& point) const {
+    const Pack inverse_cost = 1 / cost;
+    for (Index j = 0; j < shape_.n; ++j) point.x[j] *= unit * column[j];
+    for (Index i = 0; i < row.size; ++i) point.y[i] *= row[i] * inverse_cost;
+    for (Index i = 0; i < shape_.rows; ++i) {
+      point.z[i] *= problem.present[i];
+      point.s[i] *= problem.present[i] * inverse_row[shape_.p + i];
+    }
+    problem.cones.map(kSlackOut, point.s), problem.cones.map(kDualOut, point.z);
+  }
+
+  // All but its last part.
+  void scale_residual(const Problem<L>& problem, Point<L>& residual) const {
+    problem.cones.map(kSlackIn, residual.z);
+    for (Index j = 0; j < shape_.n; ++j) residual.x[j] *= cost * unit * column[j];
+    for (Index i = 0; i < row.size; ++i) residual.y[i] *= row[i];
+  }
+
+  Vector<L> column, inverse_column;
+  Vector<L> row, inverse_row, row_norm;  // For the equalities, then the inequalities.
+  Vector<L> curvature_norm;              // Of the rows of the scaled Q.
+  Pack cost, unit;
+  Pack least_side, least_cost;  // The smallest magnitudes that the scaled data hold, other than zero.
+  Pack objective_floor;         // The least value against which the gap is measured.
+
+ private:
+  // `length` is about the distance to the objective's own minimum, or zero.
+  void measure_floors(const Problem<L>& problem, Pack length) {
+    const auto lower = [](Pack least, Pack value) { return value > 0 ? min(least, value) : least; };
+    Pack side = lower(splat<Pack>(INFINITY), length), weakest = splat<Pack>(1);
+    for (Index i = 0; i < shape_.p; ++i) side = lower(side, abs(problem.b[i]));
+    for (Index i = 0; i < shape_.rows; ++i) side = lower(side, abs(problem.h[i]) * problem.present[i]);
+    for (Index j = 0; j < shape_.n; ++j) weakest = lower(weakest, max(abs(problem.c[j]), problem.diagonal[j]));
+    least_side = -L::greatest(-side), least_cost = -L::greatest(-weakest);
+    const Pack one = splat<Pack>(1);
+    objective_floor = min(max(cost, kFloat64.resolution * min(least_cost / kSmallCost, one)), one);
+  }
+
+  // The size of c, without an elastic problem's penalties unless they are all of the objective. Scaling by a large
+  // penalty would push the other costs below every tolerance.
+  Pack cost_norm(const Problem<L>& problem, Pack Q_norm) const {
+    const Job& job = problem.job;
+    if (job.slacks == 0) return largest<L>(problem.c, shape_.n);
+    Element own = {};
+    for (Index j = 0; j < job.n - job.slacks; ++j) {
+      const Element c = elements<L>(problem.c)[j];
+      own = max(own, max(c, -c));
+    }
+    const Pack rest = own - Pack{}, whole = largest<L>(problem.c, shape_.n);
+    return max(rest, Q_norm) > 0 ? max(rest, whole / kFloat64.largest_penalty) : whole;
+  }
+
+  void measure_rows(const Problem<L>& problem) {
+    problem.matrices.measure_rows(column, row);
+    problem.cones.pool(row + shape_.p);
+  }
+
+  void normalise_rows(const Problem<L>& problem) {
+    measure_rows(problem);
+    for (Index i = 0; i < shape_.p + shape_.m; ++i) row[i] = normaliser(row[i]);
+  }
+
+  // Ruiz's iteration. Returns the norm of Q with its rows and columns scaled.
+  Pack balance_columns(const Problem<L>& problem) {
+    Pack curvature = {};
+    for (int pass = 0;; ++pass) {
+      norms_.clear();
+      problem.matrices.measure_curvature(column, norms_);
+      Pack Q_norm = {};
+      for (Index j = 0; j < shape_.n; ++j) Q_norm = max(Q_norm, curvature_norm[j] = norms_[j] * column[j]);
+      Q_norm = L::greatest(Q_norm);
+      if (pass == 0) curvature = normaliser(Q_norm);
+      if (pass == kRuizPasses) return Q_norm;
+      for (Index j = 0; j < shape_.n; ++j) norms_[j] *= curvature;
+      problem.matrices.measure_columns(row, norms_);
+      Mask changed = {};
+      for (Index j = 0; j < shape_.n; ++j) {
+        norms_[j] *= column[j];
+        changed |= (norms_[j] > 0) & (norms_[j] < kRuizBalanced);
+      }
+      if (!any(changed)) return Q_norm;
+      for (Index j = 0; j < shape_.n; ++j)
+        column[j] *= norms_[j] < kRuizBalanced ? normaliser(sqrt(norms_[j])) : splat<Pack>(1);
+      normalise_rows(problem);
+    }
+  }
+
+  const Shape<L> shape_;
+  Vector<L> norms_;
+};
+
+}  // namespace jaxipm::JAXIPM_ISA

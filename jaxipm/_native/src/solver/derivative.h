@@ -1,0 +1,171 @@
+// The Newton system at a solution, in the user's units, as in `jaxipm/_solver/derivative.py`.
+#pragma once
+
+#include <optional>
+
+#include "matrices/dense/ties.h"
+#include "matrices/sparse/ties.h"
+#include "newton/refinement.h"
+#include "problem/units.h"
+
+namespace jaxipm::JAXIPM_ISA {
+
+template <class L>
+class NewtonSolver {
+ public:
+  JAXIPM_LAYOUT_TYPES(L);
+  explicit NewtonSolver(const Job& job)
+      : job_(job),
+        problem_(job),
+        scaling_(problem_.shape),
+        system_(problem_),
+        refiner_(problem_, system_),
+        point_(problem_.shape),
+        rhs_(problem_.shape),
+        given_(problem_.shape),
+        transposed_(job.transposed ? problem_.shape.rows : 0),
+        particular_(problem_.cones ? std::make_unique<Point<L>>(problem_.shape) : nullptr) {}
+
+  void run(const Group<L>& group) {
+    if (units_) units_->reset();
+    problem_.load(group);
+    const Mask valid = scaling_.equilibrate(problem_);
+    load_point(group);
+    const Mask unbalanced = problem_.cones ? valid & (propose_units(group).cones > 1) : Mask{};
+    if (any(unbalanced)) change_units(group, unbalanced);
+    Mask doubtful = solve(group, valid);
+    if (any(doubtful & ~unbalanced)) {
+      // The variables' units may be all that makes the system look singular.
+      const Mask uneven = doubtful & ~unbalanced & (propose_units(group).columns > kUnevenSizes);
+      if (any(uneven)) change_units(group, uneven), doubtful = solve(group, valid);
+    }
+    if (any(doubtful)) {
+      if (!ties_) ties_.emplace(system_.in_frame(), scaling_);
+      if (const auto tied = ties_->find(refiner_.duals(), doubtful); any(tied)) {
+        ties_->project(given_.x, true, tied);
+        refine(valid);
+        ties_->project(refiner_.solution.x, false, tied);
+      }
+    }
+    if (any(refiner_.unmet)) finite_ &= ~(refiner_.unmet & is_complementary());
+    scaling_.unscale(problem_, refiner_.solution);
+    if (problem_.cones) restore_last_part(group);
+    if (any(~finite_)) refiner_.solution.spoil(~finite_);
+    problem_.store_point(group, job_.out, refiner_.solution);
+  }
+
+ private:
+  void load_pair(const Group<L>& group) {
+    problem_.load_rows(group, job_.z, point_.z);
+    problem_.load_rows(group, job_.s, point_.s);
+  }
+
+  void load_point(const Group<L>& group) {
+    load_pair(group);
+    scaling_.scale(problem_, point_);
+  }
+
+  typename Units<L>::Gain propose_units(const Group<L>& group) {
+    if (!units_) units_.emplace(problem_, scaling_);
+    group.load(job_.x, 0, job_.n, point_.x);
+    for (Index j = 0; j < problem_.shape.n; ++j) point_.x[j] *= scaling_.inverse_column[j] / scaling_.unit;
+    return units_->propose(point_);
+  }
+
+  void change_units(const Group<L>& group, Mask where) {
+    units_->adopt(group, where, [] {});
+  }
+
+  // Returns where the system may be singular.
+  Mask solve(const Group<L>& group, Mask valid) {
+    problem_.load_point(group, job_.rhs, given_);
+    finite_ = given_.is_finite();
+    if (problem_.cones) eliminate_last_part(group);
+    if (problem_.cones || units_) load_point(group);
+    scaling_.scale_residual(problem_, given_);
+    for (Index i = 0; i < problem_.shape.rows; ++i) given_.s[i] *= scaling_.cost;
+    if (problem_.cones) move_particular_dual();
+    system_.reset();
+    refiner_.frame(point_);
+    return valid & refine(valid);
+  }
+
+  Mask is_complementary() const { return inner<L>(refiner_.slacks(), refiner_.duals(), problem_.shape.rows) == 0; }
+
+  Mask refine(Mask valid) {
+    rhs_.copy(given_);
+    return refiner_.solve(point_, rhs_, nullptr, valid, Pack{}, [&] { return valid; });
+  }
+
+  // The last equation, z ds + s dz = rhs.s, is written in the frame of the user's rows, which balancing does not keep.
+  // It does keep the solutions for a right side of zero. So a particular solution is taken out, and put back at the
+  // end. The transposed system is the same one, with s * rhs.s for that right side.
+  void eliminate_last_part(const Group<L>& group) {
+    Cones<L>& cones = problem_.cones;
+    Point<L>& particular = *particular_;
+    frame_as_given(group);
+    cones.rotate(given_.s);
+    for (Index i = 0; i < problem_.shape.rows; ++i) {
+      const Pack s = cones.s[i], z = cones.z[i], side = (job_.transposed ? s * given_.s[i] : given_.s[i]);
+      if (job_.transposed) transposed_[i] = given_.s[i];
+      const Mask active = is_active(i);
+      particular.s[i] = active ? side / z : Pack{}, particular.z[i] = active ? Pack{} : side / s;
+      given_.s[i] = Pack{};
+    }
+    cones.rotate_back(particular.s), cones.rotate_back(particular.z);
+    for (Index i = 0; i < problem_.shape.rows; ++i) given_.z[i] -= particular.s[i];
+  }
+
+  void move_particular_dual() {
+    Pack* const dual = rhs_.z;
+    for (Index i = 0; i < problem_.shape.rows; ++i) dual[i] = -particular_->z[i];
+    problem_.cones.map(kDualIn, dual);
+    for (Index i = 0; i < problem_.shape.rows; ++i)
+      dual[i] *= scaling_.cost * scaling_.inverse_row[problem_.shape.p + i];
+    for (Index i = 0; i < problem_.shape.p; ++i) rhs_.y[i] = Pack{};
+    problem_.matrices.add_transposes(rhs_.y, dual, given_.x);
+    problem_.add_bound_transposes(dual, given_.x);
+  }
+
+  void restore_last_part(const Group<L>& group) {
+    Cones<L>& cones = problem_.cones;
+    Pack *const out = refiner_.solution.s, *const dual = refiner_.solution.z;
+    for (Index i = 0; i < problem_.shape.rows; ++i) out[i] += particular_->s[i], dual[i] += particular_->z[i];
+    if (!job_.transposed) return;
+    frame_as_given(group);
+    for (Index i = 0; i < problem_.shape.rows; ++i) rhs_.z[i] = dual[i];
+    cones.rotate(out), cones.rotate(rhs_.z);
+    for (Index i = 0; i < problem_.shape.rows; ++i) {
+      out[i] = is_active(i) ? (transposed_[i] - rhs_.z[i]) / cones.z[i] : out[i] / cones.s[i];
+    }
+    cones.rotate_back(out);
+  }
+
+  void frame_as_given(const Group<L>& group) {
+    Cones<L>& cones = problem_.cones;
+    load_pair(group);
+    cones.frame_at_solution(point_);
+    for (Index i = 0; i < problem_.shape.rows; ++i)
+      cones.s[i] = cones.s[i] + cones.z[i] > 0 ? cones.s[i] : splat<Pack>(1);
+  }
+
+  // Whether a row of that frame has z > s once it is scaled.
+  Mask is_active(Index i) const {
+    const Pack row = scaling_.row[problem_.shape.p + i];
+    return problem_.cones.z[i] * scaling_.cost > problem_.cones.s[i] * row * row;
+  }
+
+  const Job& job_;
+  Problem<L> problem_;
+  Scaling<L> scaling_;
+  NewtonSystem<L> system_;
+  Refiner<L> refiner_;
+  Point<L> point_, rhs_, given_;
+  Vector<L> transposed_;                        // The last part of the transposed system's right side, in the frame.
+  const std::unique_ptr<Point<L>> particular_;  // Only with curved cones.
+  Mask finite_;
+  std::optional<Units<L>> units_;
+  std::optional<std::conditional_t<L::kSparse, SparseTies<L>, DenseTies<L>>> ties_;  // Few problems need it.
+};
+
+}  // namespace jaxipm::JAXIPM_ISA

@@ -1,0 +1,363 @@
+// The solve: scale, pivot or step, polish, smooth, and try again where that may help. A dense QP first tries the pivots
+// of `methods/search.h`.
+//
+// Every decision is made lane by lane, and a lane that waits for the others is left exactly as it is. So a member's
+// result does not depend on its neighbours.
+#pragma once
+
+#include <optional>
+
+#include "methods/search.h"
+#include "problem/units.h"
+#include "solver/duals.h"
+#include "solver/farkas.h"
+#include "solver/polish.h"
+#include "solver/smoothing.h"
+
+namespace jaxipm::JAXIPM_ISA {
+
+template <class L>
+class Solver {
+ public:
+  JAXIPM_LAYOUT_TYPES(L);
+  explicit Solver(const Job& job)
+      : job_(job),
+        problem_(job),
+        scaling_(problem_.shape),
+        system_(problem_),
+        judge_(problem_, scaling_),
+        interior_(problem_, system_, judge_),
+        refiner_(problem_, system_),
+        polisher_(problem_, refiner_, judge_),
+        best_(problem_.shape) {
+    if (job.warm.x.size > 0) warm_.emplace(problem_.shape);
+    if (job.target.size > 0) smoother_.emplace(problem_, judge_, interior_);
+    if (job.anchor.x.size > 0) central_.emplace(problem_.shape);
+  }
+
+  void run(const Group<L>& group) {
+    if (units_) units_->reset(), judge_.allowance.clear(), judge_.forgiven.clear();
+    problem_.forgiveness = Pack{}, interior_.step_scale = splat<Pack>(1);
+    objective_ = objective_margin_ = splat<Pack>(NAN), widened_ = Mask{};
+    problem_.load(group);
+    system_.reset();
+    const Mask convex = convexify(), valid = scaling_.equilibrate(problem_);
+    status_ = valid ? (convex ? constant(kMaxIter) : constant(kNonconvex)) : constant(kInvalidData);
+    attempt(group);
+    Retry retry = diagnose(group, valid & convex, 1);
+    unscale();
+    if (any(retry.wanted)) try_again(group, retry);
+    store(group);
+  }
+
+ private:
+  static constexpr int kDualChoices = 4;
+  static constexpr T kRoughFarkas =
+      1e-3;  // The relative residual from which duals may be projected onto a certificate.
+
+  // What to change for another attempt.
+  struct Retry {
+    Mask wanted = {}, rescale = {}, forgive = {}, widen = {};
+  };
+
+  static Mask constant(Index value) { return Mask{} + static_cast<Entry<Mask>>(value); }
+  Mask has(Status status) const { return status_ == constant(status); }
+  void conclude(Mask where, Status status) { status_ = where ? constant(status) : status_; }
+  Mask may_step() const { return has(kMaxIter) & (iterations_ < constant(job_.max_iter)); }
+
+  // Enlarges Q's diagonal by the least fraction that undoes rounding. Returns where Q is then convex.
+  Mask convexify() {
+    Pack& ridge = problem_.ridge = Pack{};
+    if (!problem_.quadratic) return ~Mask{};
+    Mask convex = system_.factors.is_convex(ridge);
+    for (int k = 0; job_.rounding > 0 && k < kRidges && any(~convex); ++k) {
+      ridge = convex ? ridge : max(kRidgeGrowth * ridge, splat<Pack>(kFirstRidge));
+      convex = system_.factors.is_convex(ridge);
+    }
+    for (Index i = 0; i < job_.n; ++i) problem_.matrices.diagonal(i) *= 1 + L::element(ridge);
+    return convex;
+  }
+
+  // Solves the lanes whose status is `kMaxIter`, from the start.
+  void attempt(const Group<L>& group) {
+    const Mask running = has(kMaxIter);
+    iterations_ = conflict_ = unpolished_ = Mask{};
+    best_.clear();
+    system_.reset();
+    if (warm_) {
+      problem_.load_point(group, job_.warm, *warm_);
+      scaling_.scale(problem_, *warm_);
+      problem_.cones.weigh(*warm_), problem_.cones.make_complementary(*warm_, Pack{});
+      conclude(polisher_.polish(*warm_, warm_->z, best_, running), kSolved);
+    }
+    if constexpr (!L::kSparse) search();
+    if (const Mask left = has(kMaxIter); any(left)) {
+      interior_.start_cold(left);
+      if (warm_) interior_.blend(*warm_);
+      iterate_and_polish(left);
+      take_certificates(left);
+    }
+    if (problem_.cones) choose_duals(running & has(kSolved));
+  }
+
+  // The polish may undo part of a choice where rows are only nearly dependent, so it is made again.
+  void choose_duals(Mask wanted) {
+    for (int k = 0; k < kDualChoices && any(wanted); ++k) {
+      const Mask moved = duals().maximise_curvature(best_.point, wanted, unpolished_);
+      wanted = polisher_.polish(duals_->point, duals_->point.z, best_, moved, {}, kFloat64.tol);
+      unpolished_ &= ~wanted;
+    }
+  }
+
+  Duals<L>& duals() { return duals_ ? *duals_ : duals_.emplace(problem_, system_, refiner_); }
+
+  void search() {
+    if (!Search<L>::suits(job_) || !any(may_step())) return;
+    if (!search_) search_.emplace(problem_);
+    const Mask found = search_->run(may_step());
+    const Mask solved = polisher_.polish(search_->point, search_->point.z, best_, found, search_->sensitivity());
+    conclude(solved, kSolved);
+    iterations_ = solved ? search_->iterations : iterations_;
+  }
+
+  // Smooths the attempt's result, and decides where and how to try again.
+  Retry diagnose(const Group<L>& group, Mask tried, int attempts) {
+    const Mask failed = tried & (has(kStalled) | (has(kMaxIter) & (iterations_ >= kLongRun)));
+    Retry next;
+    Mask unbalanced = {};
+    if (any(failed) || problem_.cones) std::tie(next.rescale, unbalanced) = find_better_units(tried, failed, attempts);
+    if (smoother_) smooth(group, tried);
+    if (job_.rounding > 0) {
+      const Mask strict = tried & (problem_.forgiveness == 0) & (status_ <= constant(kStalled));
+      const Mask rounded = strict & (conflict_ | rounding_made_duals(strict & ~unbalanced));
+      next.rescale &= unbalanced | ~rounded;
+      next.forgive = rounded | (strict & failed & (attempts > 1 ? ~Mask{} : ~next.rescale));
+    }
+    if (problem_.cones) next.widen = failed & ~unbalanced & (interior_.step_scale > kLeastStepScale);
+    next.wanted = attempts < kAttempts ? next.rescale | next.forgive | next.widen : Mask{};
+    return next;
+  }
+
+  // Returns where other units may help, and where that is because a cone is unbalanced. Withdraws any solution that an
+  // unbalanced cone may have let through.
+  std::pair<Mask, Mask> find_better_units(Mask tried, Mask failed, int attempts) {
+    if (!units_) units_.emplace(problem_, scaling_);
+    // If the solution is far away, the best point may be the start. The last iterate then shows its units better.
+    const Mask far = failed & ~conflict_ & ~(best_.assessment.error <= std::sqrt(job_.tol));
+    if (problem_.cones) interior_.point.copy(best_.point, ~(far & interior_.point.is_finite()));
+    const auto gain = units_->propose(problem_.cones ? interior_.point : best_.point);
+    const Mask uneven = attempts == 1 ? gain.columns > kUnevenSizes : Mask{}, solved = tried & has(kSolved);
+    Mask unbalanced = gain.cones > 1;
+    const Pack hidden = any(unbalanced) ? units_->hidden_error(best_.point, gain) : Pack{};
+    const Mask withdrawn = solved & (hidden > kHiddenError * job_.tol);
+    unbalanced &= failed | withdrawn | (solved & (unpolished_ | (gain.symmetric * best_.assessment.error > job_.tol)));
+    conclude(withdrawn, kStalled);
+    if (problem_.cones) compare_objectives(tried, hidden);
+    return {unbalanced | (failed & uneven), unbalanced};
+  }
+
+  // If the optimum is not attained, each change of units lets x run further, until any violation is small beside it. So
+  // a solution must have the objective of the first attempt that came near one.
+  void compare_objectives(Mask tried, Pack hidden) {
+    const T near = std::sqrt(job_.tol);
+    const Pack objective = best_.assessment.objective;
+    conclude(tried & has(kSolved) & ~widened_ & (abs(objective - objective_) > objective_margin_), kStalled);
+    const Mask first = tried & ~is_finite(objective_) & (best_.assessment.error <= near) & (hidden <= near);
+    objective_ = first ? objective : objective_;
+    const Pack size = max(abs(objective), scaling_.objective_floor / scaling_.cost);
+    objective_margin_ = first ? kObjectiveAgreement * near * size : objective_margin_;
+  }
+
+  Mask rounding_made_duals(Mask wanted) {
+    const Point<L>& point = central_ ? central_->point : best_.point;
+    const Pack size = max(largest<L>(point.y, problem_.shape.p), problem_.largest_dual(point.z));
+    wanted &= size > kLargeDuals * max(largest<L>(problem_.c, problem_.shape.n), best_.assessment.dual_scale);
+    return any(wanted) ? duals().come_from_rounding(point, wanted) : wanted;
+  }
+
+  // The first attempt's result stands, unless a later one has a verdict.
+  void try_again(const Group<L>& group, Retry retry) {
+    if (!kept_)
+      kept_.emplace(problem_.shape), kept_anchor_.emplace(problem_.shape), widening_.emplace(problem_.shape.rows);
+    if (!units_) units_.emplace(problem_, scaling_);
+    Mask status = status_, iterations = iterations_;
+    const auto keep = [&](Mask where) {
+      kept_->copy(best_.point, best_.assessment, where);
+      if (central_) kept_anchor_->copy(central_->point, where);
+      status = where ? status_ : status, iterations = where ? iterations_ : iterations;
+    };
+    keep(~Mask{});
+    for (int attempts = 2; any(retry.wanted); ++attempts) {
+      units_->adopt(group, retry.rescale, [&] { convexify(); });
+      problem_.forgiveness = retry.forgive ? splat<Pack>(job_.rounding) : problem_.forgiveness;
+      interior_.step_scale *= retry.widen ? splat<Pack>(kShorterSteps) : splat<Pack>(1);
+      widened_ = retry.widen & (problem_.forgiveness > 0);
+      if (any(widened_)) widen(widened_);
+      status_ = retry.wanted ? constant(kMaxIter) : constant(kInvalidData);
+      attempt(group);
+      const Mask tried = retry.wanted;
+      retry = diagnose(group, tried, attempts);
+      if (any(widened_)) report_as_given(widened_ & has(kSolved));
+      unscale();
+      keep(tried & ~has(kStalled) & ~has(kMaxIter));
+    }
+    best_.copy(kept_->point, kept_->assessment, ~Mask{});
+    if (central_) central_->point.copy(*kept_anchor_);
+    status_ = status, iterations_ = iterations;
+  }
+
+  void widen(Mask where) {
+    Pack* const x = interior_.point.x;
+    for (Index j = 0; j < problem_.shape.n; ++j)
+      x[j] = units_->given_x()[j] * scaling_.inverse_column[j] / scaling_.unit;
+    const Pack* const widening = judge_.widening(x);
+    for (Index i = 0; i < problem_.shape.rows; ++i) problem_.h[i] += (*widening_)[i] = where ? widening[i] : Pack{};
+  }
+
+  void report_as_given(Mask where) {
+    for (Index i = 0; i < problem_.shape.rows; ++i) problem_.h[i] -= (*widening_)[i];
+    best_.assessment.copy(judge_.assess(best_.point), where);
+  }
+
+  // A polish that fails is tried again from closer, until the steps gain no more. The first is prompted by the
+  // normwise error, which is cheaper. From then on the iterates are judged componentwise too.
+  void iterate_and_polish(Mask running) {
+    const Pack tol = splat<Pack>(job_.tol), last_goal = kLastGoal * tol;
+    Pack goal = max(splat<Pack>(kFirstPolish), tol), polished = splat<Pack>(INFINITY);
+    idle_ = Mask{}, margin_ = Pack{};
+    for (bool first = true; any(running); first = false) {
+      iterate(running, goal, !first);
+      const Mask near = (best_.assessment.error <= tol) | has(kStalled) | may_step();
+      const Mask exact = polisher_.polish(best_.point, interior_.indicator, best_,
+                                          running & near & (best_.assessment.rank < polished));
+      conclude(exact, kSolved);
+      unpolished_ = running ? ~exact : unpolished_;
+      conflict_ |= polisher_.disagreeing & (problem_.forgiveness == 0);
+      conclude(conflict_ & running & has(kMaxIter), kStalled);
+      if (const Mask left = running & (has(kMaxIter) | has(kStalled)); first && any(left)) {
+        Assessment<L> assessment = judge_.assess(best_.point);
+        judge_.add_componentwise(best_.point, assessment);
+        best_.assessment.copy(assessment, left);
+      }
+      polished = best_.assessment.rank;
+      goal = max(kNextPolish * polished, last_goal);
+      running &= may_step() & (polished > last_goal);
+    }
+    conclude(best_.assessment.error <= tol, kSolved);
+  }
+
+  // Judges the iterate, once it has been made a certificate if it nearly was one.
+  Assessment<L> assess(Mask wanted) {
+    const Assessment<L> assessment = judge_.assess(interior_.point);
+    // Duals that are far from a certificate usually get closer by themselves, so they are projected only if their
+    // margin has stopped growing.
+    const Mask slow = assessment.margin < 2 * margin_;
+    wanted &= assessment.farkas_error <= (slow ? splat<Pack>(kRoughFarkas) : splat<Pack>(kSupport));
+    if (problem_.cones || !any(wanted)) return assessment;
+    if (!purifier_) purifier_.emplace(problem_, system_, judge_);
+    purifier_->purify(interior_.point, assessment.margin, wanted);
+    return judge_.assess(interior_.point);
+  }
+
+  // Steps until each lane has a verdict, or an error below `goal`.
+  void iterate(Mask moving, Pack goal, bool componentwise) {
+    const T tol = job_.tol;
+    Mask stepped = {};
+    Pack length = {}, last_gap = splat<Pack>(INFINITY);
+    while (true) {
+      Assessment<L> assessment = assess(moving);
+      Mask closed = assessment.complementarity < tol;
+      if (componentwise) {
+        judge_.add_componentwise(interior_.point, assessment);
+        closed &= (assessment.own_complementarity < kLastGoal * tol) |
+                  (assessment.gap > T(0.5) * std::exchange(last_gap, assessment.gap));
+      }
+      const Mask improved = moving & (assessment.rank < best_.assessment.rank), finite = is_finite(assessment.error);
+      const Mask wasted = ~(length > kShortStep) | (~improved & closed);
+      best_.copy(interior_.point, assessment, improved);
+      idle_ = stepped ? (wasted ? idle_ + 1 : Mask{}) : idle_;
+      const Mask patience = best_.assessment.error <= tol ? constant(kLastPatience) : constant(kPatience);
+      conflict_ |= moving & assessment.rounded_conflict & (problem_.forgiveness == 0);
+      conclude(moving & ((idle_ >= patience) | ~finite | conflict_), kStalled);
+      const Pack ray_tolerance = may_step() ? splat<Pack>(kFloat64.certificate) : splat<Pack>(kFloat64.last_ray);
+      conclude(moving & finite & (assessment.ray_error <= ray_tolerance), kDualInfeasible);
+      conclude(moving & finite & assessment.proves_infeasible, kPrimalInfeasible);
+      margin_ = moving ? assessment.margin : margin_;
+      stepped = moving &= may_step() & (assessment.rank > goal);
+      if (!any(moving)) return;
+      length = interior_.predict_and_correct(assessment.dual_scale, moving);
+      iterations_ = moving ? iterations_ + 1 : iterations_;
+    }
+  }
+
+  // Normalises each certificate so that, in the user's units, b'y + h'z = -1 or the ray's largest entry is one.
+  void take_certificates(Mask where) {
+    const Mask infeasible = where & has(kPrimalInfeasible), unbounded = where & has(kDualInfeasible);
+    if (!any(infeasible | unbounded)) return;
+    const Shape<L> shape = problem_.shape;
+    const Point<L>&last = interior_.point, &out = best_.point;
+    Pack size = {};
+    for (Index j = 0; j < shape.n; ++j) size = max(size, abs(last.x[j]) * scaling_.column[j]);
+    size = L::greatest(size) * scaling_.unit;
+    for (Index i = 0; i < out.all.size; ++i)
+      out.x[i] = unbounded ? (i < shape.n ? last.x[i] / size : Pack{}) : out.x[i];
+    for (Index i = 0; i < shape.p + shape.rows; ++i)
+      out.y[i] = infeasible ? last.y[i] / margin_ * scaling_.cost : out.y[i];
+    Pack& objective = best_.assessment.objective;
+    objective = infeasible ? splat<Pack>(INFINITY) : unbounded ? splat<Pack>(-INFINITY) : objective;
+  }
+
+  void smooth(const Group<L>& group, Mask tried) {
+    const Pack target = scaling_.cost * group.load_scalar(job_.target);
+    const Mask wanted = tried & has(kSolved) & (target > 0);
+    if (central_) central_->point.copy(best_.point);
+    const Mask failed = wanted & ~smoother_->centre(central_ ? *central_ : best_, target, wanted);
+    conflict_ |= failed;
+    if (!central_) conclude(failed, kStalled);
+  }
+
+  void unscale() {
+    scaling_.unscale(problem_, best_.point);
+    if (central_) scaling_.unscale(problem_, central_->point);
+  }
+
+  void store(const Group<L>& group) {
+    const Mask screened = status_ >= constant(kNonconvex);
+    const Pack filler = has(kInvalidData) ? splat<Pack>(NAN) : Pack{};
+    Point<L>& point = best_.point;
+    for (Index i = 0; i < point.all.size; ++i) point.x[i] = screened ? filler : point.x[i];
+    if (central_) problem_.store_point(group, job_.anchor, central_->point);
+    problem_.store_point(group, job_.out, point);
+    const auto store_figure = [&](const Array& array, Pack value) {
+      group.store_scalar(array, screened ? filler : value);
+    };
+    store_figure(job_.objective, best_.assessment.objective);
+    store_figure(job_.primal_residual, best_.assessment.primal_residual);
+    store_figure(job_.dual_residual, best_.assessment.dual_residual);
+    store_figure(job_.gap, best_.assessment.gap);
+    group.store_count(job_.status, status_);
+    group.store_count(job_.iterations, iterations_);
+  }
+
+  const Job& job_;
+  Problem<L> problem_;
+  Scaling<L> scaling_;
+  NewtonSystem<L> system_;
+  Judge<L> judge_;
+  Interior<L> interior_;
+  Refiner<L> refiner_;
+  Polisher<L> polisher_;
+  std::optional<Duals<L>> duals_;
+  std::optional<Smoother<L>> smoother_;
+  std::optional<Search<L>> search_;
+  std::optional<Purifier<L>> purifier_;
+  Record<L> best_;
+  std::optional<Record<L>> central_, kept_;
+  std::optional<Point<L>> warm_, kept_anchor_;
+  std::optional<Units<L>> units_;
+  std::optional<Vector<L>> widening_;
+  Mask status_, iterations_, idle_, conflict_, unpolished_, widened_;
+  Pack margin_, objective_, objective_margin_;
+};
+
+}  // namespace jaxipm::JAXIPM_ISA
