@@ -6,6 +6,7 @@ theme:
   features: [content.code.copy]
 nav:
   - Home: index.md
+  - How it works: how_it_works.md
   - Statuses, accuracy and limits: statuses.md
   - Precision: precision.md
   - Gradients: gradients.md
