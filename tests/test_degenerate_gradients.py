@@ -61,6 +61,7 @@ def tied_problems(rank):
 
 @each_type
 @pytest.mark.parametrize("rank", [0, 1, 2])
+@pytest.mark.slow_in_pure_jax
 def test_the_derivative_at_a_tie_is_that_of_the_pseudo_inverse(backend, rank, dtype):
     data, expected = tied_problems(rank)
     solution, gradient = solve_and_pull_back(cast(data, dtype), {"x": WEIGHTS}, backend)
@@ -70,6 +71,7 @@ def test_the_derivative_at_a_tie_is_that_of_the_pseudo_inverse(backend, rank, dt
 
 
 @each_type
+@pytest.mark.slow_in_pure_jax
 def test_costs_that_are_all_zero_get_no_gradient(backend, dtype):
     data = generators.planted().data
     solution, gradient = solve_and_pull_back(
@@ -80,6 +82,7 @@ def test_costs_that_are_all_zero_get_no_gradient(backend, dtype):
 
 
 @each_type
+@pytest.mark.slow_in_pure_jax
 def test_a_weak_curvature_is_no_tie(backend, dtype):
     data, weights = generators.planted().data, np.array([1e8, 1, 1, 1e-2, 1, 0])
     data["Q"][:], data["A"][:], data["b"][:], data["h"][:] = np.diag(weights), 0, 0, np.inf

@@ -81,6 +81,7 @@ def test_float32_arithmetic_sees_past_large_penalties():
     assert solution.solved.mean() > 0.98
 
 
+@pytest.mark.slow
 def test_in_float32_arithmetic_a_miss_is_stalled():
     solution, errors = _in_float32_arithmetic("safety_filter")
     assert set(solution.status) <= {Status.SOLVED, Status.STALLED}

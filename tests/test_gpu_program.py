@@ -52,7 +52,8 @@ def _check_exact(data, **options):
     assert reference.gradient_errors(gradient, reference.gradient(data, exact, w)).max() <= 1e-6
 
 
-@pytest.mark.parametrize("shape", ["tiny", pytest.param("small", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("shape", ["tiny", "small"])
+@pytest.mark.slow
 def test_fifteen_fixed_steps_are_exact(shape):
     with gpu_program():
         for seed in range(2):

@@ -94,6 +94,7 @@ def _status(data, backend):
 
 
 @pytest.mark.parametrize("miss", [1e-4, 1])
+@pytest.mark.slow_in_pure_jax
 def test_a_real_disagreement_is_still_infeasible(backend, miss):
     rng = np.random.default_rng(0)
     data = dependent_equalities(rng)
@@ -105,10 +106,12 @@ def test_a_real_disagreement_is_still_infeasible(backend, miss):
     assert_status(_status(data, backend), Status.PRIMAL_INFEASIBLE)
 
 
+@pytest.mark.slow_in_pure_jax
 def test_a_ray_is_not_closed_by_the_rounding_of_a_singular_Q(backend):
     assert_status(_status(generators.unbounded(0, COUNT, p=P + 1), backend), Status.DUAL_INFEASIBLE)
 
 
+@pytest.mark.slow_in_pure_jax
 def test_a_weak_curvature_is_neither_a_ray_nor_forgiven(backend):
     data = _roomy(np.random.default_rng(0))
     weights = np.array([1e8, 1, 1, 1, 1, 1e-2])

@@ -26,20 +26,15 @@ class ComponentwiseErrors(NamedTuple):
     residuals: Scalar
     complementarity: Scalar
 
-    def with_normwise(self, normwise: Scalar) -> Scalar:
-        """An iterate's whole error."""
-        return jnp.maximum(self._all_residuals(normwise), self.complementarity)
-
     def rank(self, normwise: Scalar, tol: float) -> Scalar:
         """For choosing among iterates.
 
         Once `tol` is met, complementarity counts for more, since the polish depends on it.
         """
-        residuals = self._all_residuals(normwise)
+        if normwise.dtype == jnp.float32:  # There are no componentwise errors.
+            return normwise
+        residuals = jnp.fmax(normwise, COMPONENTWISE_WEIGHT * self.residuals)
         return jnp.maximum(jnp.where(residuals <= tol, MET_WEIGHT * residuals, residuals), self.complementarity)
-
-    def _all_residuals(self, normwise: Scalar) -> Scalar:
-        return jnp.fmax(normwise, COMPONENTWISE_WEIGHT * self.residuals)
 
 
 @jax.jit  # So that it is traced once.

@@ -1,6 +1,6 @@
 """Iterate and polish a quadratic or conic problem, in stages.
 
-The first stage steps until the normwise error meets the tolerance, and then polishes. If that fails, each later one
+The first stage steps until the normwise error is small, and then polishes. If that fails, each later one
 judges its iterates componentwise too, lowers their error a thousand times, and polishes again.
 """
 
@@ -95,7 +95,9 @@ def iterate_and_polish(
         )
 
     # With `fixed_iter` the steps are taken anyway, and a closer point needs fewer rounds of the polish.
-    goal = _FIXED_GOAL * tol if settings.fixed_iter and linear else tol
+    # Otherwise it is tried early, before the duals of rows with no interior have grown large. But on an accelerator
+    # the whole batch would wait for the members where that fails.
+    goal = _FIXED_GOAL * tol if settings.fixed_iter and linear else tol if settings.on_accelerator else near
     infinite, no = jnp.full_like(run.best_error, jnp.inf), jnp.array(False)
     nothing = Polished(run.best, infinite, no)
     polished = nothing if polished is None else select(status == Status.SOLVED, polished, nothing)
