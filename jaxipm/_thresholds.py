@@ -109,11 +109,13 @@ MOST_NORMAL_ERROR = 1e-4  # Far from the solution, normals that differ by more a
 
 LEAST_METRIC = 1e-4  # Of a variable, beside the largest. Times sqrt(eps), it must stay well above the rounding.
 CLEAR_OF_ROUNDING = 400.0  # The filter's edge, over what rounding gave a singular Q. Its fourth power leaves 1e-8.
-DUAL_STEPS = 40  # Of affine scaling. Each takes one dual most of the way to zero, so this allows for many contacts.
-DUAL_STEP_FRACTION = 0.9  # Of the way to the boundary, so that a dual which should stay positive can recover.
+TYPICAL_STEPS = 4  # Each misses the direction in which the duals matter about once in a hundred problems.
+DUAL_PIVOTS = 100  # Each takes one dual to zero or lets one rise again, so this allows for dozens of contacts.
+LEAST_CURVATURE = 1e-12  # Along a typical step. If the active rows fix x, the regularisation leaves about 1e-16.
 LEAST_DUAL_SLOPE = 1e-5  # Of the curvature's gradient. With independent rows, a regularised solve leaves less of it.
-LEAST_DUAL_GAIN = 1e-10  # A step that adds a smaller fraction of the curvature is within the error of its direction.
-VANISHING_DUAL = 3e-3  # A dual that has shrunk by this factor has been cut three times, and is on its way to zero.
+TOUCHING = 1e-9  # A slack this near its boundary, relative to its size, is on it: below tol, and far above rounding.
+VALID_DUALS = 1e-3  # Of a column's terms: ten times the angle below which the regularisation takes rows for dependent.
+ABSENT_SHIFT = 1e12  # Multiplies a row's regularisation of 1e-8, so that it has no weight beside the others.
 
 # Smoothing.
 

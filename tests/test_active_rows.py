@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse as sp
 
 from jaxipm import SecondOrder, Status, solve_conic, solve_qp
+from jaxipm._native import kernel as native
 from tests.solving import assert_close, assert_status, cast, solve_and_pull_back
 
 pytestmark = pytest.mark.also_sparse
@@ -88,23 +89,45 @@ def test_a_narrow_vertex_stays_where_it_is(fast_backend, bits):
     assert_close(jax.jacobian(nearest)(1 + G.sum(axis=0)), np.zeros((2, 2)), 1e-4)
 
 
-@pytest.mark.slow_in_pure_jax
-def test_a_sliding_box_whose_contact_forces_are_not_unique(backend):
-    """Its velocity is unique and smooth, and how its spin answers depends on which corners bear the weight."""
-    rng, count, friction = np.random.default_rng(0), 32, 0.5
-    mass = np.diag([1, 1, 1, 0.02, 0.03, 0.04])
-    corners = [[a, b, -0.1] for a in (-0.2, 0.2) for b in (-0.15, 0.15)]
-    velocities = [np.c_[np.eye(3), -np.cross(np.eye(3), corner)] for corner in corners]
+def _check_sliding_box(backend, along, across, spins, count):
+    """Its velocity is unique and smooth, and how its spin answers depends on which contacts bear the weight."""
+    rng, friction, mass = np.random.default_rng(0), 0.5, np.diag([1, 1, 1, 0.02, 0.03, 0.04])
+    contacts = [[a, b, -0.1] for a in np.linspace(-0.2, 0.2, along) for b in np.linspace(-0.15, 0.15, across)]
+    velocities = [np.c_[np.eye(3), -np.cross(np.eye(3), contact)] for contact in contacts]
     G = -np.vstack([[at[2], friction * at[0], friction * at[1]] for at in velocities])
     heading, speed = rng.uniform(0, 2 * np.pi, count), rng.uniform(0.2, 0.5, count)
     free = np.c_[speed * np.cos(heading), speed * np.sin(heading), np.full(count, -0.1), np.zeros((count, 3))]
-    spin = np.tile(np.eye(6)[5], (count, 1))
+    free[:, 5], spin = np.resize(spins, count), np.tile(np.eye(6)[5], (count, 1))
 
     def solve(free):
-        data = dict(Q=mass, c=-free @ mass, G=G, h=np.zeros(12))
-        solution, gradient = solve_and_pull_back(data, {"x": spin}, backend, solve_conic, cones=(SecondOrder(3),) * 4)
+        data, cones = dict(Q=mass, c=-free @ mass, G=G, h=np.zeros(len(G))), (SecondOrder(3),) * len(contacts)
+        solution, gradient = solve_and_pull_back(data, {"x": spin}, backend, solve_conic, cones=cones)
         assert_status(solution, Status.SOLVED)
         return solution.x[:, 5], -(gradient["c"] @ mass)[:, 5]
 
     step = 1e-3
     assert_close(solve(free)[1], (solve(free + step * spin)[0] - solve(free - step * spin)[0]) / (2 * step), 3e-3)
+
+
+@pytest.mark.slow_in_pure_jax
+def test_a_sliding_box_whose_contact_forces_are_not_unique(backend):
+    _check_sliding_box(backend, 2, 2, [0, 1e-7, 1e-5, 1e-3], 400)
+
+
+@pytest.mark.parametrize(("along", "across"), [(3, 2), (3, 3), (5, 4)])
+def test_a_sliding_box_on_many_contacts(kernel, along, across):
+    _check_sliding_box("native", along, across, [0, 1e-7, 1e-5], 900)
+
+
+def test_duals_that_could_not_be_chosen_give_nan_and_spare_the_other_members(kernel, monkeypatch):
+    def doubting(problem, *rest):
+        return solve_problem(problem, *rest)._replace(ambiguous=problem.c[0] < -3.5)
+
+    solve_problem = native.solve_problem
+    monkeypatch.setattr(native, "solve_problem", doubting)
+    G, v = np.vstack([np.zeros(2), -np.eye(2)]), np.array([[3.0, 4.0], [4.0, 3.0], [4.0, 3.0]])
+
+    def loss(v):  # The last member is left out. No other test has this `max_iter`, so the solve is traced afresh.
+        return solve_conic(np.eye(2), -v, G=G, h=[1.0, 0, 0], cones=[SecondOrder(3)], max_iter=77).x[:2, 0].sum()
+
+    np.testing.assert_allclose(jax.grad(loss)(v), [[0.128, -0.096], [np.nan, np.nan], [0, 0]], atol=1e-12)

@@ -85,6 +85,8 @@ def differentiable(
     """The outcome's point and objective, with their derivatives."""
     point, regular = outcome.point, outcome.status <= Status.STALLED
     anchor = point if outcome.anchor is None else outcome.anchor
+    if outcome.ambiguous is not None:  # A central point's duals are unique.
+        solvers = solvers.refusing(outcome.ambiguous if target is None else outcome.ambiguous & (target == 0))
     moving, objective = attach_derivative(program, target, anchor, outcome.figures.objective, regular, solvers)
     if outcome.anchor is not None:
         moving = jax.tree.map(lambda exact, smooth: exact + (smooth - jax.lax.stop_gradient(smooth)), point, moving)

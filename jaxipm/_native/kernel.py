@@ -12,7 +12,7 @@ from .._matrices.dense import Dense
 from .._matrices.elastic import Elastic
 from .._methods.predictor_corrector import PredictorCorrector
 from .._problem.assessment import Figures
-from .._problem.program import Point, Problem, Scalar
+from .._problem.program import Point, Problem, Scalar, is_qp
 from .._problem.scaling import Balance, Scaling
 from .._problem.sparse import Sparse, pattern_of
 from .._solver.outcome import Outcome
@@ -28,7 +28,7 @@ def solve_problem(problem: Problem, target: Scalar | None, warm: Point | None, s
     point = Point(operands[1], problem.b, operands[5], operands[5])
     no_point = Point(nothing, nothing, nothing, nothing)
     anchored = target is not None and not settings.smooth_value
-    scalars = [jax.ShapeDtypeStruct((), kind) for kind in (*[dtype] * 4, np.int32, np.int32)]
+    scalars = [jax.ShapeDtypeStruct((), kind) for kind in [dtype] * 4 + [np.int32] * 3]
     results = foreign_call(
         "jaxipm_solve",
         [*operands, nothing if target is None else target[None], *jax.tree.leaves(layout.pad(warm or no_point))],
@@ -48,6 +48,7 @@ def solve_problem(problem: Problem, target: Scalar | None, warm: Point | None, s
         anchor,
         None,
         Scaling.none(point, Balance.none(problem)),
+        None if is_qp(problem) else results[14] != 0,
     )
 
 

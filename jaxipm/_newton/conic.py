@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._cones.base import Frame, Vector
-from .._jax.control import repeat, select, vary
+from .._jax.control import once, select, vary
 from .._jax.linalg import add_diagonal, cholesky, inner, largest, matmul, solve_lower
 from .._matrices.dense import Dense
 from .._problem.program import Point, Problem, Scalar
@@ -100,19 +100,17 @@ def factor_conic(problem: Problem, frame: Frame, point: Point, shifts: Shifts, f
     def schur(primal: _Gram) -> _Gram:
         return _gram(solve_lower(primal.lower, A.T).T, jnp.zeros((p, p), dtype), slack, gain)
 
-    def sharpen(state: tuple[_Gram, _Gram | None, Array]) -> tuple[_Gram, _Gram | None, Array]:
-        # The barrier keeps the compiler from moving this work out of the loop, where it would always be done.
-        state, data = jax.lax.optimization_barrier((state, problem))
+    def sharpen(given: tuple[_Gram, Problem]) -> tuple[_Gram, _Gram | None]:
+        rough, data = given
         # The shift stays only where no datum determines x. Elsewhere it would stop x from growing large.
         added = add_diagonal(curvature + shift * _undetermined(data), jnp.zeros(1, dtype), gain)
-        primal = _sharpen(state[0], added, gain)
-        return primal, _sharpen(schur(primal), jnp.diag(slack), gain) if p else None, state[2]
+        primal = _sharpen(rough, added, gain)
+        return primal, _sharpen(schur(primal), jnp.diag(slack), gain) if p else None
 
     primal = _gram(jax.vmap(frame.slack_in)(_columns(problem)) * weight[None, :], curvature, shift, gain)
     dual = schur(primal) if p else None
     misses = _misses(ConicSystem(problem, frame, weight, inequality_shift, augmentation, primal, dual), point)
-    # Unlike a `cond`, a loop is skipped under `vmap` if no member needs it.
-    primal, dual, _ = repeat(lambda state: state[2], sharpen, (primal, dual, misses), 1, fixed)
+    primal, dual = once(misses, sharpen, (primal, problem), (primal, dual), fixed)
     return ConicSystem(problem, frame, weight, inequality_shift, augmentation, primal, dual)
 
 

@@ -29,6 +29,14 @@ class NewtonSolvers(NamedTuple):
     forward: NewtonSolver
     transposed: NewtonSolver | None = None  # By default it is made from the other.
 
+    def refusing(self, refused: Bool[Array, ""]) -> "NewtonSolvers":
+        """Solvers whose answer is NaN if `refused`, unless the right side is zero."""
+        return NewtonSolvers(*(solver and eqx.Partial(_refusing, refused, solver) for solver in self))
+
+
+def _refusing(refused: Bool[Array, ""], solver: NewtonSolver, problem: Problem, point: Point, rhs: Point) -> Point:
+    return solver(problem, point, jax.tree.map(lambda part: jnp.where(refused & (part != 0), jnp.nan, part), rhs))
+
 
 def attach_derivative(
     program: Program,

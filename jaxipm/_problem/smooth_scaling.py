@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._cones.base import Vector
-from .._jax.linalg import largest, matmul
+from .._jax.linalg import largest, matmul, row_norms
 from .program import Point, Scalar
 from .scaling import Scaled, Scaling
 from .smooth import Expansion, Functions, Smooth
@@ -60,9 +60,9 @@ def _initial_scaling(program: Smooth, at_x0: Expansion) -> Scaling:
     """Units in which the objective and each row change by about one near `x0`. The variables keep theirs."""
     x0, size = program.x0, sizes(program.x0)
     bend = jnp.diagonal(at_x0.hessian) * jnp.where(x0 == 0, 1, x0) ** 2
-    rows = jnp.maximum(_row_norms(at_x0.jacobian, size), jnp.abs(at_x0.slack))
+    rows = jnp.maximum(row_norms(at_x0.jacobian, size), jnp.abs(at_x0.slack))
     ones = jnp.ones_like(x0)
-    return _scaling(program, ones, _row_norms(program.A, ones), rows, largest(at_x0.gradient * size, bend))
+    return _scaling(program, ones, row_norms(program.A, ones), rows, largest(at_x0.gradient * size, bend))
 
 
 def balance(program: Smooth, local: Expansion, point: Point) -> Scaling:
@@ -75,8 +75,8 @@ def balance(program: Smooth, local: Expansion, point: Point) -> Scaling:
     weakest = jnp.min(jnp.where(bend > 0, bend, jnp.max(bend)))
     work = largest(terms, weakest, point.s * point.z)
     column = size * jnp.where(bend > work, jnp.sqrt(work / bend), 1)
-    rows = jnp.maximum(_row_norms(local.jacobian, column), point.s)
-    return _scaling(program, column, _row_norms(program.A, column), rows, work)
+    rows = jnp.maximum(row_norms(local.jacobian, column), point.s)
+    return _scaling(program, column, row_norms(program.A, column), rows, work)
 
 
 def _scaling(
@@ -97,10 +97,6 @@ def _scaling(
         one,
         one,
     )
-
-
-def _row_norms(matrix: Float[Array, "rows n"], column: Float[Array, " n"]) -> Float[Array, " rows"]:
-    return jnp.max(jnp.abs(matrix) * column[None, :], axis=1, initial=0)
 
 
 def _power_of_two(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -7,6 +7,7 @@
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -125,13 +126,8 @@ def _diagnose(
 
     forgive = jnp.zeros_like(solved)
     if rounding := visible_rounding(given):
-        strict, smoothed = (plan.forgiveness == 0) & (outcome.status <= Status.STALLED), attempt.smoothed
-        duals = largest(smoothed.y, problem.over_penalties(smoothed.z))
-        large = strict & ~unbalanced & (duals > LARGE_DUALS * jnp.maximum(largest(problem.c), attempt.dual_scale))
-        rounded = once(
-            large, lambda point: come_from_rounding(problem, point), smoothed, forgive, settings.fixes_short_loops
-        )
-        rounded |= strict & attempt.conflict
+        strict = (plan.forgiveness == 0) & (outcome.status <= Status.STALLED)
+        rounded = (strict & attempt.conflict) | _rounding_made_duals(problem, attempt, strict & ~unbalanced, settings)
         rescale &= unbalanced | ~rounded
         forgive = rounded | (strict & failed & (~rescale | (plan.number > 1)))
     shorter = failed & ~unbalanced & (plan.step_scale > LEAST_STEP_SCALE) & curved
@@ -154,6 +150,16 @@ def _diagnose(
         number=plan.number + 1,
         wanted=plan.wanted & (rescale | forgive | shorter),
     )
+
+
+def _rounding_made_duals(
+    problem: Problem, attempt: Attempt, wanted: Bool[Array, ""], settings: Settings
+) -> Bool[Array, ""]:
+    point = attempt.smoothed
+    duals = largest(point.y, problem.over_penalties(point.z))
+    large = wanted & (duals > LARGE_DUALS * jnp.maximum(largest(problem.c), attempt.dual_scale))
+    test = functools.partial(come_from_rounding, problem)
+    return once(large, test, point, jnp.zeros_like(large), settings.fixes_short_loops)
 
 
 def _unless(doubtful: Bool[Array, ""], outcome: Outcome) -> Outcome:

@@ -2,8 +2,9 @@
 
 They are then not unique, and with curved cones the derivative of x depends on which are used, since each cone's
 curvature is in proportion to its dual. Under a perturbation the duals jump to those that give the Lagrangian most
-curvature along the step (Bonnans and Shapiro). Where x is smooth, the same duals do so for every step, and one typical
-step finds them.
+curvature along the step (Bonnans and Shapiro). Where x is smooth, the same duals do so for every step, so typical
+steps find them. That is a linear program, which an active-set method solves: the duals follow the projected gradient
+until one is zero, and at a vertex the cone with the largest reduced cost joins again.
 """
 
 from typing import NamedTuple
@@ -22,18 +23,22 @@ from .._problem.program import Point, Problem, Scalar
 from .._problem.rounding import PerRow, rank_tolerance
 from .._problem.units import irregular
 from .._thresholds import (
-    DUAL_STEP_FRACTION,
-    DUAL_STEPS,
-    LEAST_DUAL_GAIN,
+    ABSENT_SHIFT,
+    DUAL_PIVOTS,
+    LEAST_CURVATURE,
     LEAST_DUAL_SLOPE,
     ROUNDED_DUALS,
-    VANISHING_DUAL,
+    TOUCHING,
+    TYPICAL_STEPS,
+    VALID_DUALS,
     precision_of,
 )
+from .polish import complementary, cone_weights
 
 
 class _Ascent(NamedTuple):
     point: Point
+    absent: Bool[Array, " rows"]  # The cones whose duals have been taken to zero.
     slope: Vector  # Of the curvature, in the duals.
     moved: Bool[Array, ""]
     wanted: Bool[Array, ""]
@@ -47,38 +52,57 @@ def come_from_rounding(problem: Problem, point: Point) -> Bool[Array, ""]:
     return cancels & (largest(part.y, part.z) > ROUNDED_DUALS * largest(point.y, point.z))
 
 
-def maximise_curvature(problem: Problem, solution: Point, wanted: Bool[Array, ""]) -> tuple[Point, Bool[Array, ""]]:
-    """Solve that linear program in the duals, by affine scaling. Also return whether they changed."""
-    cone, zero = problem.cone, jax.tree.map(jnp.zeros_like, solution)
-    frame, given = cone.eigenframe(solution.s, solution.z), cone.add_up(solution.z**2)
-    on_boundary = ~cone.linear_rows() & (cone.pool(jnp.abs(solution.s)) > 0) & (given > 0)
+def maximise_curvature(problem: Problem, found: Point, wanted: Bool[Array, ""]) -> tuple[Point, Bool[Array, ""]]:
+    """The solution with those duals, and whether they differ from its own."""
+    cone, zero = problem.cone, jax.tree.map(jnp.zeros_like, found)
+    # A cone whose slack is on its boundary may take a dual, though it has none. Its slack is moved just outside, so
+    # that the projection shows its normal, and it starts absent.
+    idle = ~cone.linear_rows() & (cone.pool(jnp.abs(found.z)) == 0)
+    nudge = jnp.where(idle, TOUCHING * cone.pool(jnp.abs(found.s)) * problem.cone_identity(), 0)
+    solution = complementary(cone, found.with_s(found.s - nudge), cone_weights(cone, found))
+    frame, squares = cone.eigenframe(solution.s, solution.z), cone.add_up(solution.z**2)
+    inverse = jnp.where(squares > 0, jax.lax.rsqrt(squares), 0)
+    rays, normals = inverse * solution.z, frame.s <= precision_of(inverse.dtype).eps * frame.z
+    on_ray = ~cone.linear_rows() & (cone.add_up(normals.astype(inverse.dtype)) == 1)
+    weight = primal_weight_at(problem, solution, frame)
+    sides = irregular(jnp.tile(found.x, TYPICAL_STEPS)).reshape(TYPICAL_STEPS, -1)
 
-    def ascend(old: _Ascent) -> _Ascent:
-        point = old.point
-        squares = cone.add_up(point.z**2)
-        # Affine scaling: each dual's step is in proportion to its square.
-        shifts = jnp.where(old.moved & (squares > 0), largest(squares) / squares, 1)
+    def pivot(old: _Ascent) -> _Ascent:
+        point, shifts = old.point, jnp.where(old.absent, ABSENT_SHIFT, jnp.ones_like(rays))
         system = _factor(problem, solution, frame, shifts)
-        typical = system.solve(Point(jnp.asarray(irregular(point.x)), zero.y, zero.z, zero.s))
-        curvatures = -cone.add_up(typical.s * typical.z)
-        slope = jnp.where(old.moved, old.slope, jnp.where(on_boundary, curvatures * point.z / squares, 0))
+        # Along a typical step a cone's curvature is `-ds'dz`, which is in proportion to a dual that lies on a ray.
+        typical = jax.vmap(lambda side: system.solve(Point(side, zero.y, zero.z, zero.s)))(sides)
+        slope = jnp.where(on_ray, -cone.add_up((typical.s * typical.z).sum(axis=0)) * inverse * rays, 0)
+        slope = jnp.where(old.slope.any(), old.slope, slope)
+        least, matters = LEAST_DUAL_SLOPE * largest(slope), inner(slope, solution.z) * weight > LEAST_CURVATURE
 
         rough = _dependent_part(system, Point(zero.x, zero.y, slope / shifts, zero.s))
         step, size = _dependent_part(system, rough), largest(rough.y, rough.z)
-        length = DUAL_STEP_FRACTION / jnp.max(
-            jnp.where(squares > 0, -cone.add_up(step.z * point.z) / squares, 0), initial=0
-        )
-        going = (old.moved | (size > LEAST_DUAL_SLOPE * largest(slope))) & (2 * largest(step.y, step.z) > size)
-        going &= jnp.isfinite(length) & (length * inner(slope, step.z) > LEAST_DUAL_GAIN * inner(slope, solution.z))
-        moved = Point(point.x, point.y + length * step.y, jnp.where(squares > 0, point.z + length * step.z, 0), point.s)
-        return _Ascent(select(going, moved, point), slope, old.moved | going, going)
+        ascends = matters & (size > least) & (2 * largest(step.y, step.z) > size)
+        costs = jnp.where(old.absent, ABSENT_SHIFT * cone.add_up(rough.z * rays), 0)
+        enters = matters & ~ascends & (costs == costs.max()) & (costs > least)
 
-    start = _Ascent(solution, zero.z, jnp.array(False), wanted & on_boundary.any())
-    point, _, moved, _ = repeat(lambda state: state.wanted, ascend, vary(start, solution), DUAL_STEPS, False)
-    # Those on their way to zero are made so, and the polish then finds the vertex exactly.
-    return Point(
-        point.x, point.y, jnp.where(cone.add_up(point.z**2) < VANISHING_DUAL**2 * given, 0, point.z), point.s
-    ), moved
+        along = cone.add_up(step.z * rays)
+        falls = jnp.where(~old.absent & (along < 0), -along / jnp.abs(cone.add_up(point.z * rays)), 0)
+        ascends &= (most := falls.max()) > 0
+        absent = (old.absent & ~enters) | (ascends & (falls == most))
+        moved = Point(point.x, point.y + step.y / most, jnp.where(absent, 0, point.z + step.z / most), point.s)
+        return _Ascent(select(ascends, moved, point), absent, slope, old.moved | ascends, ascends | enters.any())
+
+    first = Point(found.x, found.y, jnp.where(idle, 0, solution.z), jnp.where(idle, found.s, solution.s))
+    start = _Ascent(first, idle, zero.z, jnp.array(False), wanted & on_ray.any())
+    last = repeat(lambda state: state.wanted, pivot, vary(start, solution), DUAL_PIVOTS, False)
+    return last.point, last.moved
+
+
+def are_valid(problem: Problem, chosen: Point, solution: Point) -> Bool[Array, ""]:
+    """Whether the chosen duals balance each variable nearly as the solution's do.
+
+    If they do not, the rows only looked dependent, because of their units.
+    """
+    terms = problem.magnitudes().transposed(jax.tree.map(jnp.abs, solution))
+    change = jnp.abs(problem.transposed(chosen + solution * -1.0))
+    return jnp.all(change <= VALID_DUALS * terms + precision_of(terms.dtype).exact * largest(terms))
 
 
 def _factor(problem: Problem, point: Point, frame: Frame, shifts: Vector) -> NewtonSystem:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 from .._problem.assessment import Figures
 from .._problem.program import Point
@@ -22,6 +22,7 @@ class Outcome(NamedTuple):
     anchor: Point | None  # With `grad_smoothing`, the point whose derivative is used.
     history: History | None
     scaling: Scaling | None = None  # For the derivative, if it can use the same.
+    ambiguous: Bool[Array, ""] | None = None  # Whether other valid duals of curved cones would change the derivative.
 
 
 def as_promised(point: Point, figures: Figures, status: Int[Array, ""]) -> tuple[Point, Figures]:

@@ -59,7 +59,7 @@ def _attempt(
     start = first_state(scaled, shortcut.warm, settings)
     start = dataclasses.replace(start, step_scale=step_scale) if isinstance(start, Embedded) else start
 
-    run, polished = iterate_and_polish(scaled, start, shortcut.status, shortcut.polished, settings)
+    run, polished, ambiguous = iterate_and_polish(scaled, start, shortcut.status, shortcut.polished, settings)
     exact = polished.error <= tol
     point, conflict = select(exact, polished.point, run.best), polished.disagreeing
     conflict |= (run.status == Status.STALLED) & is_rounded_conflict(scaled, run.state.point, run.assessment)
@@ -83,6 +83,7 @@ def _attempt(
     assessment = assess(as_given, point)
     point, figures = _report(scaled, point, last, assessment.figures, status)
     outcome = Outcome(point, figures, status.astype(jnp.int32), run.iterations, anchor, run.history, scaled.scaling)
+    outcome = outcome if is_qp(scaled.program) else outcome._replace(ambiguous=ambiguous)
     error = jnp.where(
         exact, polished.error, jnp.where(solved, jnp.clip(assessment.error, run.best_error, tol), run.best_error)
     )

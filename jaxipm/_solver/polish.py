@@ -127,7 +127,7 @@ def _rounds(
             new, assessment.whole_residual, assessment.dual_scale, best, residual, least, converged, rounds, plan
         )
 
-    point = complementary(program.cone, point, weights)
+    point = complementary(program.cone, point, weights, 0.0 if negligible is None else negligible * largest(point.z))
     first = judge(scaled, point)
     plan, no = Plan.first(first.error, wanted), jnp.array(False)
     nothing = Polished(point, jnp.full_like(first.error, jnp.inf), no)

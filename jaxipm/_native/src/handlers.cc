@@ -126,7 +126,7 @@ ffi::Future solve(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::Remain
                   ffi::Dictionary named) {
   return launch(pool, [&, given = Attributes(named)](Work& work) {
     Job& job = work.job;
-    Reader reader(work, operands, results, 13, 14);
+    Reader reader(work, operands, results, 13, 15);
     job.kind = Job::kSolve;
     job.tol = given.get<double>("tol"), job.step_fraction = given.get<double>("step_fraction");
     job.max_iter = std::clamp<Index>(given.get<Index>("max_iter"), 0, std::numeric_limits<std::int32_t>::max() - 1);
@@ -140,6 +140,7 @@ ffi::Future solve(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::Remain
     }
     job.status = reader.result("the status", {}, true);
     job.iterations = reader.result("the iterations", {}, true);
+    job.ambiguous = reader.result("a flag", {}, true);
   });
 }
 

@@ -57,7 +57,7 @@ struct Job {
   Index max_iter;
   Array target;
   PointArrays warm, anchor;
-  Array objective, primal_residual, dual_residual, gap, status, iterations;
+  Array objective, primal_residual, dual_residual, gap, status, iterations, ambiguous;
 
   // For kNewton.
   Array x, z, s;

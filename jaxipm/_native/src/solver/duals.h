@@ -18,8 +18,10 @@ class Duals {
         rhs_(shape_),
         step_(shape_),
         shifts_(shape_.p + shape_.rows),
+        rays_(shape_.rows),
         slope_(shape_.rows),
-        squares_(shape_.rows) {}
+        scores_(shape_.rows),
+        sizes_(shape_.rows) {}
 
   // Where much of the duals is a combination of rows that is zero but for the rounding of the data.
   Mask come_from_rounding(const Point<L>& solution, Mask wanted) {
@@ -30,42 +32,45 @@ class Duals {
     return wanted & (size(step_.y) > kRoundedDuals * size(solution.y)) & refiner_.cancels(step_, Pack{});
   }
 
-  // Leaves in `point` the solution with the valid duals that give the Lagrangian most curvature, by affine scaling.
-  // Returns where they differ from its own.
+  // Leaves in `point` the solution with the valid duals that give the Lagrangian most curvature. Returns where they
+  // differ from its own.
   Mask maximise_curvature(const Point<L>& solution, Mask wanted, Mask unpolished) {
-    const Index p = shape_.p;
     point.copy(solution);
     if (any(wanted & unpolished))
       problem_.cones.weigh(point), problem_.cones.make_complementary(point, Pack{}), point.copy(solution, ~unpolished);
-    refiner_.frame(point);
-    shifts_.fill(1);
+    frame_with_touching_cones();
     factor(wanted);
-    const Pack curvature = measure_slope();
-    wanted &= curvature > 0;
+    if (!any(wanted &= may_be_dependent())) return wanted;
+    wanted &= measure_slope() * refiner_.measure_primal_weight() > kLeastCurvature;
+    const Pack least = kLeastDualSlope * largest<L>(slope_, shape_.rows);
     Mask moved = {};
-    for (int k = 0; k < kDualSteps && any(wanted); ++k) {
-      if (k > 0) weigh(), factor(wanted);
-      for (Index i = 0; i < shifts_.size; ++i) step_.y[i] = i < p ? Pack{} : slope_[i - p] / shifts_[i];
+    for (int k = 0; k < kDualPivots && any(wanted); ++k) {
+      if (k > 0) factor(wanted);
+      for (Index i = 0; i < shifts_.size; ++i) step_.y[i] = i < shape_.p ? Pack{} : slope_[i - shape_.p] / shifts_[i];
       filter(step_.y);
-      const Pack first = size(step_.y);
-      wanted &= k > 0 ? wanted : first > kLeastDualSlope * largest<L>(slope_, shape_.rows);
-      if (!any(wanted)) break;
-      filter(step_.y);
-      const Pack length = kDualStepFraction / fastest_fall();
-      wanted &= (2 * size(step_.y) > first) & is_finite(length) &
-                (length * inner<L>(slope_, step_.z, shape_.rows) > kLeastDualGain * curvature);
-      for (Index i = 0; i < shifts_.size; ++i)
-        point.y[i] += wanted & (i < p ? wanted : squares_[i - p] > 0) ? length * step_.y[i] : Pack{};
-      moved |= wanted;
+      const Pack first = size(step_.y), gain = measure_reduced_costs();
+      Mask ascends = wanted & (first > least);
+      if (any(ascends)) filter(step_.y), ascends &= 2 * size(step_.y) > first;
+      const Mask enters = wanted & ~ascends & (gain > least);
+      for (Index i = 0; i < shape_.rows; ++i)
+        shifts_[shape_.p + i] = enters & (scores_[i] == gain) ? splat<Pack>(1) : shifts_[shape_.p + i];
+      if (any(ascends)) ascends = ascend(ascends);
+      moved |= ascends, wanted = ascends | enters;
     }
-    if (!any(moved)) return moved;
-    // Those on their way to zero are made so, and the polish then finds the vertex exactly.
-    measure_squares();
-    for (Index i = 0; i < shape_.rows; ++i) slope_[i] = solution.z[i] * solution.z[i];
-    problem_.cones.add_up(slope_);
-    for (Index i = 0; i < shape_.rows; ++i)
-      point.z[i] = squares_[i] < kVanishingDual * kVanishingDual * slope_[i] ? Pack{} : point.z[i];
     return moved;
+  }
+
+  // Where the duals of `point` balance each variable nearly as those of `solution` do. If they do not, the rows only
+  // looked dependent, because of their units.
+  Mask are_valid(const Point<L>& solution) {
+    problem_.transpose_magnitudes(solution.y, rhs_);
+    const Pack floor = kFloat64.exact * largest<L>(rhs_.x, shape_.n);
+    for (Index i = 0; i < shape_.n + shifts_.size; ++i) step_.x[i] = i < shape_.n ? Pack{} : point.x[i] - solution.x[i];
+    problem_.matrices.add_transposes(step_.y, step_.z, step_.x);
+    problem_.add_bound_transposes(step_.z, step_.x);
+    Pack excess = {};
+    for (Index j = 0; j < shape_.n; ++j) excess = max(excess, abs(step_.x[j]) - kValidDuals * rhs_.x[j]);
+    return L::greatest(excess) <= floor;
   }
 
   Point<L> point;
@@ -89,42 +94,91 @@ class Duals {
     system_.solve(rhs_, splat<Pack>(1), rhs_.s, step_);
   }
 
-  // Along a typical step, each cone's curvature is -ds'dz, which is in proportion to its dual. Returns their sum.
-  Pack measure_slope() {
-    rhs_.all.clear();
-    for (Index j = 0; j < problem_.job.n; ++j) elements<L>(rhs_.x)[j] = Element{} + irregular(j);
-    system_.solve(rhs_, splat<Pack>(1), rhs_.s, step_);
-    Pack* const sides = rhs_.s;
-    for (Index i = 0; i < shape_.rows; ++i) slope_[i] = -step_.s[i] * step_.z[i], sides[i] = point.s[i];
-    problem_.cones.add_up(slope_), problem_.cones.pool(sides);
-    measure_squares();
+  // A cone whose slack is on its boundary may take a dual, though it has none. Its slack is moved just outside, so that
+  // the projection shows its normal, and it starts absent. Leaves the duals of this frame in `rays_`.
+  void frame_with_touching_cones() {
+    const Cones<L>& cones = problem_.cones;
+    Point<L>& nudged = rhs_;
+    for (Index i = 0; i < shape_.rows; ++i) sizes_[i] = point.s[i], scores_[i] = point.z[i];
+    cones.pool(sizes_), cones.pool(scores_);
+    const auto is_idle = [&](Index i) { return (cones.linear[i] == 0) & (scores_[i] == 0); };
+    for (Index i = 0; i < shape_.rows; ++i)
+      nudged.s[i] = is_idle(i) ? point.s[i] - kTouching * sizes_[i] * cones.identity[i] : Pack{}, nudged.z[i] = Pack{};
+    cones.make_complementary(nudged, Pack{});
+    shifts_.fill(1);
     for (Index i = 0; i < shape_.rows; ++i) {
-      const Mask on_boundary = (problem_.cones.linear[i] == 0) & (sides[i] > 0) & (squares_[i] > 0);
-      slope_[i] = on_boundary ? slope_[i] * point.z[i] / squares_[i] : Pack{};
+      rays_[i] = nudged.z[i] = is_idle(i) ? nudged.z[i] : point.z[i];
+      nudged.s[i] = is_idle(i) ? nudged.s[i] : point.s[i];
+      shifts_[shape_.p + i] = is_idle(i) ? splat<Pack>(kAbsentShift) : splat<Pack>(1);
+    }
+    refiner_.frame(nudged);
+  }
+
+  // Where the active rows are, or an absent cone could make them so. The filter keeps part of almost any duals then.
+  Mask may_be_dependent() {
+    for (Index i = 0; i < shifts_.size * L::kElements; ++i) elements<L>(step_.y)[i] = Element{} + irregular(i);
+    Pack touching = {};
+    for (Index i = 0; i < shape_.rows; ++i) {
+      const Mask absent = shifts_[shape_.p + i] > 1;
+      touching = max(touching, absent ? abs(rays_[i]) : Pack{}), step_.z[i] = absent ? Pack{} : step_.z[i];
+    }
+    for (Index i = problem_.job.p; i < shape_.p * L::kElements; ++i) elements<L>(step_.y)[i] = Element{};
+    filter(step_.y);
+    return (L::greatest(touching) > 0) | (size(step_.y) > kLeastDualSlope);
+  }
+
+  // Along a typical step, each cone's curvature is -ds'dz. If its dual lies on a ray, that is in proportion to the
+  // dual. Returns their sum.
+  Pack measure_slope() {
+    rhs_.all.clear(), slope_.clear();
+    for (Index k = 0, n = problem_.job.n; k < kTypicalSteps; ++k) {
+      for (Index j = 0; j < n; ++j) elements<L>(rhs_.x)[j] = Element{} + irregular(k * n + j);
+      system_.solve(rhs_, splat<Pack>(1), rhs_.s, step_);
+      for (Index i = 0; i < shape_.rows; ++i) slope_[i] -= step_.s[i] * step_.z[i];
+    }
+    Pack* const normals = scores_;
+    for (Index i = 0; i < shape_.rows; ++i) {
+      sizes_[i] = rays_[i] * rays_[i];
+      normals[i] = refiner_.slacks()[i] <= kEps * refiner_.duals()[i] ? splat<Pack>(1) : Pack{};
+    }
+    problem_.cones.add_up(slope_), problem_.cones.add_up(sizes_), problem_.cones.add_up(normals);
+    for (Index i = 0; i < shape_.rows; ++i) {
+      const Pack inverse = sizes_[i] > 0 ? 1 / sqrt(sizes_[i]) : Pack{};
+      rays_[i] *= inverse;
+      slope_[i] = (problem_.cones.linear[i] == 0) & (normals[i] == 1) ? slope_[i] * inverse * rays_[i] : Pack{};
     }
     return inner<L>(slope_, point.z, shape_.rows);
   }
 
-  void measure_squares() {
-    for (Index i = 0; i < shape_.rows; ++i) squares_[i] = point.z[i] * point.z[i];
-    problem_.cones.add_up(squares_);
+  // Gives each row its cone's component of `duals` along the dual that it started with.
+  void along_rays(const Pack* duals, Pack* out) const {
+    for (Index i = 0; i < shape_.rows; ++i) out[i] = duals[i] * rays_[i];
+    problem_.cones.add_up(out);
   }
 
-  // Affine scaling: each dual's step is in proportion to its square.
-  void weigh() {
-    measure_squares();
-    const Pack most = largest<L>(squares_, shape_.rows);
+  // Of the cones that have left, in `scores_`. Returns the largest.
+  Pack measure_reduced_costs() {
+    along_rays(step_.z, scores_);
+    Pack most = {};
     for (Index i = 0; i < shape_.rows; ++i)
-      shifts_[shape_.p + i] = squares_[i] > 0 ? most / squares_[i] : splat<Pack>(1);
+      most = max(most, scores_[i] = shifts_[shape_.p + i] > 1 ? kAbsentShift * scores_[i] : Pack{});
+    return L::greatest(most);
   }
 
-  // The largest fraction of any cone's dual that the step takes away.
-  Pack fastest_fall() {
-    Pack *const along = rhs_.s, most = {};
-    for (Index i = 0; i < shape_.rows; ++i) along[i] = step_.z[i] * point.z[i];
-    problem_.cones.add_up(along);
-    for (Index i = 0; i < shape_.rows; ++i) most = max(most, -along[i] / squares_[i]);
-    return L::greatest(most);
+  // Follows `step_` until a dual is zero, and its cone leaves. Returns where there is one.
+  Mask ascend(Mask wanted) {
+    Pack *const shifts = shifts_ + shape_.p, *const falls = scores_, most = {};
+    along_rays(step_.z, falls), along_rays(point.z, sizes_);
+    for (Index i = 0; i < shape_.rows; ++i)
+      most = max(most, falls[i] = (shifts[i] == 1) & (falls[i] < 0) ? -falls[i] / abs(sizes_[i]) : Pack{});
+    most = L::greatest(most), wanted &= most > 0;
+    for (Index i = 0; i < shape_.p; ++i) point.y[i] += wanted ? step_.y[i] / most : Pack{};
+    for (Index i = 0; i < shape_.rows; ++i) {
+      const Mask leaves = wanted & (falls[i] == most), follows = wanted & (shifts[i] == 1);
+      point.z[i] = leaves ? Pack{} : follows ? point.z[i] + step_.z[i] / most : point.z[i];
+      shifts[i] = leaves ? splat<Pack>(kAbsentShift) : shifts[i];
+    }
+    return wanted;
   }
 
   const Problem<L>& problem_;
@@ -132,7 +186,7 @@ class Duals {
   NewtonSystem<L>& system_;
   Refiner<L>& refiner_;
   Point<L> rhs_, step_;
-  Vector<L> shifts_, slope_, squares_;
+  Vector<L> shifts_, rays_, slope_, scores_, sizes_;
   Pack unit_;
 };
 

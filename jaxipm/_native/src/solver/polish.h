@@ -36,7 +36,7 @@ class Polisher {
       point_.z[i] = (indicator[i] > 0) | (cones.linear[i] == 0) ? point_.z[i] : Pack{};
       point_.s[i] = (indicator[i] > 0) & (cones.linear[i] > 0) ? Pack{} : point_.s[i];
     }
-    if (cones) cones.weigh(point_), cones.make_complementary(point_, Pack{});
+    if (cones) cones.weigh(point_), cones.make_complementary(point_, negligible * largest<L>(point_.z, shape.rows));
     const Assessment<L> first = judge_.assess(point_);
     const Pack gain = max(sensitivity.to_rows, sensitivity.to_stationarity * min(first.dual_scale, splat<Pack>(1)));
     Mask found = wanted & (first.strict_error <= min(tol, exact)) &

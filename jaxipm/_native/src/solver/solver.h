@@ -81,7 +81,7 @@ class Solver {
   // Solves the lanes whose status is `kMaxIter`, from the start.
   void attempt(const Group<L>& group) {
     const Mask running = has(kMaxIter);
-    iterations_ = conflict_ = unpolished_ = Mask{};
+    iterations_ = conflict_ = unpolished_ = ambiguous_ = Mask{};
     best_.clear();
     system_.reset();
     if (warm_) {
@@ -104,6 +104,7 @@ class Solver {
   void choose_duals(Mask wanted) {
     for (int k = 0; k < kDualChoices && any(wanted); ++k) {
       const Mask moved = duals().maximise_curvature(best_.point, wanted, unpolished_);
+      ambiguous_ = wanted ? (any(moved) ? moved & duals_->are_valid(best_.point) : moved) : ambiguous_;
       wanted = polisher_.polish(duals_->point, duals_->point.z, best_, moved, {}, kFloat64.tol);
       unpolished_ &= ~wanted;
     }
@@ -180,11 +181,12 @@ class Solver {
     if (!kept_)
       kept_.emplace(problem_.shape), kept_anchor_.emplace(problem_.shape), widening_.emplace(problem_.shape.rows);
     if (!units_) units_.emplace(problem_, scaling_);
-    Mask status = status_, iterations = iterations_;
+    Mask status = status_, iterations = iterations_, ambiguous = ambiguous_;
     const auto keep = [&](Mask where) {
       kept_->copy(best_.point, best_.assessment, where);
       if (central_) kept_anchor_->copy(central_->point, where);
       status = where ? status_ : status, iterations = where ? iterations_ : iterations;
+      ambiguous = where ? ambiguous_ : ambiguous;
     };
     keep(~Mask{});
     for (int attempts = 2; any(retry.wanted); ++attempts) {
@@ -203,7 +205,7 @@ class Solver {
     }
     best_.copy(kept_->point, kept_->assessment, ~Mask{});
     if (central_) central_->point.copy(*kept_anchor_);
-    status_ = status, iterations_ = iterations;
+    status_ = status, iterations_ = iterations, ambiguous_ = ambiguous;
   }
 
   void widen(Mask where) {
@@ -337,6 +339,7 @@ class Solver {
     store_figure(job_.gap, best_.assessment.gap);
     group.store_count(job_.status, status_);
     group.store_count(job_.iterations, iterations_);
+    group.store_count(job_.ambiguous, ambiguous_);
   }
 
   const Job& job_;
@@ -357,6 +360,7 @@ class Solver {
   std::optional<Units<L>> units_;
   std::optional<Vector<L>> widening_;
   Mask status_, iterations_, idle_, conflict_, unpolished_, widened_;
+  Mask ambiguous_;  // Where other valid duals would give another derivative.
   Pack margin_, objective_, objective_margin_;
 };
 
