@@ -1,8 +1,9 @@
-# The optional CPU kernel. If anything here fails, pyproject.toml builds the package without it.
+# The optional kernel. If anything here fails, pyproject.toml builds the package without it.
 cmake_minimum_required(VERSION 3.18...3.31)
 project(jaxipm LANGUAGES CXX)
 
 option(JAXIPM_SANITIZE "Build with AddressSanitizer and UBSan" OFF)
+set(JAXIPM_INSTRUCTION_SETS "avx2;avx512" CACHE STRING "What to build on x86-64, beside the baseline")
 
 if(MSVC OR NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang")
   message(FATAL_ERROR "The kernel uses vector extensions, so it needs GCC or Clang.")
@@ -42,20 +43,29 @@ execute_process(
 if(failed)
   message(FATAL_ERROR "The kernel's headers could not be generated.")
 endif()
-file(GLOB_RECURSE digested ${sources}/*.h ${sources}/*.cc)
+file(GLOB_RECURSE digested ${sources}/*.h ${sources}/*.cc ${sources}/*.cu)
 set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${digested} jaxipm/_thresholds.py)
 
 include_directories(${sources} "${PROJECT_BINARY_DIR}")
 set(sparse ${sources}/matrices/sparse)
-add_library(_kernel SHARED ${sources}/handlers.cc ${sparse}/pattern.cc ${sparse}/ordering.cc)
+# Of a GPU's code, only the handlers and the emulator are built here. NVRTC compiles the rest when it is first used.
+file(GLOB gpu ${sources}/gpu/*.cc)
+add_library(_kernel SHARED ${sources}/cpu/handlers.cc ${sources}/cpu/exports.cc ${sources}/cpu/work.cc
+  ${sparse}/pattern.cc ${sparse}/ordering.cc ${gpu})
+if(NOT JAXIPM_SANITIZE)
+  set_source_files_properties(${sources}/cpu/handlers.cc ${gpu} PROPERTIES COMPILE_OPTIONS -O2)
+endif()
+find_package(Threads REQUIRED)
+target_link_libraries(_kernel PRIVATE Threads::Threads ${CMAKE_DL_LIBS})
 set_target_properties(_kernel PROPERTIES PREFIX "")
 
-# The numerical code is compiled once for each instruction set, and handlers.cc picks one at run time.
+# The numerical code is compiled once for each instruction set, and cpu/work.cc picks one at run time.
 function(add_instruction_set name)
-  add_library(${name} OBJECT ${sources}/isa.cc)
+  add_library(${name} OBJECT ${sources}/cpu/isa.cc)
   target_compile_definitions(${name} PRIVATE JAXIPM_ISA=${name})
   target_compile_options(${name} PRIVATE ${ARGN})
   target_link_libraries(_kernel PRIVATE ${name})
+  target_compile_definitions(_kernel PRIVATE JAXIPM_WITH_${name})
 endfunction()
 
 # Narrowest first: of an inline function that several objects define, the linker keeps the first copy.
@@ -66,8 +76,11 @@ include(CheckCXXSymbolExists)
 check_cxx_symbol_exists(__x86_64__ "" JAXIPM_X86)
 if(JAXIPM_X86)
   target_compile_definitions(_kernel PRIVATE JAXIPM_X86)
-  add_instruction_set(avx2 -mavx2 -mfma)
-  add_instruction_set(avx512 -mavx512f -mavx512dq -mavx512vl -mavx512bw -mfma -mprefer-vector-width=512)
+  set(avx2_flags -mavx2 -mfma)
+  set(avx512_flags -mavx512f -mavx512dq -mavx512vl -mavx512bw -mfma -mprefer-vector-width=512)
+  foreach(name ${JAXIPM_INSTRUCTION_SETS})
+    add_instruction_set(${name} ${${name}_flags})
+  endforeach()
 endif()
 
 install(TARGETS _kernel LIBRARY DESTINATION jaxipm/_native RUNTIME DESTINATION jaxipm/_native)

@@ -7,7 +7,7 @@ from unittest import mock
 
 import jax
 
-from jaxipm._api import working_type
+from jaxipm._api import entry, working_type
 from jaxipm._jax import elimination
 from jaxipm._jax.platform import per_platform
 
@@ -22,6 +22,7 @@ def gpu_program() -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         for module in (working_type, elimination):
             stack.enter_context(mock.patch.object(module, "per_platform", for_gpu))
+        stack.enter_context(mock.patch.object(entry, "likely_platform", lambda _: "gpu"))
         stack.callback(jax.clear_caches)
         jax.clear_caches()
         yield

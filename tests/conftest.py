@@ -20,12 +20,23 @@ gc.set_threshold(100_000)  # Tracing makes many objects, and looking for cycles 
 
 pytest.register_assert_rewrite("tests.checkers")
 
+_DENSE_QP_TESTS = "cases conditioning degenerate_gradients derivatives elastic kernel kernel_search rounding".split()
+_DENSE_QP_TESTS += ["statuses", "training_options"]
+
+
+def _suits_the_gpu_kernel(item):
+    backend = item.callspec.params.get("backend") if hasattr(item, "callspec") else None
+    on_kernel = backend == "native" or (backend is None and "kernel" in item.fixturenames)
+    return on_kernel and item.path.stem.removeprefix("test_") in _DENSE_QP_TESTS and "cone" not in item.name
+
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
         if item.get_closest_marker("slow_in_pure_jax") and item.callspec.params["backend"] == "xla":
             item.add_marker("slow")
+        if _suits_the_gpu_kernel(item):
+            item.add_marker("emulated")
 
 
 @pytest.fixture(autouse=True)

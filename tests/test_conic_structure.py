@@ -78,7 +78,7 @@ def test_a_step_meets_its_equations_where_the_normal_equations_are_singular_to_r
     @jax.jit
     def step(G, s, z):
         problem, point = (
-            build_problem(dict(c=force - z @ G, G=G, h=s), cone, False),
+            build_problem(dict(c=force - z @ G, G=G, h=s), cone, None),
             Point(np.zeros(4), np.zeros(0), z, s),
         )
         system = factor_interior(problem, cone.interior_frame(s, z), point, 1.0, False)

@@ -35,7 +35,7 @@ every_form = pytest.mark.parametrize(
 @functools.cache
 def _judges(kind, rounding, sparse):
     def problem_of(data):
-        return dataclasses.replace(build_problem(data, product_of(CONES[kind]), True), rounding=rounding)
+        return dataclasses.replace(build_problem(data, product_of(CONES[kind]), "cpu"), rounding=rounding)
 
     def both(data, point):
         problem = problem_of(data)

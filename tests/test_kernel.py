@@ -160,7 +160,7 @@ def test_cones(backend, count):
 def test_a_shared_matrix_is_not_copied_for_each_member():
     count, n = 512, 64
     data = generators.member(generators.planted(n=n, m=n, count=1).data, 0) | {"c": np.zeros((count, n))}
-    compiled = jax.jit(lambda data: solve_qp(**data, backend="native").x).lower(data).compile()
+    compiled = jax.jit(lambda data: solve_qp(**data).x).lower(data).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < count * data["Q"].nbytes / 2
 
 

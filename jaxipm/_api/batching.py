@@ -17,13 +17,13 @@ from .._solver.settings import Settings
 Result = TypeVar("Result")
 
 
-def map_members(member: Callable[[Data], Result], data: Data, on_host: Settings) -> Result:
+def map_members(member: Callable[[Data], Result], data: Data, settings: Settings) -> Result:
     """`member` is a pytree: its arrays are shared by the batch, and the rest of it keys the compilation cache."""
     shared, static = eqx.partition(member, eqx.is_array)
     leaves, structure = jax.tree.flatten(static)
     types = tuple((array.shape, array.dtype) for array in jax.tree.leaves((shared, data)))
     types += (jax.tree.structure(data),)
-    programs = _many_programs if on_host.on_kernel or on_host.on_accelerator else _few_programs
+    programs = _many_programs if settings.on_kernel or settings.on_accelerator else _few_programs
     function = programs((tuple(leaves), structure), types)
     meshes = [jax.typeof(array).sharding.mesh for array in jax.tree.leaves((shared, data))]
     mesh = next((mesh for mesh in (*meshes, jax.sharding.get_abstract_mesh()) if mesh.explicit_axes), None)

@@ -12,9 +12,10 @@ from jax.core import Tracer
 from .._arguments.backend import choose_backend
 from .._arguments.inputs import check_arrays, converted
 from .._arguments.options import Options, read_options, smoothing_option
+from .._arguments.shapes import fits_dense
 from .._jax.control import is_staging
 from .._jax.partition import devices_in_step
-from .._jax.platform import host_platform
+from .._jax.platform import likely_platform
 from .._problem.solution import Solution
 from .batching import map_members
 from .failure import report
@@ -32,13 +33,18 @@ def solve_batch(
     backend = choose_backend(request, member.suits_kernel)
     values, dtype, sizes = check_arrays(given, extras, sizes)
     request = dataclasses.replace(request, backend=backend, storage=dtype)
-    on_host = request.on(host_platform())
-    member, values = member.choose_form(values, sizes, on_host.on_kernel)
+    platform = likely_platform((member, values))
+    if platform == "gpu" and backend == "auto":
+        request = dataclasses.replace(request, large_and_sparse=member.needs_sparse_factors(values, sizes))
+    settings = request.on(platform)
+    # What a GPU would refuse is left in the kernel's form, since the data may turn out to lie on the CPU.
+    only_the_kernel = request.large_and_sparse and not fits_dense(*(sizes[axis] for axis in "npm"))
+    member, values = member.choose_form(values, sizes, settings.on_kernel or only_the_kernel)
     data = {name: converted(value, dtype) for name, value in values.items()}
     # The check is compiled in only under a trace: outside one, an ordinary exception is clearer.
     traced = request.throw and (is_staging() or any(map(_is_traced, jax.tree.leaves((member, data)))))
     compiled = dataclasses.replace(request, throw=traced, in_step=traced and devices_in_step())
-    solution = map_members(eqx.Partial(member, request=compiled), data, on_host)
+    solution = map_members(eqx.Partial(member, request=compiled), data, settings)
     if not _is_traced(solution.status):
         report(solution.status, request.throw)
     return solution

@@ -35,6 +35,10 @@ class Member(eqx.Module):
         check_size(*(sizes[axis] for axis in "npm"))
         return self, values
 
+    def needs_sparse_factors(self, values: Data, sizes: Mapping[str, int]) -> bool:
+        """Whether it is too large to be made dense without need."""
+        return False
+
     @abc.abstractmethod
     def solve(self, data: Data, settings: Settings) -> Any:
         """The `Outcome`, or anything else with a `status`. Nothing here is differentiated."""

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from .._arguments.assembly import build_problem
 from .._arguments.inputs import Data
 from .._arguments.shapes import BOUND_SIGNS, MATRICES
-from .._arguments.structure import find_sparsity
+from .._arguments.structure import find_sparsity, is_large, is_large_and_sparse, patterns_of
 from .._cones.base import Cone
 from .._jax.control import vary
 from .._native import kernel
@@ -44,6 +44,13 @@ class Quadratic(Member):
             return super().choose_form(values, sizes, on_kernel)
         return self, values
 
+    def needs_sparse_factors(self, values: Data, sizes: Mapping[str, int]) -> bool:
+        if not (self.stores_matrices and is_large(*(sizes[axis] for axis in "npm"))):
+            return False
+        found = find_sparsity(values, sizes, self.cone, True)
+        is_sparse = any(isinstance(value, Sparse) for value in found.values())
+        return is_sparse and is_large_and_sparse(patterns_of(found), sizes["n"], self.cone)
+
     def arguments(self, data: Data) -> Data:
         return data
 
@@ -52,7 +59,7 @@ class Quadratic(Member):
         return solution
 
     def problem(self, arguments: Data, settings: Settings) -> Problem:
-        problem, rounding = build_problem(arguments, self.cone, settings.on_kernel), settings.rounding * self.forgives
+        problem, rounding = build_problem(arguments, self.cone, settings.kernel), settings.rounding * self.forgives
         return dataclasses.replace(problem, rounding=rounding, verbatim=rounding > 0 and self.stores_matrices)
 
     def solve(self, data: Data, settings: Settings) -> Outcome:
@@ -87,8 +94,8 @@ def _within_bounds(outcome: Outcome, arguments: Data) -> Outcome:
 
 
 def _solvers(problem: Problem, outcome: Outcome, settings: Settings) -> NewtonSolvers:
-    if not settings.on_kernel:
+    if settings.kernel is None:
         return NewtonSolvers(eqx.Partial(derivative.solve_newton, settings, outcome.scaling))
     # The frames of curved cones are costly to compile, and the kernel has them anyway.
-    transposed = None if is_qp(problem) else functools.partial(kernel.solve_newton, transposed=True)
-    return NewtonSolvers(kernel.solve_newton, transposed)
+    solve = functools.partial(kernel.solve_newton, settings.kernel)
+    return NewtonSolvers(solve, None if is_qp(problem) else functools.partial(solve, transposed=True))

@@ -23,14 +23,13 @@ def in_working_type(function: Callable[..., Tree], request: Request, *arguments:
     """
     settings = {platform: request.on(platform) for platform in PLATFORMS}
     wide: tuple[Platform, ...] = tuple(name for name in PLATFORMS if settings[name].dtype > request.storage)
-    if not wide and len(set(settings.values())) == 1:
-        return function(settings["cpu"], *arguments)
     arrays, rest = eqx.partition(arguments, eqx.is_array)
 
     def on(platform: Platform, arrays: Any) -> Tree:
         return function(settings[platform], *eqx.combine(arrays, rest))
 
-    return per_platform(on, wide, arrays, foreign_on_cpu=settings["cpu"].on_kernel)
+    # The CPU kernel is quick to trace, and takes problems that another platform would refuse.
+    return per_platform(on, wide, arrays, first="cpu" if settings["cpu"].on_kernel else None)
 
 
 def cast(tree: Tree, dtype: DTypeLike) -> Tree:

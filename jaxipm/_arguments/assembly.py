@@ -11,12 +11,13 @@ from .._matrices.separable import Separable
 from .._problem.program import INFINITY, Problem
 from .._problem.rows import Rows
 from .._problem.sparse import Sparse, with_every_entry
+from .._solver.settings import Place
 from .inputs import Data, dense
 from .shapes import BOUND_SIGNS, MATRICES, check_normal_size, check_size
 from .structure import is_separable
 
 
-def build_problem(data: Data, cone: Cone | None, on_kernel: bool) -> Problem:
+def build_problem(data: Data, cone: Cone | None, kernel: Place | None) -> Problem:
     """Stack the bounds under the inequalities, and mark the rows that are absent.
 
     An elastic problem's `c` and bounds include its slacks, and `coupling` and `holding` are those of `Elastic`.
@@ -32,7 +33,9 @@ def build_problem(data: Data, cone: Cone | None, on_kernel: bool) -> Problem:
     slacks = len(data.get("coupling", ()))
     no_rows = jnp.zeros((0, len(c) - slacks), c.dtype)
     given = {name: data[name] for name in MATRICES if name in data}
-    if on_kernel:
+    if kernel in ("gpu", "emulator"):
+        form = _dense
+    elif kernel:
         form = _sparse if any(isinstance(matrix, Sparse) for matrix in given.values()) else _dense
     else:
         form = _separable if is_separable(given) else _dense

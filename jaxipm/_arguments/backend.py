@@ -1,4 +1,4 @@
-"""Choose between the pure-JAX path and the CPU kernel."""
+"""Choose between the pure-JAX path and the kernel."""
 
 import functools
 import warnings
@@ -11,16 +11,16 @@ from .options import Request
 
 
 def choose_backend(request: Request, suits_kernel: bool) -> str:
-    """`"xla"`, `"native"`, or `"auto"` for the kernel on a CPU and pure JAX elsewhere."""
+    """The one requested, or `"xla"` where `"auto"` has no kernel to choose."""
     if request.backend == "xla":
         return "xla"
     if obstacle := _obstacle(request, suits_kernel):
-        if request.backend == "native":
-            raise ValueError(f'`backend="native"` does not apply: {obstacle}')
+        if request.backend != "auto":
+            raise ValueError(f'`backend="{request.backend}"` does not apply: {obstacle}')
         return "xla"
     if reason := loader.unavailable():
-        if request.backend == "native":
-            raise RuntimeError(f'`backend="native"` needs the CPU kernel, but {reason}')
+        if request.backend != "auto":
+            raise RuntimeError(f'`backend="{request.backend}"` needs the CPU kernel, but {reason}')
         _warn_once(reason)
         return "xla"
     return request.backend

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import math
 import numbers
+import os
 from typing import Any, Literal, TypedDict
 
 import jax
@@ -17,10 +18,10 @@ from .._jax.platform import Platform
 from .._methods.base import Method
 from .._methods.predictor_corrector import PredictorCorrector
 from .._problem.solution import Solution
-from .._solver.settings import Settings
+from .._solver.settings import Place, Settings
 from .._thresholds import FLOAT32_ROUNDING, precision_of
 
-_BACKENDS = ("auto", "xla", "native")
+_BACKENDS = ("auto", "xla", "native", "host")
 
 
 class Options(TypedDict, total=False):
@@ -38,7 +39,8 @@ class Options(TypedDict, total=False):
         smoothing: If `k > 0`, return the central-path point with `s * z = k`, and its derivative. May be traced.
         grad_smoothing: If `k > 0`, return the exact solution with the derivative of that central-path point.
         warm_start: An earlier `Solution` of a problem of the same shape. It has no gradient.
-        backend: `"xla"` for pure JAX, `"native"` for the CPU kernel, or `"auto"` for the faster that applies.
+        backend: `"xla"` for pure JAX, `"native"` for the kernel of the CPU or GPU that holds the data, `"host"` for the
+            CPU kernel from any device, or `"auto"` to have one chosen.
         throw: Raise, under `jit` too, if any member is not solved.
         history: Record every iterate in `Solution.history`.
     """
@@ -51,7 +53,7 @@ class Options(TypedDict, total=False):
     smoothing: Float[ArrayLike, "*batch"]
     grad_smoothing: Float[ArrayLike, "*batch"]
     warm_start: Solution | None
-    backend: Literal["auto", "xla", "native"]
+    backend: Literal["auto", "xla", "native", "host"]
     throw: bool
     history: bool
 
@@ -71,6 +73,8 @@ class Request:
     history: bool
     storage: np.dtype  # The type of the arguments and the results.
     in_step: bool = False  # Whether every device of a `shard_map` is known to make this call.
+    large_and_sparse: bool = False  # Whether a GPU had better leave the problem to the CPU kernel.
+    emulated: bool = False
 
     def on(self, platform: Platform) -> Settings:
         """The one place that decides whether a platform uses the kernel, and in which type it works."""
@@ -85,9 +89,18 @@ class Request:
             on_accelerator=platform != "cpu",
             smooth_value=self.smooth_value,
             history=self.history,
-            on_kernel=self.backend == "native" or (self.backend == "auto" and platform == "cpu"),
+            kernel=self._kernel(platform),
             rounding=FLOAT32_ROUNDING if np.float32 in (dtype, self.storage) else 0.0,
         )
+
+    def _kernel(self, platform: Platform) -> Place | None:
+        if self.backend == "xla":
+            return None
+        if platform == "cpu":
+            return "emulator" if self.emulated else "cpu"
+        if self.backend == "auto":  # A callback cannot be exported, and `fixed_iter` promises no wait on the host.
+            return "host" if self.large_and_sparse and platform == "gpu" and not self.fixed_iter else None
+        return "host" if self.backend == "host" or platform == "tpu" else "gpu"
 
 
 def read_options(options: Options, storage: DTypeLike) -> Request:
@@ -114,6 +127,7 @@ def read_options(options: Options, storage: DTypeLike) -> Request:
         throw=_flag(options, "throw"),
         history=_flag(options, "history"),
         storage=np.dtype(storage),
+        emulated=backend == "native" and os.environ.get("JAXIPM_EMULATE_GPU") == "1",
     )
 
 

@@ -20,10 +20,11 @@ from .._native.analysis import analyse
 from .._problem.pattern import Pattern, full_pattern
 from .._problem.program import INFINITY
 from .._problem.sparse import Sparse, full_shape, pattern_of, placed_like
-from .shapes import MATRICES, fits_dense
+from .shapes import MATRICES, MAX_ENTRIES, fits_dense
 
 _LEAST_WORK = 1e5  # Below this many multiplications a step, it is not worth looking for zeros.
 _LEAST_WORK_IF_FULL = 1e7  # The same for an LP with full rows, whose only zeros are those of Q.
+_WORTH_THE_HOST = 1e7  # From this many, about 250 variables, a GPU leaves a sparse problem to the CPU kernel.
 _MOST_DENSITY = 0.25
 _MARGIN = 4  # An indexed multiplication costs about this many dense ones.
 _PRODUCTS = 8  # With each matrix, in a step.
@@ -51,7 +52,7 @@ def find_sparsity(
         entries = sum(len(found[k].rows) if k in found else math.prod(matrices[k].shape[-2:]) for k in matrices)
         if not found or entries > _MOST_DENSITY * n * (n + p + m):
             return dict(values)
-        patterns = {k: pattern_of(found[k]) if k in found else full_pattern(matrices[k].shape[-2:]) for k in matrices}
+        patterns = patterns_of(matrices | found)
         optional = fits_dense(n, p, m) and _dense_work(n, p, m) < _WORTH_COMPILING and not is_staging()
         if (optional and _zeros_move(matrices, patterns)) or not is_less_work(patterns, n, cone):
             return dict(values)
@@ -67,13 +68,32 @@ def is_separable(matrices: Mapping[str, Any]) -> bool:
 
 def is_less_work(patterns: Mapping[str, Pattern], n: int, cone: Cone | None) -> bool:
     """Whether the kernel had better solve a problem with these patterns as sparse."""
-    Q, A, G = (patterns[name] if name in patterns else Pattern([], [], (0, n)) for name in MATRICES)
-    p, m = A.shape[0], G.shape[0]
-    if not fits_dense(n, p, m):
-        return True
-    work = _dense_work(n, p, m)
-    Q = Q if "Q" in patterns else Pattern([], [], (n, n))
-    return _MARGIN * (analyse(Q, A, G, cone).work + _PRODUCTS * sum(map(len, (Q, A, G)))) < work
+    p, m = (patterns[name].shape[0] if name in patterns else 0 for name in "AG")
+    return not fits_dense(n, p, m) or _sparse_work(patterns, n, cone) < _dense_work(n, p, m)
+
+
+def is_large_and_sparse(patterns: Mapping[str, Pattern], n: int, cone: Cone | None) -> bool:
+    """Whether pure JAX would refuse a problem with these patterns, or do much more work on it than the CPU kernel."""
+    p, m = (patterns[name].shape[0] if name in patterns else 0 for name in "AG")
+    if m or ("Q" in patterns and not patterns["Q"].is_diagonal):
+        return is_large(n, p, m) and is_less_work(patterns, n, cone)
+    work = p * p * (n / 2 + p / 6) + _PRODUCTS * n * p  # Of the normal equations.
+    return p * (n + p) > MAX_ENTRIES or (work >= _WORTH_THE_HOST and _sparse_work(patterns, n, cone) < work)
+
+
+def is_large(n: int, p: int, m: int) -> bool:
+    return _dense_work(n, p, m) >= _WORTH_THE_HOST
+
+
+def patterns_of(values: Mapping[str, Any]) -> dict[str, Pattern]:
+    given = {name: values[name] for name in MATRICES if name in values}
+    return {k: pattern_of(M) if isinstance(M, Sparse) else full_pattern(M.shape[-2:]) for k, M in given.items()}
+
+
+def _sparse_work(patterns: Mapping[str, Pattern], n: int, cone: Cone | None) -> float:
+    """In dense multiplications."""
+    Q, A, G = (patterns[name] if name in patterns else Pattern([], [], (n * (name == "Q"), n)) for name in MATRICES)
+    return _MARGIN * (analyse(Q, A, G, cone).work + _PRODUCTS * sum(map(len, (Q, A, G))))
 
 
 def suits_normal_equations(curved: Bool[np.ndarray, " n"], bounded: Bool[np.ndarray, " n"], p: int) -> bool:

@@ -20,7 +20,7 @@ from .._arguments.inputs import Data, common_dtype, converted, dense, has_own_dt
 from .._arguments.layer_options import LayerOptions
 from .._arguments.options import Options
 from .._arguments.shapes import MATRICES, broadcast_batches
-from .._arguments.structure import is_less_work, suits_normal_equations
+from .._arguments.structure import is_large_and_sparse, is_less_work, suits_normal_equations
 from .._cones.product import product_of
 from .._problem.pattern import Pattern
 from .._problem.solution import Solution
@@ -129,6 +129,10 @@ class _Parametrised(Quadratic):
 
     def choose_form(self, values: Data, sizes: Mapping[str, int], on_kernel: bool) -> tuple[Member, Data]:
         return dataclasses.replace(self, sparse=_is_better_sparse(self.model, on_kernel)), values
+
+    def needs_sparse_factors(self, values: Data, sizes: Mapping[str, int]) -> bool:
+        patterns = {name: pattern for name, (pattern, _) in _sparse_maps(self.model).items()}
+        return is_large_and_sparse(patterns, sizes["n"], self.cone)
 
     def present(self, data: Data, solution: Solution) -> Solution:
         objective = solution.objective + self._apply(self.model.offset, data)

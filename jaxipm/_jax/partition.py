@@ -25,18 +25,11 @@ from .control import vary
 Callee = Callable[[list[jax.ShapeDtypeStruct], Sequence[Array]], Sequence[Array]]
 
 
-def foreign_call(
-    target: str,
-    operands: Sequence[Array],
-    results: Sequence[jax.ShapeDtypeStruct],
-    **attributes: np.generic | np.ndarray,
+def batch_call(
+    callee: Callee, operands: Sequence[Array], results: Sequence[jax.ShapeDtypeStruct], split: bool = True
 ) -> list[Array]:
-    """Run the FFI handler `target` on one member's `operands`. `results` gives one member's shapes and types."""
-
-    def callee(results: list[jax.ShapeDtypeStruct], operands: Sequence[Array]) -> Sequence[Array]:
-        return jax.ffi.ffi_call(target, results)(*operands, **attributes)
-
-    return vary(_Call(callee, tuple(results)).batchable(*operands), operands)
+    """`operands` and `results` are one member's. With `split`, each device makes the call on its part of the batch."""
+    return vary(_Call(callee, tuple(results), split=split).batchable(*operands), operands)
 
 
 def one_at_a_time(function: Callable[..., Sequence[Array]], *operands: Array) -> list[Array]:
@@ -87,13 +80,13 @@ def devices_in_step() -> bool:
     return False
 
 
-def partitioning_notice(jaxpr: Any, foreseen: bool) -> Any:
+def partitioning_notice(jaxpr: Any) -> Any:
     """A jaxpr that, among a primitive's parameters, tells JAX that lowering it may partition a call, or `None`.
 
     JAX searches a program for such calls beforehand, and gives the lowering its devices only if it finds one. It then
-    refuses an abstract mesh, so there is a notice only if `jaxpr` holds such a call, or one is `foreseen`.
+    refuses an abstract mesh, so there is a notice only if `jaxpr` holds such a call.
     """
-    if not _may_partition() or not (foreseen or _partitions(jaxpr)):
+    if not _may_partition() or not _partitions(jaxpr):
         return None
     function = custom_partitioning(lambda x: x)
     function.def_partition(lambda mesh, operands, result: None, sharding_rule="->")
@@ -127,6 +120,7 @@ class _Call:
     callee: Callee
     results: tuple[jax.ShapeDtypeStruct, ...]
     rank: int = 0
+    split: bool = True
 
     def batchable(self, *operands: Array) -> list[Array]:
         """The call, with a `vmap` rule that adds a batch axis and copies nothing."""
@@ -142,7 +136,7 @@ class _Call:
 
     def partitionable(self, *operands: Array) -> list[Array]:
         """The call, with what XLA needs to split it along the batch axes."""
-        if self.rank == 0 or not _may_partition():
+        if self.rank == 0 or not self.split or not _may_partition():
             return self.local(*operands)
         function = custom_partitioning(lambda *operands: self.local(*operands))
         function.def_partition(self.partition, sharding_rule=self.sharding_rule(operands))

@@ -3,7 +3,8 @@
 `jax.enable_x64` holds only while its block runs, and JAX differentiates, transposes and batches a traced function
 later, when the mode is off again. `lax.platform_dependent` traces every branch, and under `grad` it puts the types of
 one platform's branch into the others. This primitive has neither fault: a transformation of it is the same primitive
-around the transformed Python function, which is traced in its own mode, and for another platform only on export.
+around the transformed Python function, which is traced in its own mode. It is traced for one platform to find its
+types, and for another only when it is lowered there.
 
 Its derivative repeats the call, so anything costly belongs in a separate call, under `stop_gradient`.
 """
@@ -12,10 +13,11 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, TypeVar, get_args
 
 import jax
 import jax.numpy as jnp
+from jax.core import Tracer
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import stablehlo
@@ -26,8 +28,8 @@ from .control import vary
 from .partition import partitioning_notice
 
 Result = TypeVar("Result")
-Platform = Literal["cpu", "gpu", "tpu"]
-PLATFORMS: tuple[Platform, ...] = ("cpu", "gpu", "tpu")
+Platform = Literal["cpu", "gpu", "exported gpu", "tpu"]
+PLATFORMS: tuple[Platform, ...] = get_args(Platform)
 
 _call = Primitive("jaxipm_call")
 _call.multiple_results = True
@@ -39,13 +41,23 @@ def host_platform() -> Platform:
     return name if name in ("cpu", "tpu") else "gpu"
 
 
+def likely_platform(arguments: Any) -> Platform:
+    """Where a call on these will run. A tracer does not show where its value will lie."""
+    arrays = (
+        leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array) and not isinstance(leaf, Tracer)
+    )
+    placed = (device for array in arrays if array.committed for device in array.devices())
+    device = None if host_platform() == "cpu" else next(placed, jax.config.jax_default_device)  # pyright: ignore[reportAttributeAccessIssue]
+    return "cpu" if getattr(device, "platform", device) == "cpu" else host_platform()
+
+
 def per_platform(
-    function: Callable[..., Result], wide: tuple[Platform, ...], *arguments: Any, foreign_on_cpu: bool = False
+    function: Callable[..., Result], wide: tuple[Platform, ...], *arguments: Any, first: Platform | None = None
 ) -> Result:
     """`function(platform, *arguments)`, with 64-bit types enabled on the platforms in `wide`.
 
-    The arguments and the result hold only arrays, whose types must not depend on the platform. `foreign_on_cpu` says
-    that on a CPU it makes a `foreign_call`, which a trace for another platform would not show.
+    The arguments and the result hold only arrays, whose types must not depend on the platform. They are found on the
+    platform `first`, or else on the default one.
     """
     operands, structure = jax.tree.flatten(arguments)
     result_structures = []
@@ -56,7 +68,7 @@ def per_platform(
         result_structures.append(result_structure)
         return vary(results, operands)
 
-    results = _Function(flat, wide, foreign_on_cpu).bind(operands)
+    results = _Function(flat, wide, first or host_platform()).bind(operands)
     return jax.tree.unflatten(result_structures[0], results)
 
 
@@ -74,7 +86,7 @@ class _Trace:
 class _Function:
     flat: Callable[..., Sequence[Array]]  # Of the platform, and then of the operands.
     wide: tuple[Platform, ...]
-    foreign_on_cpu: bool
+    first: Platform
 
     def __repr__(self) -> str:
         return f"float64 on {self.wide}"
@@ -83,10 +95,10 @@ class _Function:
         return jax.enable_x64(True) if platform in self.wide else contextlib.nullcontext()
 
     def bind(self, operands: Sequence[Array]) -> list[Array]:
-        with self.mode(host_platform()):
-            on_host = jax.make_jaxpr(functools.partial(self.flat, host_platform()))(*operands)
-        notice = partitioning_notice(on_host.jaxpr, foreseen=self.foreign_on_cpu and host_platform() != "cpu")
-        return _call.bind(*operands, function=self, on_host=_Trace(on_host), notice=notice)
+        with self.mode(self.first):
+            trace = jax.make_jaxpr(functools.partial(self.flat, self.first))(*operands)
+        notice = partitioning_notice(trace.jaxpr)
+        return _call.bind(*operands, function=self, trace=_Trace(trace), notice=notice)
 
     def transformed(self, transform: Callable[..., Sequence[Array]]) -> "_Function":
         """`transform` takes the function on one platform, and then the new operands."""
@@ -105,36 +117,40 @@ def _place(values: Iterable[Any], chosen: Sequence[bool], others: Sequence[Any])
     return [next(supply) if wanted else other for other, wanted in zip(others, chosen, strict=True)]
 
 
-def _evaluate(*operands: Array, function: _Function, on_host: _Trace, notice: Any) -> Sequence[Array]:
-    with function.mode(host_platform()):
-        return jaxpr_as_fun(on_host.jaxpr)(*operands)
+def _evaluate(*operands: Array, function: _Function, trace: _Trace, notice: Any) -> Sequence[Array]:
+    platform = likely_platform(operands)
+    with function.mode(platform):
+        return _body(platform, function, trace)(*operands)
 
 
-def _lower(platform: Platform, context: Any, *operands: Any, function: _Function, on_host: _Trace, notice: Any) -> Any:
-    body = jaxpr_as_fun(on_host.jaxpr) if platform == host_platform() else functools.partial(function.flat, platform)
+def _body(platform: Platform, function: _Function, trace: _Trace) -> Callable[..., Sequence[Array]]:
+    return jaxpr_as_fun(trace.jaxpr) if platform == function.first else functools.partial(function.flat, platform)
+
+
+def _lower(platform: Platform, context: Any, *operands: Any, function: _Function, trace: _Trace, notice: Any) -> Any:
+    if platform == "gpu" and context.module_context.lowering_parameters.for_export:
+        platform = "exported gpu"
     if platform in function.wide and context.dim_var_values:  # Symbolic sizes are integers of the mode's width.
         long = ir.RankedTensorType.get((), ir.IntegerType.get_signless(64))
         context = context.replace(dim_var_values=[stablehlo.convert(long, size) for size in context.dim_var_values])
     with function.mode(platform):
-        return mlir.lower_fun(body, multiple_results=True)(context, *operands)
+        return mlir.lower_fun(_body(platform, function, trace), multiple_results=True)(context, *operands)
 
 
 def _batch(
-    _: Any, operands: Sequence[Array], axes: Sequence[int | None], *, function: _Function, on_host: _Trace, notice: Any
+    _: Any, operands: Sequence[Array], axes: Sequence[int | None], *, function: _Function, trace: _Trace, notice: Any
 ) -> tuple[Sequence[Array], list[int | None]]:
     if all(axis is None for axis in axes):
-        return _call.bind(*operands, function=function, on_host=on_host, notice=notice), [None] * len(
-            on_host.jaxpr.out_avals
-        )
+        return _call.bind(*operands, function=function, trace=trace, notice=notice), [None] * len(trace.jaxpr.out_avals)
     mapped = function.transformed(lambda member, *batch: jax.vmap(member, in_axes=tuple(axes))(*batch))
-    return mapped.bind(operands), [0] * len(on_host.jaxpr.out_avals)
+    return mapped.bind(operands), [0] * len(trace.jaxpr.out_avals)
 
 
 def _jvp(
-    operands: Sequence[Array], tangents: Sequence[Any], *, function: _Function, on_host: _Trace, notice: Any
+    operands: Sequence[Array], tangents: Sequence[Any], *, function: _Function, trace: _Trace, notice: Any
 ) -> tuple[Sequence[Array], list[Any]]:
     moving = [not isinstance(tangent, ad.Zero) for tangent in tangents]
-    floating = [bool(jnp.issubdtype(result.dtype, jnp.floating)) for result in on_host.jaxpr.out_avals]
+    floating = [bool(jnp.issubdtype(result.dtype, jnp.floating)) for result in trace.jaxpr.out_avals]
 
     def push_forward(original: Callable[..., Sequence[Array]], *given: Array) -> Sequence[Array]:
         point, direction = given[: len(moving)], given[len(moving) :]
@@ -144,13 +160,13 @@ def _jvp(
 
         return jax.jvp(restricted, _pick(point, moving), list(direction))[1]
 
-    results = _call.bind(*operands, function=function, on_host=on_host, notice=notice)
+    results = _call.bind(*operands, function=function, trace=trace, notice=notice)
     changes = function.transformed(push_forward).bind([*operands, *_pick(tangents, moving)])
-    return results, _place(changes, floating, [ad.Zero(result.to_tangent_aval()) for result in on_host.jaxpr.out_avals])
+    return results, _place(changes, floating, [ad.Zero(result.to_tangent_aval()) for result in trace.jaxpr.out_avals])
 
 
 def _transpose(
-    cotangents: Sequence[Any], *operands: Any, function: _Function, on_host: _Trace, notice: Any
+    cotangents: Sequence[Any], *operands: Any, function: _Function, trace: _Trace, notice: Any
 ) -> list[Array | None]:
     linear = [ad.is_undefined_primal(operand) for operand in operands]
     known = [not is_linear for is_linear in linear]
@@ -172,7 +188,7 @@ def _transpose(
 
 
 _call.def_impl(_evaluate)
-_call.def_effectful_abstract_eval(lambda *operands, on_host, **_: (on_host.jaxpr.out_avals, on_host.jaxpr.effects))
+_call.def_effectful_abstract_eval(lambda *operands, trace, **_: (trace.jaxpr.out_avals, trace.jaxpr.effects))
 batching.fancy_primitive_batchers[_call] = _batch
 ad.primitive_jvps[_call] = _jvp
 ad.primitive_transposes[_call] = _transpose

@@ -1,1 +1,1 @@
-"""The CPU kernel: its loader, its JAX interface and its C++ sources."""
+"""The kernel: its loader, its JAX interface and its C++ sources."""

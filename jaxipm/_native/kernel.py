@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._jax.partition import foreign_call
 from .._matrices.dense import Dense
 from .._matrices.elastic import Elastic
 from .._methods.predictor_corrector import PredictorCorrector
@@ -16,21 +15,23 @@ from .._problem.program import Point, Problem, Scalar, is_qp
 from .._problem.scaling import Balance, Scaling
 from .._problem.sparse import Sparse, pattern_of
 from .._solver.outcome import Outcome
-from .._solver.settings import Settings
+from .._solver.settings import Place, Settings
 from .analysis import checked_description
+from .calls import call
 from .cones import Layout, layout_of
 
 
 def solve_problem(problem: Problem, target: Scalar | None, warm: Point | None, settings: Settings) -> Outcome:
-    assert isinstance(settings.method, PredictorCorrector)
+    assert isinstance(settings.method, PredictorCorrector) and settings.kernel
     dtype, layout = problem.c.dtype, _layout(problem)
     nothing, operands = jnp.zeros(0, dtype), _operands(problem)
     point = Point(operands[1], problem.b, operands[5], operands[5])
     no_point = Point(nothing, nothing, nothing, nothing)
     anchored = target is not None and not settings.smooth_value
     scalars = [jax.ShapeDtypeStruct((), kind) for kind in [dtype] * 4 + [np.int32] * 3]
-    results = foreign_call(
-        "jaxipm_solve",
+    results = call(
+        settings.kernel,
+        "solve",
         [*operands, nothing if target is None else target[None], *jax.tree.leaves(layout.pad(warm or no_point))],
         [*_shapes(point), *_shapes(point if anchored else no_point), *scalars],
         **_attributes(problem),
@@ -52,11 +53,11 @@ def solve_problem(problem: Problem, target: Scalar | None, warm: Point | None, s
     )
 
 
-def solve_newton(problem: Problem, point: Point, rhs: Point, transposed: bool = False) -> Point:
+def solve_newton(place: Place, problem: Problem, point: Point, rhs: Point, transposed: bool = False) -> Point:
     layout = _layout(problem)
     point, rhs = layout.pad(point), layout.pad(rhs)
     operands = [*_operands(problem), point.x, point.z, point.s, *jax.tree.leaves(rhs)]
-    step = foreign_call("jaxipm_kkt", operands, _shapes(rhs), **_attributes(problem), transposed=np.bool_(transposed))
+    step = call(place, "kkt", operands, _shapes(rhs), **_attributes(problem), transposed=np.bool_(transposed))
     return layout.unpad(Point(*step))
 
 
@@ -68,7 +69,7 @@ def judge(problem: Problem, point: Point) -> list[Scalar]:
     """
     operands = [*_operands(problem), *jax.tree.leaves(_layout(problem).pad(point))]
     results = [jax.ShapeDtypeStruct((1,), problem.c.dtype)] * 5
-    return [figure[0] for figure in foreign_call("jaxipm_judge", operands, results, **_attributes(problem))]
+    return [figure[0] for figure in call("cpu", "judge", operands, results, **_attributes(problem))]
 
 
 def _layout(problem: Problem) -> Layout:

@@ -1,5 +1,6 @@
 """Find the CPU kernel, register its handlers with XLA, and check that this jaxlib accepts them."""
 
+import concurrent.futures
 import contextlib
 import ctypes
 import functools
@@ -8,14 +9,17 @@ import os
 import re
 import sys
 import threading
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.core
 import numpy as np
 
 from . import sources
+
+Result = TypeVar("Result")
 
 _LIBRARY = "_kernel" + {"darwin": ".dylib", "win32": ".dll"}.get(sys.platform, ".so")
 _HANDLERS = {f"jaxipm_{name}": f"Jaxipm{name.title()}" for name in ("probe", "solve", "kkt", "judge")}
@@ -38,9 +42,23 @@ def simd_bits() -> int:
     return outcome
 
 
+@functools.cache
+def library() -> ctypes.CDLL:
+    """The kernel must be available."""
+    return ctypes.CDLL(str(library_path()))
+
+
+def call(name: str, *arguments: Any) -> None:
+    """Call one of its functions that return null, or else a message."""
+    function = getattr(library(), name)
+    function.restype = ctypes.c_char_p
+    if message := function(*arguments):
+        raise RuntimeError(message.decode())
+
+
 def analyse(description: np.ndarray, n: int, p: int, m: int, cones: np.ndarray, most_entries: int) -> float:
     """Call `JaxipmAnalyse`, which writes the order into `description`. The kernel must be available."""
-    function = ctypes.CDLL(str(library_path())).JaxipmAnalyse
+    function = library().JaxipmAnalyse
     integer, pointer = ctypes.c_int64, ctypes.c_void_p
     function.argtypes, function.restype = [pointer, *[integer] * 4, pointer, integer, integer], ctypes.c_double
     return function(description.ctypes.data, len(description), n, p, m, cones.ctypes.data, len(cones), most_entries)
@@ -70,17 +88,25 @@ def _outcome() -> int | str:
 
 @functools.cache
 def _load_once() -> int | str:
-    # The caller may be tracing. Traces, meshes and other JAX contexts belong to a thread, so a new one has none.
-    # An executor would refuse the work once the main thread has ended.
-    outcome: list[int | str] = []
-    thread = threading.Thread(target=lambda: outcome.append(_load()))
+    return outside_any_trace(_load)
+
+
+def outside_any_trace(function: Callable[[], Result]) -> Result:
+    """The caller may be tracing. Traces, meshes and other JAX contexts belong to a thread, so a new one has none."""
+    future: concurrent.futures.Future[Result] = concurrent.futures.Future()
+
+    def run() -> None:
+        try:
+            future.set_result(function())
+        except BaseException as error:
+            future.set_exception(error)
+
     try:
-        thread.start()
+        threading.Thread(target=run).start()  # An executor would refuse the work once the main thread has ended.
     except RuntimeError:  # Python 3.12 starts no thread by then either.
         with jax.core.eval_context():
-            return _load()
-    thread.join()
-    return outcome[0] if outcome else f"loading it raised the error above; {_REINSTALL}."
+            return function()
+    return future.result()
 
 
 def _load() -> int | str:

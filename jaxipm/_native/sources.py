@@ -11,12 +11,13 @@ from pathlib import Path
 from typing import Any
 
 _HERE = Path(__file__).parent
+FOLDER = _HERE / "src"
 _THRESHOLDS = _HERE.parent / "_thresholds.py"
 
 
 def digest() -> str:
     """Of all that the kernel is built from."""
-    sources = sorted(path for path in (_HERE / "src").rglob("*") if path.suffix in (".h", ".cc"))
+    sources = sorted(path for path in FOLDER.rglob("*") if path.suffix in (".h", ".cc", ".cu"))
     contents = (path.read_bytes().replace(b"\r\n", b"\n") for path in (_THRESHOLDS, *sources))
     return hashlib.sha256(b"\0".join(contents)).hexdigest()
 

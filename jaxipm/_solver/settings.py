@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from .._problem.program import Program, is_qp
 from .._thresholds import REFINEMENT_STEPS, precision_of
 
 Result = TypeVar("Result")
+# Where the kernel runs. "host" is the CPU, from another device; "emulator" is the CPU, with the GPU's source.
+Place = Literal["cpu", "host", "gpu", "emulator"]
 
 _STRIDE = 4
 _STEPS_PER_EXTRA = 6  # With `fixed_iter`, a small QP gets a polish round and a refining solve for this many steps.
@@ -28,9 +30,13 @@ class Settings:
     fixed_iter: bool = False
     smooth_value: bool = False  # Whether the smoothing target, if any, changes the value as well as the derivative.
     history: bool = False
-    on_kernel: bool = False
+    kernel: Place | None = None
     on_accelerator: bool = False
     rounding: float = 0.0  # The relative error that storing the data may have caused.
+
+    @property
+    def on_kernel(self) -> bool:
+        return self.kernel is not None
 
     @property
     def exact_tol(self) -> float:

@@ -1,8 +1,7 @@
-// What the FFI handlers hand to the code compiled for each instruction set.
+// A batch to work on, as plain data, so that it can be a GPU kernel's argument too.
 #pragma once
 
-#include <cstdint>
-#include <vector>
+#include "portable.h"
 
 namespace jaxipm {
 
@@ -10,13 +9,15 @@ using Index = std::int64_t;
 
 enum Status { kSolved, kMaxIter, kStalled, kPrimalInfeasible, kDualInfeasible, kNonconvex, kInvalidData };
 
+constexpr int kMostAxes = 40;  // Of the batch. Those of size one are left out, so more would not fit in memory.
+
 // An operand or a result. A member's entries are contiguous.
 struct Array {
-  void* data = nullptr;
-  bool is_double = true;  // Or else float32, which is widened on load and narrowed on store.
-  Index size = 0;         // Entries for each member.
-  bool complete = true;   // Whether it has every batch axis in full. If not, members share entries.
-  const Index* batch = nullptr;
+  void* data;
+  Index size;          // Entries for each member.
+  std::uint64_t axes;  // A bit for each batch axis that it has. Along the others, members share their entries.
+  bool complete;       // Whether it has them all.
+  bool is_double;      // Or else float32, which is widened on load and narrowed on store.
 };
 
 struct PointArrays {
@@ -33,26 +34,48 @@ struct Cone {
   Index variable = 0;  // If it is padded.
 };
 
-struct Job {
-  enum Kind { kSolve, kNewton, kJudge } kind;
-  int rank;
-  const Index* batch;
-  Index members;
+struct ConeList {
+  constexpr const Cone* begin() const { return first; }
+  constexpr const Cone* end() const { return first + size; }
+  constexpr bool empty() const { return size == 0; }
+  const Cone* first;
+  Index size;
+};
 
-  Index n, p, m;  // Variables, equalities and rows of G. `h` goes on to hold -lb and ub, where they are given.
-  bool lower, upper;
-  double rounding;         // The relative error that storing the data may have caused.
-  const Pattern* pattern;  // Null unless Q, A and G are the values of sparse matrices.
-  std::vector<Cone> cones;
-  Array Q, c, A, b, G, h;
+// What a GPU's program is compiled for. `jaxipm/_native/gpu/programs.py` has the same fields.
+struct Sizes {
+  enum Task : Index { kSolve, kNewton, kJudge } task;
+  Index n, p, m;       // Variables, equalities and rows of G. `h` goes on to hold -lb and ub, where they are given.
+  Index lower, upper;  // One or zero, as are the flags below.
   // An elastic problem's last variables are slacks, each with a `coupling` to its row of G and a `holding` curvature.
   // Sparse matrices hold those, and dense ones have `columns` for only the other variables.
   Index slacks, columns;
   Index first_floored;  // No variable before it has a lower bound.
-  Array coupling, holding;
+  Index quadratic, warm_started, smoothed, anchored;
+  double rounding;  // The relative error that storing the data may have caused.
+};
+
+struct Batch : Sizes {
+  // Of a member's entries.
+  Index offset(const Array& array, Index member) const {
+    if (array.complete) return member * array.size;
+    Index offset = 0, stride = array.size;
+    for (int axis = rank - 1; axis >= 0 && array.axes != 0; member /= batch[axis--]) {
+      if (array.axes >> axis & 1) offset += member % batch[axis] * stride, stride *= batch[axis];
+    }
+    return offset;
+  }
+
+  int rank;
+  Index batch[kMostAxes];
+  Index members;
+
+  const Pattern* pattern;  // Null unless Q, A and G are the values of sparse matrices.
+  ConeList cones;
+  Array Q, c, A, b, G, h, coupling, holding;
   PointArrays out;
 
-  // For kSolve. Arrays of size zero are not in use.
+  // For kSolve.
   double tol, step_fraction;
   Index max_iter;
   Array target;
@@ -69,33 +92,20 @@ struct Job {
   Array verdicts[5];
 };
 
-struct Members {
-  Index begin, end;
+#ifdef JAXIPM_SIZES
+// Constants hide the fields of the same names, so that the compiler unrolls loops, and drops what is not in use.
+#define JAXIPM_SIZE static constexpr
+constexpr Sizes kSizes = {JAXIPM_SIZES};
+struct Job : Batch {
+  JAXIPM_SIZE Index n = kSizes.n, p = kSizes.p, m = kSizes.m, slacks = kSizes.slacks, columns = kSizes.columns,
+                    quadratic = kSizes.quadratic, warm_started = kSizes.warm_started, smoothed = kSizes.smoothed,
+                    anchored = kSizes.anchored;
+  JAXIPM_SIZE double rounding = kSizes.rounding;
+  JAXIPM_SIZE ConeList cones = {};
 };
-
-// Hands out a job's members, in whole groups, to the threads that work on it.
-class Queue {
- public:
-  virtual Members next() = 0;  // Empty if none are left.
-
- protected:
-  ~Queue() = default;
-};
-
-struct Kernel {
-  int bits;
-  Index (*group_size)(const Job&);
-  void (*run)(const Job&, Members first, Queue&);  // Works until the queue is empty. May throw bad_alloc.
-};
-
-namespace baseline {
-extern const Kernel kKernel;
-}
-namespace avx2 {
-extern const Kernel kKernel;
-}
-namespace avx512 {
-extern const Kernel kKernel;
-}
+#else
+#define JAXIPM_SIZE const
+using Job = Batch;
+#endif
 
 }  // namespace jaxipm

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <limits>
 #include <memory>
 #include <stdexcept>
 #include <string>
@@ -9,19 +10,38 @@
 
 #include "job.h"
 #include "matrices/sparse/pattern.h"
-#include "xla/ffi/api/ffi.h"
 
 namespace jaxipm {
 
-namespace ffi = xla::ffi;
-using Description = ffi::Span<const std::int32_t>;  // Of a pattern. A single number says that there is none.
+// An operand or a result, as it is handed over. `jaxipm/_native/direct.py` has the same fields, as it has of the next.
+struct Buffer {
+  enum Type : Index { kFloat32, kFloat64, kInt32, kOther } type;
+  void* data;
+  Index rank;
+  const Index* dimensions;
+};
+
+struct Attributes {
+  Index lower, upper, floored, slacks, max_iter, transposed;
+  double rounding, tol, step_fraction;
+  const std::int32_t* pattern;  // A single number says that there is none.
+  Index pattern_length;
+  const double* cones;
+  Index cones_length;
+};
+
+struct Arguments {
+  Sizes::Task task;
+  std::vector<Buffer> operands, results;
+  Attributes attributes;
+};
 
 constexpr Index kMaxEntries = Index{1} << 29;  // In one dimension, so that no matrix's size overflows.
 
 // A job, with what its pointers point into.
 struct OwnedJob {
   Job job = {};
-  std::vector<Index> shapes;
+  std::vector<Cone> cones;
   std::shared_ptr<const Pattern> pattern;
 };
 
@@ -47,62 +67,89 @@ inline std::vector<Cone> read_cones(const double* table, Index length, Index n, 
   return cones;
 }
 
-class Attributes {
- public:
-  explicit Attributes(ffi::Dictionary attributes) : attributes_(attributes) {}
-
-  template <class T>
-  T get(const char* name) const {
-    auto value = attributes_.get<T>(name);
-    if (!value.has_value()) throw std::invalid_argument(std::string("jaxipm: the kernel got no ") + name);
-    return *value;
-  }
-
- private:
-  ffi::Dictionary attributes_;
-};
-
 // Takes the operands and the results in order, and throws unless each has the type and shape it should.
 class Reader {
  public:
-  Reader(OwnedJob& owner, ffi::RemainingArgs operands, ffi::RemainingRets results, size_t operand_count,
-         size_t result_count)
-      : owner_(owner), job_(owner.job), operands_(operands), results_(results) {
-    require(operands.size() == operand_count && results.size() == result_count, "the number of arrays");
-    const ffi::AnyBuffer x = result_buffer(0);
-    require(x.dimensions().size() > 0, "the result x");
-    job_.rank = x.dimensions().size() - 1;
-    owner.shapes.reserve((1 + operand_count + result_count) * job_.rank);
-    job_.batch = keep_batch_shape(x);
-    job_.members = 1;
-    for (int axis = 0; axis < job_.rank; ++axis) job_.members *= job_.batch[axis];
+  Reader(OwnedJob& owner, const Arguments& given) : owner_(owner), job_(owner.job), given_(given) {}
+
+  void read() {
+    job_.task = given_.task;
+    job_.task == Job::kSolve ? read_solve() : job_.task == Job::kNewton ? read_newton() : read_judge();
   }
 
-  void read_problem(Attributes given) {
-    const bool lower = given.get<bool>("lower"), upper = given.get<bool>("upper"), floored = given.get<bool>("floored");
-    const Index slacks = given.get<Index>("slacks");
-    const Description description = given.get<Description>("pattern");
-    const auto cones = given.get<ffi::Span<const double>>("cones");
-    const Index n = job_.n = length(operand_buffer(1)), p = job_.p = length(operand_buffer(3));
-    job_.lower = lower, job_.upper = upper, job_.rounding = given.get<double>("rounding");
-    rows_ = length(operand_buffer(5));
+ private:
+  void read_solve() {
+    read_problem(13, 15);
+    const Attributes& given = given_.attributes;
+    job_.tol = given.tol, job_.step_fraction = given.step_fraction;
+    job_.max_iter = std::clamp<Index>(given.max_iter, 0, std::numeric_limits<std::int32_t>::max() - 1);
+    job_.target = operand("the smoothing", {job_.smoothed = !next_operand_is_empty()});
+    job_.warm = point_operand("the warm start", job_.warm_started = !next_operand_is_empty());
+    job_.out = point_result("the solution");
+    job_.anchor = point_result("the smoothed solution", job_.anchored = job_.smoothed && !next_result_is_empty());
+    for (Array* figure : {&job_.objective, &job_.primal_residual, &job_.dual_residual, &job_.gap})
+      *figure = result("a figure", {});
+    for (Array* count : {&job_.status, &job_.iterations, &job_.ambiguous}) *count = result("a count", {}, true);
+  }
+
+  void read_newton() {
+    read_problem(15, 4);
+    job_.transposed = given_.attributes.transposed;
+    job_.x = operand("x", {job_.n});
+    job_.z = rows_operand("z");
+    job_.s = rows_operand("s");
+    job_.rhs = point_operand("the right side");
+    job_.out = point_result("the step");
+  }
+
+  void read_judge() {
+    read_problem(12, std::size(job_.verdicts));
+    job_.judged = point_operand("the point");
+    for (Array& verdict : job_.verdicts) verdict = result("a verdict", {1});
+  }
+
+  void read_batch() {
+    const Buffer& x = given_.results[0];
+    require(x.rank > 0, "the result x");
+    job_.members = 1;
+    for (Index axis = 0; axis < x.rank - 1; ++axis) job_.members *= x.dimensions[axis];
+    for (Index axis = 0; axis < x.rank - 1; ++axis) {
+      if (!is_kept(axis)) continue;
+      require(job_.rank < kMostAxes, "the batch");
+      job_.batch[job_.rank++] = x.dimensions[axis];
+    }
+  }
+
+  bool is_kept(Index axis) const { return job_.members > 0 && given_.results[0].dimensions[axis] > 1; }
+
+  void read_problem(size_t operand_count, size_t result_count) {
+    require(given_.operands.size() == operand_count && given_.results.size() == result_count, "the number of arrays");
+    read_batch();
+    const Attributes& given = given_.attributes;
+    const bool lower = given.lower, upper = given.upper, floored = given.floored, sparse = given.pattern_length > 1;
+    const Index slacks = given.slacks;
+    const Index n = job_.n = length(given_.operands[1]), p = job_.p = length(given_.operands[3]);
+    job_.lower = lower, job_.upper = upper, job_.rounding = given.rounding;
+    rows_ = length(given_.operands[5]);
     require(n > 0 && n < kMaxEntries && p < kMaxEntries && rows_ < kMaxEntries, "the problem's size");
     job_.m = rows_ - (lower + upper) * n;
     require(job_.m >= 0, "h");
     require(slacks == 0 || (slacks == job_.m && lower && slacks < n), "the slacks");
     job_.slacks = slacks, job_.first_floored = slacks > 0 && !floored ? n - slacks : 0;
-    const Index columns = job_.columns = description.size() > 1 ? n : n - slacks;
-    require(cones.size() == 0 || slacks == 0, "the slacks");
-    job_.cones = read_cones(cones.begin(), cones.size(), n, job_.m, description.size() > 1);
-    if (description.size() > 1) {
-      owner_.pattern = analyse(description.begin(), description.size(), n, p, job_.m, job_.cones, kMaxEntries);
+    const Index columns = job_.columns = sparse ? n : n - slacks;
+    require(given.cones_length == 0 || slacks == 0, "the slacks");
+    owner_.cones = read_cones(given.cones, given.cones_length, n, job_.m, sparse);
+    job_.cones = {owner_.cones.data(), Index(owner_.cones.size())};
+    if (sparse) {
+      owner_.pattern = analyse(given.pattern, given.pattern_length, n, p, job_.m, owner_.cones, kMaxEntries);
       job_.pattern = owner_.pattern.get();
     }
     const auto matrix = [&](const char* name, int block, Index rows, Index width) {
       return job_.pattern ? operand(name, {job_.pattern->given[block]}) : operand(name, {rows, width});
     };
-    const Index order = length(operand_buffer(0)) == 0 && slacks == 0 ? 0 : columns;
+    const Index order = length(given_.operands[0]) == 0 && slacks == 0 ? 0 : columns;
     job_.Q = matrix("Q", 0, order, order);
+    job_.quadratic = job_.Q.size > 0;
     job_.c = operand("c", {n});
     job_.A = matrix("A", 1, p, columns);
     job_.b = operand("b", {p});
@@ -113,14 +160,14 @@ class Reader {
   }
 
   Array operand(const char* name, std::initializer_list<Index> shape) {
-    return check(name, operand_buffer(next_operand_++), shape, false);
+    return check(name, given_.operands[next_operand_++], shape, false);
   }
   Array rows_operand(const char* name) { return operand(name, {rows_}); }
-  bool next_operand_is_empty() const { return length(operand_buffer(next_operand_)) == 0; }
-  bool next_result_is_empty() const { return length(result_buffer(next_result_)) == 0; }
+  bool next_operand_is_empty() const { return length(given_.operands[next_operand_]) == 0; }
+  bool next_result_is_empty() const { return length(given_.results[next_result_]) == 0; }
 
   Array result(const char* name, std::initializer_list<Index> shape, bool integer = false) {
-    const Array array = check(name, result_buffer(next_result_++), shape, integer);
+    const Array array = check(name, given_.results[next_result_++], shape, integer);
     require(array.complete, name);
     return array;
   }
@@ -135,54 +182,35 @@ class Reader {
             result(name, {used * rows_})};
   }
 
- private:
   static void require(bool condition, const char* name) {
     if (!condition)
       throw std::invalid_argument(std::string("jaxipm: the kernel got a wrong shape or type for ") + name);
   }
 
-  static Index length(const ffi::AnyBuffer& buffer) {
-    require(buffer.dimensions().size() > 0, "a vector");
-    return buffer.dimensions().back();
+  static Index length(const Buffer& buffer) {
+    require(buffer.rank > 0, "a vector");
+    return buffer.dimensions[buffer.rank - 1];
   }
 
-  ffi::AnyBuffer operand_buffer(size_t index) const {
-    auto buffer = operands_.get<ffi::AnyBuffer>(index);
-    require(buffer.has_value(), "an operand");
-    return *buffer;
-  }
-
-  ffi::AnyBuffer result_buffer(size_t index) const {
-    auto buffer = results_.get<ffi::AnyBuffer>(index);
-    require(buffer.has_value(), "a result");
-    return **buffer;
-  }
-
-  const Index* keep_batch_shape(const ffi::AnyBuffer& buffer) {
-    const Index* kept = owner_.shapes.data() + owner_.shapes.size();
-    for (int axis = 0; axis < job_.rank; ++axis) owner_.shapes.push_back(buffer.dimensions()[axis]);
-    return kept;
-  }
-
-  Array check(const char* name, const ffi::AnyBuffer& buffer, std::initializer_list<Index> shape, bool integer) {
-    const auto dimensions = buffer.dimensions();
-    const ffi::DataType type = buffer.element_type();
-    require(integer ? type == ffi::S32 : type == ffi::F32 || type == ffi::F64, name);
-    require(dimensions.size() == job_.rank + shape.size(), name);
-    require(std::equal(shape.begin(), shape.end(), dimensions.begin() + job_.rank), name);
-    Array array = {buffer.untyped_data(), type == ffi::F64, 1, true, keep_batch_shape(buffer)};
+  Array check(const char* name, const Buffer& buffer, std::initializer_list<Index> shape, bool integer) const {
+    const Index rank = given_.results[0].rank - 1, *const batch = given_.results[0].dimensions;
+    require(integer ? buffer.type == Buffer::kInt32 : buffer.type <= Buffer::kFloat64, name);
+    require(buffer.rank == rank + Index(shape.size()), name);
+    require(std::equal(shape.begin(), shape.end(), buffer.dimensions + rank), name);
+    Array array = {buffer.data, 1, 0, true, buffer.type == Buffer::kFloat64};
     for (const Index size : shape) array.size *= size;
-    for (int axis = 0; axis < job_.rank; ++axis) {
-      require(dimensions[axis] == job_.batch[axis] || dimensions[axis] == 1, name);
-      array.complete &= dimensions[axis] == job_.batch[axis];
+    for (Index axis = 0, kept = 0; axis < rank; ++axis) {
+      const bool whole = buffer.dimensions[axis] == batch[axis];
+      require(whole || buffer.dimensions[axis] == 1, name);
+      array.complete &= whole;
+      if (is_kept(axis)) array.axes |= std::uint64_t{whole} << kept++;
     }
     return array;
   }
 
   OwnedJob& owner_;
   Job& job_;
-  ffi::RemainingArgs operands_;
-  ffi::RemainingRets results_;
+  const Arguments& given_;
   size_t next_operand_ = 0, next_result_ = 0;
   Index rows_ = 0;
 };

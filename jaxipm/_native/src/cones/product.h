@@ -1,9 +1,7 @@
 // A problem's curved cones, as in `jaxipm/_cones/product.py`. Its other rows are plain inequalities.
 #pragma once
 
-#include "cones/exponential.h"
-#include "cones/hypograph.h"
-#include "cones/power.h"
+#include "cones/interface.h"
 #include "matrices/shape.h"
 
 namespace jaxipm::JAXIPM_ISA {
@@ -33,25 +31,26 @@ class Cones {
     });
   }
 
-  explicit operator bool() const { return rows_ > 0; }
+  explicit operator bool() const { return !job_.cones.empty(); }
 
   // Calls `visit(cone, its first row, its description)`.
   template <class Visit>
   void for_each(Visit visit) const {
-    for (const Cone& cone : job_.cones) {
-      Element* const memory = elements<L>(memory_) + 6 * cone.first;
-      if (cone.kind == Cone::kExponential) {
-        visit(Hypograph<Element, Exponential<Element>>(cone, memory), cone.first, cone);
-      } else if (cone.kind == Cone::kPower) {
-        visit(Hypograph<Element, Power<Element>>(cone, memory), cone.first, cone);
-      } else {
-        visit(SecondOrder<Element>(cone, memory), cone.first, cone);
+    if constexpr (!L::kWarp)
+      for (const Cone& cone : job_.cones) {
+        Element* const memory = elements<L>(memory_) + 6 * cone.first;
+        if (cone.kind == Cone::kExponential) {
+          visit(Hypograph<Element, Exponential<Element>>(cone, memory), cone.first, cone);
+        } else if (cone.kind == Cone::kPower) {
+          visit(Hypograph<Element, Power<Element>>(cone, memory), cone.first, cone);
+        } else {
+          visit(SecondOrder<Element>(cone, memory), cone.first, cone);
+        }
       }
-    }
   }
 
   // Gives each row of a cone the largest magnitude among them.
-  void pool(Pack* v, bool only_symmetric = false) const {
+  void pool(Packs v, bool only_symmetric = false) const {
     for (const Cone& cone : job_.cones) {
       if (only_symmetric && cone.kind >= Cone::kExponential) continue;
       Element most = {}, *const rows = at(v, cone.first);
@@ -61,7 +60,7 @@ class Cones {
   }
 
   // About how far `v` is from the cones, the plain rows' included.
-  Pack outside(const Pack* v) const {
+  Pack outside(ConstPacks v) const {
     Pack plain = {};
     for (Index i = 0; i < linear.size; ++i) plain = max(plain, -v[i] * linear[i]);
     Element most = L::element(L::greatest(plain));
@@ -105,10 +104,10 @@ class Cones {
 
   // Changes `stretch` so as to balance `s`, and overwrites `reach` with each cone's size. Returns the largest ratio
   // that this removes, among all cones and among the symmetric ones.
-  std::pair<Pack, Pack> balance(const Pack* s, Pack* reach) {
+  std::pair<Pack, Pack> balance(ConstPacks s, Packs reach) {
     Element most = Element{} + 1, symmetric = most;
     for_each([&](auto cone, Index first, const Cone& given) {
-      const auto [size, ratio] = cone.balance(at(s, first), at(reach, first), at(+stretch, first));
+      const auto [size, ratio] = cone.balance(at(s, first), at(reach, first), at(stretch, first));
       for (Index i = 0; i < given.size; ++i) at(reach, first)[i] = size;
       most = max(most, ratio), symmetric = cone.kSymmetric ? max(symmetric, ratio) : symmetric;
     });
@@ -116,35 +115,35 @@ class Cones {
   }
 
   // The largest `residual` in a symmetric cone, relative to its size once its stretch is `next`. It is overwritten.
-  Pack symmetric_error(Pack* residual, const Pack* next, const Pack* sizes) const {
+  Pack symmetric_error(Packs residual, ConstPacks next, ConstPacks sizes) const {
     Element error = {};
     for_each([&](auto cone, Index first, const Cone& given) {
       if (!cone.kSymmetric) return;
       Element *const r = at(residual, first), size = *at(sizes, first);
-      cone.map(at(+stretch, first), kSlackOut, r), cone.map(at(next, first), kSlackIn, r);
+      cone.map(at(stretch, first), kSlackOut, r), cone.map(at(next, first), kSlackIn, r);
       for (Index i = 0; i < given.size; ++i) error = size > 0 ? max(error, max(r[i], -r[i]) / size) : error;
     });
     return error - Pack{};
   }
 
-  void map(Direction direction, Pack* v) const {
+  void map(Direction direction, Packs v) const {
     if (!stretched) return;
-    for_each([&](auto cone, Index i, const Cone&) { cone.map(at(+stretch, i), direction, at(v, i)); });
+    for_each([&](auto cone, Index i, const Cone&) { cone.map(at(stretch, i), direction, at(v, i)); });
   }
 
-  void map_point(Direction direction, Pack* v) const {
+  void map_point(Direction direction, Packs v) const {
     if (!stretched) return;
-    for_each([&](auto cone, Index i, const Cone&) { cone.map_point(at(+stretch, i), direction, at(v, i)); });
+    for_each([&](auto cone, Index i, const Cone&) { cone.map_point(at(stretch, i), direction, at(v, i)); });
   }
 
   // Makes zero the entries up to `least` of a slack or a dual, and whatever must go with them to keep it in its cone.
-  void drop_small(Pack* v, Pack least, bool dual) const {
+  void drop_small(Packs v, Pack least, bool dual) const {
     for (Index i = 0; i < linear.size; ++i) v[i] = linear[i] > 0 ? beyond(v[i], least) : v[i];
     for_each([&](auto cone, Index i, const Cone&) { cone.drop_small(at(v, i), L::element(least), dual); });
   }
 
   // Gives each row of a cone the sum of them all.
-  void add_up(Pack* v) const {
+  void add_up(Packs v) const {
     for (const Cone& cone : job_.cones) {
       Element total = {}, *const rows = at(v, cone.first);
       for (Index i = 0; i < cone.size; ++i) total += rows[i];
@@ -152,7 +151,7 @@ class Cones {
     }
   }
 
-  void frame_inside(const Point<L>& point, const Pack* present) {
+  void frame_inside(const Point<L>& point, ConstPacks present) {
     for (Index i = 0; i < rows_; ++i) products[i] = (s[i] = point.s[i]) * (z[i] = point.z[i]), centre[i] = present[i];
     for_each([&](auto cone, Index i, const Cone&) { cone.frame_inside(at(point.s, i), at(point.z, i), frame(i)); });
   }
@@ -163,18 +162,18 @@ class Cones {
         [&](auto cone, Index i, const Cone&) { cone.frame_at_solution(at(point.s, i), at(point.z, i), frame(i)); });
   }
 
-  void rotate(Pack* v) const {
+  void rotate(Packs v) const {
     for_each([&](auto cone, Index i, const Cone&) { cone.rotate(at(v, i)); });
   }
 
-  void rotate_back(Pack* v) const {
+  void rotate_back(Packs v) const {
     for_each([&](auto cone, Index i, const Cone&) { cone.rotate_back(at(v, i)); });
   }
 
   // Each row's second-order term in a step from the point of the last frame.
-  void pair(const Point<L>& point, const Point<L>& step, Pack* out) const {
+  void pair(const Point<L>& point, const Point<L>& step, Packs out) const {
     for (Index i = 0; i < rows_; ++i) out[i] = linear[i] > 0 ? step.s[i] * step.z[i] : step.s[i], spare_[i] = step.z[i];
-    for_each([&](auto cone, Index i, const Cone&) { cone.pair(at(point.s, i), at(out, i), at(+spare_, i), frame(i)); });
+    for_each([&](auto cone, Index i, const Cone&) { cone.pair(at(point.s, i), at(out, i), at(spare_, i), frame(i)); });
   }
 
   Pack inverse_step(const Point<L>& point, const Point<L>& step, Pack least) const {
@@ -186,8 +185,8 @@ class Cones {
   }
 
  private:
-  static Element* at(Pack* v, Index row) { return elements<L>(v) + row; }
-  static const Element* at(const Pack* v, Index row) { return elements<L>(v) + row; }
+  static Element* at(Packs v, Index row) { return elements<L>(v) + row; }
+  static const Element* at(ConstPacks v, Index row) { return elements<L>(v) + row; }
   Frame<Element> frame(Index row) const {
     return {elements<L>(s) + row, elements<L>(z) + row, elements<L>(products) + row, elements<L>(centre) + row};
   }

@@ -3,24 +3,9 @@
 // Pointers are to the cone's own rows. Here every frame is orthogonal, so that slacks and duals rotate alike.
 #pragma once
 
-#include "cones/elementary.h"
+#include "cones/interface.h"
 
 namespace jaxipm::JAXIPM_ISA {
-
-// In rotated coordinates, a step that aims at the central pair for mu has `z * ds + s * dz = mu * centre - products`.
-template <class E>
-struct Frame {
-  E *s, *z, *products, *centre;
-};
-
-// A cone's automorphism B acts on slacks, and its inverse transpose on duals. `In` is from the user's rows.
-enum Direction { kSlackIn, kSlackOut, kDualIn, kDualOut };
-
-// What `balance` finds: the size that all of the cone's rows will have, and the ratio between them that it removes.
-template <class E>
-struct Imbalance {
-  E size, ratio;
-};
 
 constexpr double kMostStretch = 0x1p200;
 

@@ -1,7 +1,7 @@
 // Linear algebra for cones of three rows, as in `jaxipm/_cones/triples.py`.
 #pragma once
 
-#include "cones/elementary.h"
+#include "cones/interface.h"
 
 namespace jaxipm::JAXIPM_ISA {
 

@@ -11,17 +11,18 @@ struct Bound {
   Index given;  // Where the caller's rows for all the variables begin.
 };
 
+constexpr Bound bound_at(Index row, Index begin, Index end, Index given) { return {begin, end, row - begin, given}; }
+
 // The lengths of a problem's vectors, in packs.
 template <class L>
 struct Shape {
-  explicit Shape(const Job& job)
-      : n(packs<L>(job.n)),
-        p(packs<L>(job.p)),
-        m(packs<L>(job.m)),
-        lower(bound(job.first_floored / L::kElements, job.lower ? n : 0, m, job.m)),
-        upper(bound(0, job.upper ? packs<L>(job.n - job.slacks) : 0, lower.offset + lower.end,
-                    job.m + job.lower * job.n)),
-        rows(upper.offset + upper.end) {}
+#ifdef JAXIPM_SIZES
+  explicit Shape(const Sizes&) {}
+  static constexpr Sizes given = kSizes;
+#else
+  explicit Shape(const Sizes& given) : given(given) {}
+  const Sizes& given;
+#endif
 
   // Calls `visit(row, variable, sign)` for each bound, or for those of the `first` variables.
   template <class Visit>
@@ -31,48 +32,52 @@ struct Shape {
     for (Index j = 0, offset = upper.offset; j < ceilings; ++j) visit(offset + j, j, 1.0);
   }
 
-  const Index n, p, m;
-  const Bound lower, upper;
-  const Index rows;  // Those of G, then the bounds.
-
- private:
-  static Bound bound(Index begin, Index end, Index row, Index given) { return {begin, end, row - begin, given}; }
+  JAXIPM_SIZE Index n = packs<L>(given.n), p = packs<L>(given.p), m = packs<L>(given.m);
+  JAXIPM_SIZE Bound lower = bound_at(m, given.first_floored / L::kElements, given.lower ? n : 0, given.m);
+  JAXIPM_SIZE Bound upper = bound_at(lower.offset + lower.end, 0, given.upper ? packs<L>(given.n - given.slacks) : 0,
+                                     given.m + given.lower * given.n);
+  JAXIPM_SIZE Index rows = upper.offset + upper.end;  // Those of G, then the bounds.
+  JAXIPM_SIZE Index point = n + p + 2 * rows;
+  // A dense matrix's columns, in entries and in packs, and the slacks that follow them among the variables.
+  JAXIPM_SIZE Index k = given.columns, width = packs<L>(k), slacks = given.n - k;
 };
 
 // x, y, z and s, end to end. A residual has each equation in the place of the variable of its size.
 template <class L>
 struct Point {
   JAXIPM_LAYOUT_TYPES(L);
-  explicit Point(const Shape<L>& shape)
-      : all(shape.n + shape.p + 2 * shape.rows), x(all), y(x + shape.n), z(y + shape.p), s(z + shape.rows) {}
+  explicit Point(const Shape<L>& shape) : all(shape.point), x(all), y(x + shape.n), z(y + shape.p), s(z + shape.rows) {}
 
-  void copy(const Point& other, Mask where = ~Mask{}) {
+  JAXIPM_CALLED void copy(const Point& other, Mask where = ~Mask{}) {
+    JAXIPM_ROLLED
     for (Index i = 0, size = all.size; i < size; ++i) x[i] = where ? other.x[i] : x[i];
   }
 
   Mask is_finite() const {
     Mask broken = {};
+    JAXIPM_ROLLED
     for (Index i = 0, size = all.size; i < size; ++i) broken |= ~JAXIPM_ISA::is_finite(x[i]);
     return L::sum(broken ? splat<Pack>(1) : Pack{}) == 0;
   }
 
   void spoil(Mask where) {
+    JAXIPM_ROLLED
     for (Index i = 0, size = all.size; i < size; ++i) x[i] = where ? splat<Pack>(NAN) : x[i];
   }
 
   Vector<L> all;
-  Pack *const x, *const y, *const z, *const s;
+  const Packs x, y, z, s;
 };
 
 template <class L>
-JAXIPM_INLINE typename L::Pack largest(const typename L::Pack* v, Index size) {
+JAXIPM_INLINE typename L::Pack largest(typename L::ConstPacks v, Index size) {
   typename L::Pack most = {};
   for (Index i = 0; i < size; ++i) most = max(most, abs(v[i]));
   return L::greatest(most);
 }
 
 template <class L>
-JAXIPM_INLINE typename L::Pack inner(const typename L::Pack* u, const typename L::Pack* v, Index size) {
+JAXIPM_INLINE typename L::Pack inner(typename L::ConstPacks u, typename L::ConstPacks v, Index size) {
   typename L::Pack even = {}, odd = {};  // One sum would wait on itself.
   for (Index i = 0; i + 1 < size; i += 2) even += u[i] * v[i], odd += u[i + 1] * v[i + 1];
   if (size % 2) even += u[size - 1] * v[size - 1];

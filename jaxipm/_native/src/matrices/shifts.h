@@ -23,11 +23,11 @@ struct Shifts {
     return (s[i] * room + inequality[i] * target) * inverse_pivot[i];
   }
 
-  const Pack *s = nullptr, *z = nullptr;
+  ConstPacks s = nullptr, z = nullptr;
   Pack primal, augmentation;
   Pack factor;  // By which the shifts have been enlarged.
   Vector<L> equality;
-  Pack* const inequality;
+  const Packs inequality;
   Vector<L> inverse_pivot, weights;  // 1 / (s + inequality * z), and z times that.
   Vector<L> diagonal;                // The primal shift, plus the weights of each variable's bounds.
 };

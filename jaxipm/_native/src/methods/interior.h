@@ -26,14 +26,14 @@ class Interior {
         pairs_(cones_ ? shape_.rows : 0) {}
 
   // Starts with any elastic penalties capped at one, and then adds what was cut off to the duals of the slacks' bounds.
-  void start_cold(Mask wanted) {
+  JAXIPM_CALLED void start_cold(Mask wanted) {
     balance.reset();
     const Pack one = splat<Pack>(1), near = 1 / (kFarSide * problem_.least_size);
     const Job& job = problem_.job;
-    Pack* const cost = per_tau_.x;
+    const Packs cost = per_tau_.x;
     for (Index j = 0; j < shape_.n; ++j) cost[j] = problem_.c[j];
-    for (Index j = job.n - job.slacks; j < job.n; ++j)
-      elements<L>(cost)[j] = min(elements<L>(cost)[j], L::element(one));
+    L::for_each(job.n - job.slacks, job.n,
+                [&](Index j) { elements<L>(cost)[j] = min(elements<L>(cost)[j], L::element(one)); });
     for (Index i = 0; i < shape_.rows; ++i) {
       per_tau_.s[i] = max(problem_.sides()[i] * near, one);
       per_tau_.z[i] = problem_.present[i] / per_tau_.s[i];
@@ -64,27 +64,27 @@ class Interior {
     // With no inequality there is no s'z to match. A large start then means that the problem is nearly infeasible or
     // unbounded, and tau falls only if kappa is as large.
     kappa_ = problem_.degree > 0 ? kappa_ : max(kappa_, largest<L>(point.x, shape_.n + shape_.p));
-    for (Index j = job.n - job.slacks; j < job.n; ++j) {
+    L::for_each(job.n - job.slacks, job.n, [&](Index j) {
       const Element excess = elements<L>(problem_.c)[j] - elements<L>(cost)[j];
       Element &z = elements<L>(point.z + shape_.lower.offset)[j], &s = elements<L>(point.s + shape_.lower.offset)[j];
       z += excess;
       s = excess > 0 ? L::element(kappa_) / z : s;
       elements<L>(point.x)[j] = excess > 0 ? s : elements<L>(point.x)[j];
-    }
+    });
   }
 
   // Moves the cold start towards a warm point: the smaller that one's error, the further.
   void blend(const Point<L>& warm) {
     const Pack error = judge_.assess(warm).error, share = max(error, splat<Pack>(kLeastCold));
     const Mask usable = error < kMostCold;
-    for (Index i = 0; i < point.all.size; ++i) {
+    for (Index i = 0; i < shape_.point; ++i) {
       point.x[i] = usable ? (1 - share) * warm.x[i] + share * point.x[i] : point.x[i];
     }
     kappa_ = usable & (problem_.degree > 0) ? inner<L>(point.s, point.z, shape_.rows) / problem_.degree : kappa_;
   }
 
   // One predictor-corrector step from the point last assessed. Returns its length.
-  Pack predict_and_correct(Pack dual_scale, Mask moving) {
+  JAXIPM_CALLED Pack predict_and_correct(Pack dual_scale, Mask moving) {
     const Index rows = shape_.rows;
     const Point<L>& residual = judge_.residual;
     const Pack one = splat<Pack>(1), kappa = kappa_, total = prepare(dual_scale, moving) + kappa;
@@ -139,11 +139,11 @@ class Interior {
   }
 
   // A Newton step from the point last assessed that changes each s * z by `change`, cut short of the boundary.
-  void damped_step(const Pack* change, Pack dual_scale, Mask moving) {
+  void damped_step(ConstPacks change, Pack dual_scale, Mask moving) {
     prepare(dual_scale, moving);
     system_.solve(judge_.residual, splat<Pack>(-1), change, step_);
     const Pack length = kCentringFraction / max(splat<Pack>(kCentringFraction), inverse_step([](Index) {}));
-    for (Index i = 0; i < point.all.size; ++i) point.x[i] = moving ? point.x[i] + length * step_.x[i] : point.x[i];
+    for (Index i = 0; i < shape_.point; ++i) point.x[i] = moving ? point.x[i] + length * step_.x[i] : point.x[i];
     balance.expect(1 - length, moving);
   }
 
@@ -154,7 +154,7 @@ class Interior {
 
  private:
   // Factors at the point, and returns s'z.
-  Pack prepare(Pack dual_scale, Mask wanted) {
+  JAXIPM_CALLED Pack prepare(Pack dual_scale, Mask wanted) {
     if constexpr (L::kSparse) balance.observe(shape_, point, judge_.residual, dual_scale, wanted);
     system_.factor_interior(point, judge_.residual, judge_.allowance, balance.factor, wanted);
     for (Index i = 0; i < shape_.rows; ++i) inverse_products_[i] = -cones_.linear[i] / (point.s[i] * point.z[i]);

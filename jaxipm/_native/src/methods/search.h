@@ -17,47 +17,45 @@ template <class L>
 class Search {
  public:
   JAXIPM_LAYOUT_TYPES(L);
-  static bool suits(const Job& job) { return job.Q.size > 0 && job.cones.empty() && job.columns <= kLargest; }
+  static bool suits(const Job& job) { return job.quadratic && job.cones.empty() && job.columns <= kLargest; }
 
   explicit Search(const Problem<L>& problem)
       : point(problem.shape),
         problem_(problem),
         shape_(problem.shape),
-        k_(problem.job.columns),
-        width_(packs<L>(k_)),
-        ldl_(k_, 0),
-        basis_(k_, width_),
+        ldl_(shape_.k, 0),
+        basis_(shape_.k, shape_.k),
         numbers_(shape_.n + shape_.p + shape_.rows),
         sign_(shape_.p + shape_.rows),
         cap_(sign_.size),
-        held_(width_),
-        duals_(width_),
-        caps_(width_),
-        row_(width_),
-        image_(width_),
-        free_(width_),
-        step_(width_),
-        slot_(width_),
-        curved_(width_) {
-    for (Index i = 0; i < numbers_.size * L::kElements; ++i) elements<L>(numbers_)[i] = Element{} + T(i);
+        held_(shape_.width),
+        duals_(shape_.width),
+        caps_(shape_.width),
+        row_(shape_.width),
+        image_(shape_.width),
+        free_(shape_.width),
+        step_(shape_.width),
+        slot_(shape_.width),
+        curved_(shape_.width) {
+    L::for_each(0, numbers_.size * L::kElements, [&](Index i) { elements<L>(numbers_)[i] = Element{} + T(i); });
   }
 
   // Returns where `point` looks optimal. It gives up where rows are dependent, or interior steps would be less work.
-  Mask run(Mask wanted) {
+  JAXIPM_CALLED Mask run(Mask wanted) {
     const Job& job = problem_.job;
     wanted &= start();
     if (!any(wanted)) return wanted;
     invert();
     for (Index i = 0; i < job.p && any(wanted); ++i) wanted &= take_equality(i);
 
-    const Index stride = max<Index>(1, k_ / 4), budget = stride * (min(job.max_iter, kMostIterations) - 1);
+    const Index stride = max<Index>(1, shape_.k / 4), budget = stride * (min(job.max_iter, kMostIterations) - 1);
     Mask found = {}, pending = {};
-    iterations = Mask{} + 1;
+    iterations = Count{} + 1;
     for (Index pivots = 0;; ++pivots) {
       const Mask finished = wanted & ~pending & ~choose_row(~pending);
       found |= finished, wanted &= ~finished;
       if (!any(wanted) || pivots >= budget) break;
-      if (pivots % stride == 0) iterations -= wanted;  // True is -1.
+      if (pivots % stride == 0) iterations = wanted ? iterations + 1 : iterations;
       pending = pivot(wanted);
     }
     if (!any(found)) return found;
@@ -67,9 +65,10 @@ class Search {
 
   // The blocks of the Newton matrix's inverse are the basis and its products with itself.
   Sensitivity<L> sensitivity() const {
+    const Meeting meeting;
     Sensitivity<L> most{splat<Pack>(1), Pack{}};
-    for (Index i = 0; i < k_; ++i) {
-      const Pack square = inner<L>(basis_.row(i), basis_.row(i), width_);
+    for (Index i = 0; i < shape_.k; ++i) {
+      const Pack square = inner<L>(basis_.row(i), basis_.row(i), shape_.width);
       const Mask free = elements<L>(held_)[i] - Pack{} == kFree;
       most.to_rows = max(most.to_rows, free ? Pack{} : square);
       most.to_stationarity = max(most.to_stationarity, free ? square : Pack{});
@@ -78,7 +77,7 @@ class Search {
   }
 
   Point<L> point;
-  Mask iterations;  // One for the start, and one for as many pivots as a quarter of the variables.
+  Count iterations;  // One for the start, and one for as many pivots as a quarter of the variables.
 
  private:
   static constexpr Index kLargest = 128, kMostIterations = 24;
@@ -87,21 +86,29 @@ class Search {
   static constexpr T kUsualSteps = 8, kPivotsForEach = 1.5;  // The latter for each row that the start violates.
 
   // Entry i of a vector, in one problem.
-  static T& at(Pack* v, Index i, Index lane) { return reinterpret_cast<T*>(v)[i * L::kProblems + lane]; }
+  static T& at(Packs v, Index i, Index lane) { return reinterpret_cast<T*>(elements<L>(v))[i * L::kProblems + lane]; }
 
   // Each problem's own entry of a vector.
-  static Pack pick(Pack* v, Pack numbers) {
-    Pack picked = {};
-    for (Index lane = 0; lane < L::kProblems; ++lane) picked[lane] = at(v, Index(numbers[lane]), lane);
-    return L::element(picked) - Pack{};
+  static Pack pick(Packs v, Pack numbers) {
+    const Meeting meeting;
+    if constexpr (L::kProblems == 1) {
+      return at(v, Index(L::element(numbers)), 0) - Pack{};
+    } else {
+      Pack picked = {};
+      for (Index lane = 0; lane < L::kProblems; ++lane) picked[lane] = at(v, Index(numbers[lane]), lane);
+      return picked;
+    }
   }
 
   // Each problem's own row of a matrix, times `factor`.
-  void pick_row(const Matrix<L>& M, Pack numbers, Pack factor, Pack* out) const {
-    const Pack* rows[L::kProblems];
+  void pick_row(const Matrix<L>& M, Pack numbers, Pack factor, Packs out) const {
+    ConstPacks rows[L::kProblems];
     Pack lanes = {};
-    for (Index lane = 0; lane < L::kProblems; ++lane) rows[lane] = M.row(Index(numbers[lane])), lanes[lane] = lane;
-    for (Index j = 0, width = width_; j < width; ++j) {
+    for (Index lane = 0; lane < L::kProblems; ++lane) {
+      rows[lane] = M.row(Index(L::of_problem(numbers, lane)));
+      if constexpr (L::kProblems > 1) lanes[lane] = lane;
+    }
+    for (Index j = 0, width = shape_.width; j < width; ++j) {
       Pack entry = rows[0][j];
       JAXIPM_UNROLL
       for (Index lane = 1; lane < L::kProblems; ++lane) entry = lanes == T(lane) ? rows[lane][j] : entry;
@@ -125,14 +132,14 @@ class Search {
   // The slacks stay at zero until `recover`, so their bounds play no part.
   template <class Visit>
   JAXIPM_INLINE void for_own_bounds(Visit visit) const {
-    shape_.for_bounds(visit, width_);
+    shape_.for_bounds(visit, shape_.width);
   }
 
   // Leaves in `point.s` by how much x violates each row.
-  void measure_violations() {
+  JAXIPM_CALLED void measure_violations() {
     multiply(problem_.matrices.G, point.x, point.s);
-    Pack* const s = point.s;
-    const Pack *const x = point.x, *const h = problem_.h, *const present = problem_.present;
+    const Packs s = point.s;
+    const ConstPacks x = point.x, h = problem_.h, present = problem_.present;
     for (Index i = 0, m = shape_.m; i < m; ++i) s[i] -= h[i];
     for_own_bounds([&](Index i, Index j, T side) { s[i] = side * present[i] * x[j] - h[i]; });
   }
@@ -140,19 +147,20 @@ class Search {
   // Factors Q, and finds its minimum. Returns where Q is well conditioned and few enough rows are violated.
   Mask start() {
     const Job& job = problem_.job;
-    for (Index i = 0; i < k_; ++i) {
-      for (Index j = i / L::kElements; j < width_; ++j) ldl_.R.row(i)[j] = problem_.matrices.QA.row(i)[j];
+    for (Index i = 0; i < shape_.k; ++i) {
+      for (Index j = i / L::kElements; j < shape_.width; ++j) ldl_.R.row(i)[j] = problem_.matrices.QA.row(i)[j];
     }
     Mask hopeful = ldl_.eliminate(ldl_.primal, 1);
+    const Meeting meeting;
     Element least = Element{} + INFINITY;
-    for (Index j = 0; j < k_; ++j) least = min(least, ldl_.R.at(j, j));
-    hopeful &= least - Pack{} > kLeastPivot * largest<L>(problem_.diagonal, width_);
+    for (Index j = 0; j < shape_.k; ++j) least = min(least, ldl_.R.at(j, j));
+    hopeful &= least - Pack{} > kLeastPivot * largest<L>(problem_.diagonal, shape_.width);
     if (!any(hopeful)) return hopeful;
 
     point.all.clear();
-    for (Index j = 0; j < width_; ++j) row_[j] = -problem_.c[j];
+    for (Index j = 0; j < shape_.width; ++j) row_[j] = -problem_.c[j];
     ldl_.solve(row_, point.x);
-    const T n = k_, m = job.m, p = job.p, rows = shape_.rows * L::kElements;
+    const T n = shape_.k, m = job.m, p = job.p, rows = shape_.rows * L::kElements;
     const T pivot_work = n * (4 * n + m) + 4 * rows;
     const T step_work = n * n * ((m + p) / 2 + n / 6) + 4 * n * (n + 2 * (m + p)) + 80 * rows;
     const T affordable = (kUsualSteps * step_work - n * n * n / 3) / pivot_work - p;
@@ -167,62 +175,61 @@ class Search {
   void invert() {
     basis_.data.clear();
     Element *const scales = elements<L>(image_), *const weights = elements<L>(free_);
-    for (Index i = 0; i < k_; ++i) {
-      scales[i] = L::element(1 / sqrt(ldl_.R.at(i, i) - Pack{}));
-      for (Index q = 0; q < i; ++q) weights[q] = -scales[i] * scales[q] * ldl_.R.at(q, i);
+    L::for_each(0, shape_.k, [&](Index i) { basis_.at(i, i) = scales[i] = 1 / sqrt(ldl_.R.at(i, i)); });
+    for (Index i = 1; i < shape_.k; ++i) {
+      L::for_each(0, i, [&](Index q) { weights[q] = -scales[i] * scales[q] * ldl_.R.at(q, i); });
       add_transposed(basis_, 0, packs<L>(i), free_, basis_.row(i), i);
-      basis_.at(i, i) = scales[i];
     }
     held_.fill(kFree), duals_.clear(), caps_.fill(INFINITY), sign_.fill(1), cap_.fill(INFINITY);
     entering_ = violation_ = entered_ = Pack{};
     // An elastic row's dual stops at its penalty. The row is then reversed, and its dual counts down from there.
     const auto& matrices = problem_.matrices;
-    for (Index i = 0; i < matrices.slacks; ++i) {
-      const Element coupling = matrices.coupling[i], cost = matrices.slack_part(+problem_.c)[i];
+    matrices.for_slacks([&](Index i) {
+      const Element coupling = matrices.coupling[i], cost = matrices.slack_part(problem_.c)[i];
       elements<L>(cap_ + shape_.p)[i] = coupling < 0 ? cost / -coupling : Element{} + INFINITY;
-    }
+    });
   }
 
   // Where `wanted`, makes the most violated row the entering one. Returns where there is any.
   Mask choose_row(Mask wanted) {
     measure_violations();
     Greatest worst;
-    const Pack *const sign = sign_ + shape_.p, *const numbers = numbers_ + shape_.p;
+    const ConstPacks sign = sign_ + shape_.p, numbers = numbers_ + shape_.p;
     for (Index i = 0, m = shape_.m; i < m; ++i) worst.offer(sign[i] * point.s[i], numbers[i]);
     for_own_bounds([&](Index i, Index, T) { worst.offer(point.s[i], numbers[i]); });
     worst = worst.overall();
     entering_ = wanted ? worst.number : entering_;
     violation_ = wanted ? worst.value : violation_;
     entered_ = wanted ? Pack{} : entered_;
-    return violation_ > kNegligible * max(splat<Pack>(1), largest<L>(point.x, width_));
+    return violation_ > kNegligible * max(splat<Pack>(1), largest<L>(point.x, shape_.width));
   }
 
   // Finds the step that lowers `row` and keeps the active rows. Returns by how much, and the free slot whose product
   // with the row is largest.
-  std::pair<Pack, Pack> find_step(const Pack* row) {
+  JAXIPM_CALLED std::pair<Pack, Pack> find_step(ConstPacks row) {
     multiply(basis_, row, image_);
     Pack fall = {};
     Greatest clearest;
-    for (Index j = 0; j < width_; ++j) {
+    for (Index j = 0; j < shape_.width; ++j) {
       const Pack part = free_[j] = held_[j] == kFree ? image_[j] : Pack{};
       fall += part * part;
       clearest.offer(abs(part), numbers_[j]);
       step_[j] = Pack{};
     }
-    add_transposed(basis_, 0, width_, free_, step_);
+    add_transposed(basis_, 0, shape_.width, free_, step_);
     return {L::sum(fall), clearest.overall().number};
   }
 
   // Whether the row of the last step is clearly no sum of the active ones, even if rounding has changed them all.
-  Mask is_independent(Pack fall) const {
+  JAXIPM_CALLED Mask is_independent(Pack fall) const {
     Pack terms = splat<Pack>(1);
-    for (Index j = 0; j < width_; ++j) terms = max(terms, held_[j] == kFree ? Pack{} : abs(image_[j]));
+    for (Index j = 0; j < shape_.width; ++j) terms = max(terms, held_[j] == kFree ? Pack{} : abs(image_[j]));
     const T blur = kDependent + kClearOfRounding * problem_.job.rounding;
-    return fall > blur * L::greatest(terms) * largest<L>(step_, width_);
+    return fall > blur * L::greatest(terms) * largest<L>(step_, shape_.width);
   }
 
   void move(Pack length, Mask where) {
-    for (Index j = 0; j < width_; ++j) {
+    for (Index j = 0; j < shape_.width; ++j) {
       point.x[j] = where ? point.x[j] - length * step_[j] : point.x[j];
       duals_[j] = where ? duals_[j] - length * image_[j] : duals_[j];
     }
@@ -230,11 +237,11 @@ class Search {
 
   // Returns where it could. Inlined for SSE2, it crashes GCC 12.
   __attribute__((noinline)) Mask take_equality(Index i) {
-    const Pack* const row = problem_.matrices.A.row(i);
+    const ConstPacks row = problem_.matrices.A.row(i);
     const auto [fall, slot] = find_step(row);
     const Mask independent = is_independent(fall);
     entering_ = splat<Pack>(i);
-    entered_ = (inner<L>(row, point.x, width_) - elements<L>(problem_.b)[i]) / fall;
+    entered_ = (inner<L>(row, point.x, shape_.width) - elements<L>(problem_.b)[i]) / fall;
     move(entered_, independent);
     exchange(slot, fall, splat<Pack>(INFINITY), independent, Mask{});
     return independent;
@@ -255,7 +262,7 @@ class Search {
     const auto [fall, free_slot] = find_step(row_);
 
     Greatest soonest;
-    for (Index j = 0; j < width_; ++j) {
+    for (Index j = 0; j < shape_.width; ++j) {
       const Pack room = image_[j] > 0 ? duals_[j] : caps_[j] - duals_[j];
       soonest.offer(held_[j] >= first ? abs(image_[j]) / max(Pack{}, room) : Pack{}, numbers_[j]);
     }
@@ -266,23 +273,25 @@ class Search {
     const Mask joins = wanted & (length == whole), leaves = wanted & ~joins & (length == blocked);
     move(length, wanted);
     violation_ -= length * fall, entered_ += length;
-    if (problem_.matrices.slacks > 0) {
+    if (shape_.slacks > 0) {
       const Mask capped = (leaves & (pick(image_, soonest.number) < 0)) | (wanted & ~joins & ~leaves);
       const Pack reversed = leaves ? pick(held_, soonest.number) : entering_;
       const Pack flip = capped ? splat<Pack>(-1) : splat<Pack>(1);
-      for (Index lane = 0; lane < L::kProblems; ++lane) at(sign_, Index(reversed[lane]), lane) *= flip[lane];
+      L::for_each(0, L::kProblems, [&](Index lane) {
+        at(sign_, Index(L::of_problem(reversed, lane)), lane) *= L::of_problem(flip, lane);
+      });
     }
     exchange(joins ? free_slot : soonest.number, fall, cap, joins, leaves);
     return leaves;
   }
 
   // Gives `slot` to the entering row, by a reflection of the free slots, or else frees it.
-  void exchange(Pack slot, Pack fall, Pack cap, Mask joins, Mask leaves) {
+  JAXIPM_CALLED void exchange(Pack slot, Pack fall, Pack cap, Mask joins, Mask leaves) {
     pick_row(basis_, slot, splat<Pack>(1), slot_);
     const Pack part = pick(free_, slot), norm = part < 0 ? -sqrt(fall) : sqrt(fall);
     const Pack reflection = -1 / (norm + part), inverse_norm = 1 / norm, inverse_fall = inverse_norm * inverse_norm;
-    Pack *const of_slot = free_, *const of_step = image_;
-    for (Index j = 0; j < width_; ++j) {
+    const Packs of_slot = free_, of_step = image_;
+    for (Index j = 0; j < shape_.width; ++j) {
       const Mask own = numbers_[j] == slot;
       const Pack reflected = free_[j] * reflection;
       const Pack along = held_[j] == kFree ? reflected * inverse_norm : -image_[j] * inverse_fall;
@@ -293,21 +302,22 @@ class Search {
       caps_[j] = own & joins ? cap : caps_[j];
     }
     if (any(leaves)) release(slot, leaves, of_slot);
-    const Pack *const step = step_, *const old = slot_;
-    for (Index i = 0; i < k_; ++i) {
+    const Meeting meeting;
+    const ConstPacks step = step_, old = slot_;
+    for (Index i = 0; i < shape_.k; ++i) {
       const Element u = elements<L>(of_slot)[i], v = elements<L>(of_step)[i];
-      Pack* const entries = basis_.row(i);
-      for (Index j = 0, width = width_; j < width; ++j) entries[j] += u * old[j] + v * step[j];
+      const Packs entries = basis_.row(i);
+      for (Index j = 0, width = shape_.width; j < width; ++j) entries[j] += u * old[j] + v * step[j];
     }
   }
 
   // The multiples of a freed slot that make the others orthogonal to it, and give it unit length.
-  void release(Pack slot, Mask where, Pack* multiples) {
+  void release(Pack slot, Mask where, Packs multiples) {
     curved_.clear();
-    add_transposed(problem_.matrices.QA, 0, width_, slot_, curved_);
+    add_transposed(problem_.matrices.QA, 0, shape_.width, slot_, curved_);
     multiply(basis_, curved_, row_);
     const Pack inverse_square = 1 / pick(row_, slot), own = sqrt(inverse_square) - 1;
-    for (Index j = 0; j < width_; ++j) {
+    for (Index j = 0; j < shape_.width; ++j) {
       multiples[j] = where ? (numbers_[j] == slot ? own : -row_[j] * inverse_square) : multiples[j];
     }
   }
@@ -315,14 +325,14 @@ class Search {
   // Completes `point`, which holds x and the rows' violations. A variable that a bound holds is put exactly on it.
   void recover() {
     for (Index lane = 0; lane < L::kProblems; ++lane) {
-      for (Index j = 0; j < k_; ++j) {
+      L::for_each(0, shape_.k, [&](Index j) {
         if (const T number = at(held_, j, lane); number >= 0) at(point.y, Index(number), lane) = at(duals_, j, lane);
-      }
+      });
     }
     for_own_bounds([&](Index i, Index j, T side) { point.x[j] = point.z[i] > 0 ? side * problem_.h[i] : point.x[j]; });
     for (Index i = 0; i < shape_.rows; ++i) point.s[i] = -point.s[i];
     const auto& matrices = problem_.matrices;
-    for (Index i = 0; i < matrices.slacks; ++i) {
+    matrices.for_slacks([&](Index i) {
       const auto reversed = elements<L>(sign_ + shape_.p)[i] < 0;
       Element &z = elements<L>(point.z)[i], &s = elements<L>(point.s)[i];
       z = reversed ? elements<L>(cap_ + shape_.p)[i] - z : z;
@@ -332,8 +342,8 @@ class Search {
       s -= matrices.coupling[i] * slack;
       matrices.slack_part(point.s + shape_.lower.offset)[i] = slack;
       matrices.slack_part(point.z + shape_.lower.offset)[i] =
-          capped ? Element{} : matrices.slack_part(+problem_.c)[i] + matrices.coupling[i] * z;
-    }
+          capped ? Element{} : matrices.slack_part(problem_.c)[i] + matrices.coupling[i] * z;
+    });
     for (Index i = 0; i < shape_.rows; ++i)
       point.s[i] = problem_.present[i] > 0 ? max(Pack{}, point.s[i]) : splat<Pack>(1);
   }
@@ -342,8 +352,8 @@ class Search {
   // and the derivative depends on that. Only interior steps can tell.
   Mask is_degenerate() const {
     const T tight = kDependent + kTight * problem_.job.rounding;
-    const Pack room = tight * max(splat<Pack>(1), largest<L>(point.x, width_));
-    const Pack zero_dual = kDependent * max(problem_.largest_dual(point.z), largest<L>(problem_.c, width_));
+    const Pack room = tight * max(splat<Pack>(1), largest<L>(point.x, shape_.width));
+    const Pack zero_dual = kDependent * max(problem_.largest_dual(point.z), largest<L>(problem_.c, shape_.width));
     Pack count = {};
     for (Index i = 0; i < shape_.rows; ++i) {
       count += (point.s[i] <= room) & (point.z[i] <= zero_dual) ? problem_.present[i] : Pack{};
@@ -353,7 +363,6 @@ class Search {
 
   const Problem<L>& problem_;
   const Shape<L> shape_;
-  const Index k_, width_;  // The variables other than slacks, in entries and in packs.
   Ldl<L> ldl_;
   Matrix<L> basis_;
   Vector<L> numbers_;               // Each entry is its own index. Rows are numbered as `point.y` runs on.

@@ -1,8 +1,6 @@
 // The unregularised Newton system at a solution, as in `jaxipm/_newton/refinement.py`.
 #pragma once
 
-#include <optional>
-
 #include "newton/system.h"
 
 namespace jaxipm::JAXIPM_ISA {
@@ -20,7 +18,8 @@ class Refiner {
         s_(shape_.rows),
         before_(shape_),
         directions_{Point<L>(shape_), Point<L>(shape_)},
-        images_{Point<L>(shape_), Point<L>(shape_)} {}
+        images_{Point<L>(shape_), Point<L>(shape_)},
+        terms_(kRarely, shape_) {}
 
   // Takes the frame at `point`, for the solves that follow. At a kink, where s and z are both zero, a row is inactive.
   void frame(const Point<L>& point) {
@@ -29,14 +28,14 @@ class Refiner {
     z_ = z;
   }
 
-  const Pack* slacks() const { return s_; }
-  const Pack* duals() const { return z_; }
+  ConstPacks slacks() const { return s_; }
+  ConstPacks duals() const { return z_; }
 
   // Solves at `point` into `solution`, and overwrites `rhs`. It refines where the first solution is `promising()`,
   // until the residual is `enough` or, if that is zero, negligible beside the right side. Rows that cannot all be met
   // share what is left in proportion to any `allowance`. Without one, it returns where the system may be singular.
   template <class Promising>
-  Mask solve(const Point<L>& point, Point<L>& rhs, const Pack* allowance, Mask wanted, Pack enough,
+  Mask solve(const Point<L>& point, Point<L>& rhs, ConstPacks allowance, Mask wanted, Pack enough,
              Promising promising) {
     const Pack primal_weight = measure_primal_weight(), one = splat<Pack>(1);
     inverse_weight_ = 1 / primal_weight;
@@ -49,22 +48,14 @@ class Refiner {
     const Pack goal = enough > 0 ? max(splat<Pack>(kEps), enough * min(inverse_weight_, one) * inverse_size)
                                  : splat<Pack>(10 * kFloat64.exact);
     goal_ = goal * goal, above_noise_ = enough > 0 ? kRefinementNoise * kRefinementNoise * goal_ : goal_;
-    for (Index i = 0; i < rhs.all.size; ++i) rhs.x[i] *= inverse_size;
+    for (Index i = 0; i < shape_.point; ++i) rhs.x[i] *= inverse_size;
     solution.all.clear();
     // A curved cone's normal is known only as well as the point is.
     normal_error_ = allowance && problem_.cones ? min(kNormalError * size, splat<Pack>(kMostNormalError)) : Pack{};
     Pack share = {};
     if (allowance)
       share = kAllowanceShift / max(one, max(largest<L>(point.x, shape_.n), largest<L>(problem_.b, shape_.p)));
-    const auto factor = [&](const Regularisation& regularisation, Pack weight, Mask where) {
-      inverse_weight_ = 1 / weight;
-      const T equalities = kEqualityShift * problem_.job.rounding;
-      const auto extra = [&](Index i) {
-        return inverse_weight_ * ((allowance ? share * allowance[i] : Pack{}) + (i < shape_.p ? equalities : 0));
-      };
-      system_.factor(s_, z_, regularisation, weight, extra, where);
-    };
-    factor(Factors<L>::kBoundary, primal_weight, wanted);
+    factor(Factors<L>::kBoundary, primal_weight, allowance, share, wanted);
     Mask doubtful = allowance ? Mask{} : system_.factors.may_be_singular();
     wanted &= correct(rhs, wanted) > goal_;
     const Mask rough = wanted;
@@ -74,7 +65,7 @@ class Refiner {
     wanted = refine(rhs, wanted);
     doubtful |= wanted | dependent;
     unmet = flat = Mask{};
-    if (enough[0] > 0) find_descent(rhs, wanted | unrefined);
+    if (any(enough > 0)) find_descent(rhs, wanted | unrefined);
     if (!any(wanted)) return doubtful;
 
     // What is left in the stationarity rows is weak curvature, lost in the rounding of the active rows' weights. What
@@ -84,7 +75,7 @@ class Refiner {
     const auto again = [&](const Regularisation& regularisation, Pack weight, Mask where) {
       if (!any(where)) return;
       before_.copy(solution);
-      factor(regularisation, weight, where);
+      factor(regularisation, weight, allowance, share, where);
       refine(rhs, where & (correct(rhs, where) > goal_));
       // If that does not help, the system is singular, and it would only inflate the solution.
       const Mask helped = where & (dot(rhs, rhs) < kClearFall * left);
@@ -107,8 +98,7 @@ class Refiner {
   }
 
   // Whether the duals of a step combine the rows to zero, but for rounding.
-  Mask cancels(const Point<L>& step, Pack normal_error) {
-    if (!terms_) terms_.emplace(shape_);
+  JAXIPM_CALLED Mask cancels(const Point<L>& step, Pack normal_error) {
     Point<L>& terms = *terms_;
     problem_.transpose_magnitudes(step.y, terms);
     const Pack whole = largest<L>(terms.x, shape_.n);
@@ -124,7 +114,17 @@ class Refiner {
   Mask dependent;  // Where the last solve ended at rows that are dependent, and that disagree.
 
  private:
-  Pack dot(const Point<L>& u, const Point<L>& v) const {
+  JAXIPM_CALLED void factor(const Regularisation& regularisation, Pack weight, ConstPacks allowance, Pack share,
+                            Mask where) {
+    inverse_weight_ = 1 / weight;
+    const T equalities = kEqualityShift * problem_.job.rounding;
+    const auto extra = [&](Index i) {
+      return inverse_weight_ * ((allowance ? share * allowance[i] : Pack{}) + (i < shape_.p ? equalities : 0));
+    };
+    system_.factor(s_, z_, regularisation, weight, extra, where);
+  }
+
+  JAXIPM_CALLED Pack dot(const Point<L>& u, const Point<L>& v) const {
     const Pack inverse_weight = inverse_weight_;
     Pack dual = {};
     for (Index j = 0; j < shape_.n; ++j) dual += (u.x[j] * inverse_weight) * (v.x[j] * inverse_weight);
@@ -137,21 +137,21 @@ class Refiner {
   }
 
   // Direction k, and its image.
-  void find_direction(const Point<L>& residual, int k) {
+  JAXIPM_CALLED void find_direction(const Point<L>& residual, int k) {
     system_.solve(residual, splat<Pack>(1), residual.s, directions_[k]);
     apply(directions_[k], images_[k]);
     for (Index i = 0; i < shape_.rows; ++i) images_[k].s[i] = residual.s[i];  // A solve meets these rows exactly.
   }
 
   // One plain solve, added to `solution`. Returns the squared norm of what is left.
-  Pack correct(Point<L>& residual, Mask wanted) {
+  JAXIPM_CALLED Pack correct(Point<L>& residual, Mask wanted) {
     find_direction(residual, 0);
     advance(residual, 0, splat<Pack>(1), wanted & is_finite(dot(images_[0], images_[0])));
     return dot(residual, residual);
   }
 
   // Conjugate residuals. Returns where they stopped short of the goal, unless dependent rows explain that.
-  Mask refine(Point<L>& residual, Mask wanted) {
+  JAXIPM_CALLED Mask refine(Point<L>& residual, Mask wanted) {
     if (!any(wanted)) return wanted;
     Pack norm = dot(residual, residual), image_norm = {};
     Mask moving = wanted, stopped = {};
@@ -161,7 +161,7 @@ class Refiner {
       if (k > 0) {
         const Point<L>&old_direction = directions_[1 - k % 2], &old_image = images_[1 - k % 2];
         const Pack overlap = dot(image, old_image) / image_norm;
-        for (Index i = 0; i < direction.all.size; ++i) {
+        for (Index i = 0; i < shape_.point; ++i) {
           direction.x[i] -= overlap * old_direction.x[i];
           image.x[i] -= overlap * old_image.x[i];
         }
@@ -205,15 +205,16 @@ class Refiner {
   void remove_drift(Point<L>& residual, Mask where) {
     correct(residual, where);
     find_direction(residual, 0);
-    const Pack* const drift = directions_[0].y;
+    const ConstPacks drift = directions_[0].y;
     const Index rows = shape_.p + shape_.rows;
     const Pack length = -inner<L>(solution.y, drift, rows) / inner<L>(drift, drift, rows) / size_;
     advance(residual, 0, length, where & is_finite(length));
   }
 
-  void advance(Point<L>& residual, int k, Pack length, Mask where) {
-    const Pack *const direction = directions_[k].x, *const image = images_[k].x, gain = length * size_;
-    for (Index i = 0, all = residual.all.size; i < all; ++i) {
+  JAXIPM_CALLED void advance(Point<L>& residual, int k, Pack length, Mask where) {
+    const ConstPacks direction = directions_[k].x, image = images_[k].x;
+    const Pack gain = length * size_;
+    for (Index i = 0, all = shape_.point; i < all; ++i) {
       residual.x[i] = where ? residual.x[i] - length * image[i] : residual.x[i];
       solution.x[i] = where ? solution.x[i] + gain * direction[i] : solution.x[i];
     }
@@ -232,9 +233,9 @@ class Refiner {
   Pack inverse_weight_, size_, normal_error_;
   Pack goal_, above_noise_;  // Squared norms.
   Vector<L> s_;
-  const Pack* z_ = nullptr;
+  ConstPacks z_ = nullptr;
   Point<L> before_, directions_[2], images_[2];
-  std::optional<Point<L>> terms_;
+  OnDemand<Point<L>> terms_;
 };
 
 }  // namespace jaxipm::JAXIPM_ISA

@@ -1,13 +1,12 @@
 // The regularised Newton system, over factors that are dense or sparse.
 #pragma once
 
-#include <memory>
-
 #include "matrices/dense/factors.h"
-#include "matrices/sparse/factors.h"
 
 namespace jaxipm::JAXIPM_ISA {
 
+template <class L>
+class SparseFactors;
 template <class L>
 using Factors = std::conditional_t<L::kSparse, SparseFactors<L>, DenseFactors<L>>;
 
@@ -19,34 +18,34 @@ class NewtonSystem {
       : problem_(problem),
         shape_(problem.shape),
         shifts_(shape_),
-        rotated_(problem.cones ? std::make_unique<Problem<L>>(problem.job) : nullptr),
-        rotated_rhs_(problem.cones ? std::make_unique<Point<L>>(shape_) : nullptr),
+        rotated_(problem.cones ? kUsually : kNever, problem.job),
+        rotated_rhs_(problem.cones ? kUsually : kNever, shape_),
         factors(in_frame(), shifts_) {}
 
   // The problem that the factors are of. In its rows every cone is like so many plain inequalities.
-  const Problem<L>& in_frame() const { return rotated_ ? *rotated_ : problem_; }
+  const Problem<L>& in_frame() const { return problem_.cones ? *rotated_ : problem_; }
 
   // Takes the problem as it now is, with no rotation.
   void reset() {
-    if (!rotated_) return;
+    if (!problem_.cones) return;
     rotated_->matrices.copy(problem_.matrices);
     rotated_->present.copy(problem_.present), rotated_->diagonal.copy(problem_.diagonal);
   }
 
   // These return the slacks and the duals in the frame.
-  std::pair<const Pack*, const Pack*> frame_inside(const Point<L>& point) {
-    if (rotated_) problem_.cones.frame_inside(point, problem_.present);
+  std::pair<ConstPacks, ConstPacks> frame_inside(const Point<L>& point) {
+    if (problem_.cones) problem_.cones.frame_inside(point, problem_.present);
     return enter_frame(point);
   }
 
-  std::pair<const Pack*, const Pack*> frame_at_solution(const Point<L>& point) {
-    if (rotated_) problem_.cones.frame_at_solution(point);
+  std::pair<ConstPacks, ConstPacks> frame_at_solution(const Point<L>& point) {
+    if (problem_.cones) problem_.cones.frame_at_solution(point);
     return enter_frame(point);
   }
 
   // Solves for the right side `weight * rhs`, with `target`, which is in the frame, for its last part.
-  void solve(const Point<L>& rhs, Pack weight, const Pack* target, Point<L>& out) {
-    if (!rotated_) return factors.solve(rhs, weight, target, out);
+  void solve(const Point<L>& rhs, Pack weight, ConstPacks target, Point<L>& out) {
+    if (!problem_.cones) return factors.solve(rhs, weight, target, out);
     rotated_rhs_->all.copy(rhs.all);
     problem_.cones.rotate(rotated_rhs_->z);
     factors.solve(*rotated_rhs_, weight, target, out);
@@ -59,11 +58,12 @@ class NewtonSystem {
   // `s` and `z` must stay as they are while the factors are in use. The regularisation grows until the factors exist.
   // `extra(i)` adds to that of the equalities, and then the inequalities.
   template <class Extra>
-  void factor(const Pack* s, const Pack* z, const Regularisation& regularisation, Pack primal_weight, Extra extra,
+  void factor(ConstPacks s, ConstPacks z, const Regularisation& regularisation, Pack primal_weight, Extra extra,
               Mask wanted, double first_shift_factor = 1, Pack balance = splat<Pack>(1)) {
     shifts_.s = s, shifts_.z = z;
     shifts_.factor = splat<Pack>(first_shift_factor);
     shifts_.augmentation = regularisation.augmentation * primal_weight;
+    JAXIPM_ROLLED
     for (int attempt = 1;; ++attempt) {
       const Pack equality = shifts_.factor * regularisation.equality / (balance * primal_weight);
       const Pack inequality = shifts_.factor * regularisation.inequality / primal_weight;
@@ -83,7 +83,7 @@ class NewtonSystem {
   }
 
   // For a step from inside the cone.
-  void factor_interior(const Point<L>& point, const Point<L>& residual, const Pack* allowance, Pack balance,
+  void factor_interior(const Point<L>& point, const Point<L>& residual, ConstPacks allowance, Pack balance,
                        Mask wanted) {
     const Pack duals = 1 + max(largest<L>(point.y, shape_.p), problem_.largest_dual(point.z));
     const Pack ratio = duals / (1 + largest<L>(point.x, shape_.n));
@@ -98,8 +98,8 @@ class NewtonSystem {
  private:
   static constexpr int kMostTries = 6;
 
-  std::pair<const Pack*, const Pack*> enter_frame(const Point<L>& point) {
-    if (!rotated_) return {point.s, point.z};
+  std::pair<ConstPacks, ConstPacks> enter_frame(const Point<L>& point) {
+    if (!problem_.cones) return {point.s, point.z};
     rotated_->matrices.rotate(problem_.matrices, problem_.cones);
     return {problem_.cones.s, problem_.cones.z};
   }
@@ -107,8 +107,8 @@ class NewtonSystem {
   Problem<L>& problem_;
   const Shape<L> shape_;
   Shifts<L> shifts_;
-  const std::unique_ptr<Problem<L>> rotated_;  // Only with curved cones.
-  const std::unique_ptr<Point<L>> rotated_rhs_;
+  OnDemand<Problem<L>> rotated_;  // Only with curved cones.
+  OnDemand<Point<L>> rotated_rhs_;
 
  public:
   Factors<L> factors;

@@ -8,7 +8,7 @@ namespace jaxipm::JAXIPM_ISA {
 template <class L>
 struct Assessment {
   JAXIPM_LAYOUT_TYPES(L);
-  void copy(const Assessment& other, Mask where) {
+  JAXIPM_CALLED void copy(const Assessment& other, Mask where) {
     for (Pack Assessment::* field :
          {&Assessment::objective, &Assessment::primal_residual, &Assessment::dual_residual, &Assessment::gap,
           &Assessment::error, &Assessment::rank, &Assessment::dual_scale}) {
@@ -39,7 +39,7 @@ struct Record {
     assessment.error = assessment.rank = splat<Pack>(INFINITY);
   }
 
-  void copy(const Point<L>& other, const Assessment<L>& its_assessment, Mask where) {
+  JAXIPM_CALLED void copy(const Point<L>& other, const Assessment<L>& its_assessment, Mask where) {
     if (!any(where)) return;
     point.copy(other, where);
     assessment.copy(its_assessment, where);
@@ -66,12 +66,13 @@ class Judge {
         terms_(problem.shape.n) {}
 
   // Also leaves the point's first three residuals in `residual`, less what is `forgiven`.
-  Assessment<L> assess(const Point<L>& point) {
+  JAXIPM_CALLED Assessment<L> assess(const Point<L>& point) {
     const Shape<L> shape = problem_.shape;
     const T resolution = kFloat64.resolution;
-    const Pack one = splat<Pack>(1), *const Qx = image_.x;
+    const Pack one = splat<Pack>(1);
+    const ConstPacks Qx = image_.x;
     problem_.apply(point.x, image_);
-    const bool forgiving = any(problem_.forgiveness > 0);
+    const bool forgiving = problem_.job.rounding > 0 && any(problem_.forgiveness > 0);
     if (forgiving) problem_.apply_magnitudes(point.x, magnitudes_);
     for (Index j = 0; j < shape.n; ++j) transposed_[j] = Pack{};
     problem_.matrices.add_transposes(point.y, point.z, transposed_);
@@ -93,7 +94,7 @@ class Judge {
 
     Pack primal = {}, primal_residual = {}, support = {}, support_terms = {}, sz = {}, blocked = {}, poison = {};
     Pack strict = {}, forgiven_gap = {}, sz_terms = {};
-    const Pack *const sides = problem_.sides(), *const linear = problem_.cones.linear;
+    const ConstPacks sides = problem_.sides(), linear = problem_.cones.linear;
     const Pack reach = max(one, size), given_reach = max(one, given_size);
     const auto assess_row = [&](Index i, Pack right_side, Pack side, Pack linear,
                                 Pack difference) __attribute__((always_inline)) {
@@ -150,7 +151,8 @@ class Judge {
     const Pack gap = max(abs(xQx + cx + support + L::sum(forgiven_gap)), kResidualInGap * L::sum(residual_in_gap)) /
                      max(objective_scale, resolution * (support_terms + L::sum(x_terms)));
     result.objective = objective * to_given;
-    result.primal_residual = problem_.cones.stretched ? largest_as_given() : L::greatest(primal_residual);
+    result.primal_residual =
+        problem_.cones && problem_.cones.stretched ? largest_as_given() : L::greatest(primal_residual);
     result.dual_residual = L::greatest(dual_residual) * to_given / scaling_.unit;
     result.gap = sz * to_given;
     result.infeasibility = L::greatest(max(primal, dual));
@@ -176,12 +178,13 @@ class Judge {
 
   // The componentwise error of the point last assessed: each row's and each column's residual against its own terms.
   // The second result is its complementarity, in the same way.
-  std::pair<Pack, Pack> componentwise_errors(const Point<L>& point) {
+  JAXIPM_CALLED std::pair<Pack, Pack> componentwise_errors(const Point<L>& point) {
     const Shape<L> shape = problem_.shape;
     const auto [side_floor, cost_floor] = floors();
     problem_.apply_magnitudes(point.x, magnitudes_);
     problem_.matrices.apply_curvature_magnitudes(magnitudes_.x, terms_);
-    Pack error = {}, *const products = image_.z, *const sizes = magnitudes_.z;
+    const Packs products = image_.z, sizes = magnitudes_.z;
+    Pack error = {};
     for (Index i = 0; i < shape.p; ++i) {
       error = max(error, abs(residual.y[i]) / max(magnitudes_.y[i] + abs(problem_.b[i]), side_floor));
       image_.y[i] = Pack{};
@@ -216,7 +219,7 @@ class Judge {
   }
 
   // Adds the componentwise errors to the assessment of the point last assessed.
-  void add_componentwise(const Point<L>& point, Assessment<L>& assessment) {
+  JAXIPM_CALLED void add_componentwise(const Point<L>& point, Assessment<L>& assessment) {
     const auto [own, complementarity] = componentwise_errors(point);
     const Pack residuals = max(assessment.error, kComponentwiseWeight * own);
     assessment.error = max(residuals, complementarity);
@@ -225,10 +228,10 @@ class Judge {
   }
 
   // Where the point last assessed, which is complementary, has a componentwise error of at most `limit`.
-  Mask is_accurate(const Point<L>& point, T limit, Mask wanted) {
+  JAXIPM_CALLED Mask is_accurate(const Point<L>& point, T limit, Mask wanted) {
     const auto [side_floor, cost_floor] = floors();
     const Mask surely = (largest<L>(residual.x, problem_.shape.n) <= limit * cost_floor) &
-                        (largest<L>(residual.y, allowance.size) <= limit * side_floor);
+                        (largest<L>(residual.y, problem_.shape.p + problem_.shape.rows) <= limit * side_floor);
     return wanted & (any(wanted & ~surely) ? componentwise_errors(point).first <= limit : surely);
   }
 
@@ -239,10 +242,10 @@ class Judge {
   }
 
   // What to add to h so that each curved cone takes in all that rounding may have moved out of it.
-  const Pack* widening(const Pack* x) {
+  ConstPacks widening(ConstPacks x) {
     problem_.apply_magnitudes(x, magnitudes_);
     const Cones<L>& cones = problem_.cones;
-    Pack* const reach = magnitudes_.z;
+    const Packs reach = magnitudes_.z;
     for (Index i = 0; i < problem_.shape.rows; ++i) reach[i] += abs(problem_.h[i]);
     cones.pool(reach);
     for (Index i = 0; i < problem_.shape.rows; ++i)

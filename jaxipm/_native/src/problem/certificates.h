@@ -1,8 +1,6 @@
 // Whether a point proves that a problem is infeasible, or unbounded, as in `jaxipm/_problem/certificates.py`.
 #pragma once
 
-#include <optional>
-
 #include "problem/scaling.h"
 
 namespace jaxipm::JAXIPM_ISA {
@@ -14,11 +12,11 @@ class Certificates {
  public:
   JAXIPM_LAYOUT_TYPES(L);
   Certificates(const Problem<L>& problem, const Scaling<L>& scaling)
-      : problem_(problem), scaling_(scaling), shape_(problem.shape) {}
+      : problem_(problem), scaling_(scaling), shape_(problem.shape), work_(kRarely, shape_) {}
 
   // `transposed` is A'y + G'z, `margin` is -(b'y + h'z), `terms` adds up its terms' magnitudes, and `size` is the
   // duals'.
-  Mask is_farkas(const Point<L>& point, const Pack* transposed, Pack margin, Pack terms, Pack size) {
+  Mask is_farkas(const Point<L>& point, ConstPacks transposed, Pack margin, Pack terms, Pack size) {
     const T noise = 16 * kEps, rounding = problem_.job.rounding, tolerance = kFloat64.certificate;
     Mask likely = margin > (noise + rounding) * terms;
     if (!any(likely)) return likely;
@@ -27,7 +25,7 @@ class Certificates {
     const Pack whole = largest<L>(transposed, shape_.n);
     likely &= whole <= (tolerance + most_forgiven) * size;
     if (!any(likely)) return likely;
-    Point<L>& magnitudes = work().magnitudes;
+    Point<L>& magnitudes = work_->magnitudes;
     if (rounding > 0) problem_.transpose_magnitudes(point.y, magnitudes);
     Pack leftover = {}, as_given = {}, forgiven = {};
     for (Index j = 0; j < shape_.n; ++j) {
@@ -47,7 +45,7 @@ class Certificates {
 
   // The relative size of `transposed`, where the margin is clear enough for `solver/farkas.h` to work on. Elsewhere
   // infinity.
-  Pack farkas_error(const Pack* transposed, Pack margin, Pack size, Mask wanted) const {
+  Pack farkas_error(ConstPacks transposed, Pack margin, Pack size, Mask wanted) const {
     if (!any(wanted &= margin > kFloat64.certificate * size)) return splat<Pack>(INFINITY);
     const Pack leftover = largest<L>(transposed, shape_.n);
     return wanted & (margin > kFarkasClear * leftover * problem_.least_size) ? leftover / size : splat<Pack>(INFINITY);
@@ -59,10 +57,10 @@ class Certificates {
     const T loosest = rounding > 0 ? kStoppedRay + 2 * rounding * problem_.job.n : kFloat64.last_ray;
     const Mask likely = (descent > 0) & (blocked <= loosest * size);
     if (!any(likely)) return splat<Pack>(INFINITY);
-    const Pack *const Qx = image.x, Q_norm = largest<L>(problem_.diagonal, shape_.n),
-                      Qx_norm = largest<L>(Qx, shape_.n);
+    const ConstPacks Qx = image.x;
+    const Pack Q_norm = largest<L>(problem_.diagonal, shape_.n), Qx_norm = largest<L>(Qx, shape_.n);
     if (!any(likely & (Qx_norm <= kFloat64.margin * descent))) return splat<Pack>(INFINITY);
-    Point<L>& magnitudes = work().magnitudes;
+    Point<L>& magnitudes = work_->magnitudes;
     if (rounding > 0) problem_.apply_magnitudes(point.x, magnitudes), problem_.cones.pool(magnitudes.z);
     Pack leftover = {}, as_given = {}, terms = {}, excess = {}, curvature = {}, own_curvature = {}, length = {};
     for (Index i = 0; i < shape_.p + shape_.rows; ++i) {
@@ -100,12 +98,11 @@ class Certificates {
     Point<L> kept, image, magnitudes;
   };
 
-  Work& work() { return work_ ? *work_ : work_.emplace(shape_); }
-
   // Where `holds(share)` for some share of the largest entry that is well between the relative `error` and one.
   template <class Test>
   static Mask for_some_threshold(Mask wanted, Pack error, Test holds) {
     Mask found = {};
+    JAXIPM_ROLLED
     for (const T exponent : kDropExponents) {
       if (any(wanted & ~found)) found |= wanted & holds(exp(exponent * log(max(error, splat<Pack>(kEps)))));
     }
@@ -114,8 +111,8 @@ class Certificates {
 
   // A problem whose solution is merely far away has duals that seem to prove it infeasible, but only by their smallest
   // entries. So those are dropped, and each column must then cancel beside its own terms.
-  Mask conflicts_without_small(const Point<L>& point, Pack margin, Pack least) {
-    auto& [kept, image, magnitudes] = work();
+  JAXIPM_CALLED Mask conflicts_without_small(const Point<L>& point, Pack margin, Pack least) {
+    auto& [kept, image, magnitudes] = *work_;
     kept.copy(point);
     for (Index i = 0; i < shape_.p; ++i) kept.y[i] = beyond(kept.y[i], least);
     problem_.cones.drop_small(kept.z, least, true);
@@ -130,8 +127,8 @@ class Certificates {
   }
 
   // The same for a ray, whose slack shows that its image lies in the cones.
-  Mask descends_without_small(const Point<L>& point, Pack descent, Pack least) {
-    auto& [kept, image, magnitudes] = work();
+  JAXIPM_CALLED Mask descends_without_small(const Point<L>& point, Pack descent, Pack least) {
+    auto& [kept, image, magnitudes] = *work_;
     kept.copy(point);
     for (Index j = 0; j < shape_.n; ++j) kept.x[j] = beyond(kept.x[j], least);
     problem_.cones.drop_small(kept.s, least, false);
@@ -152,7 +149,7 @@ class Certificates {
   const Problem<L>& problem_;
   const Scaling<L>& scaling_;
   const Shape<L> shape_;
-  std::optional<Work> work_;  // Few problems need it.
+  OnDemand<Work> work_;
 };
 
 }  // namespace jaxipm::JAXIPM_ISA

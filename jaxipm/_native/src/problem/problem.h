@@ -1,13 +1,13 @@
 // A group's problems, as in `jaxipm/_problem/program.py`.
 #pragma once
 
-#include <optional>
-
 #include "cones/product.h"
 #include "matrices/dense/matrices.h"
-#include "matrices/sparse/matrices.h"
 
 namespace jaxipm::JAXIPM_ISA {
+
+template <class L>
+class SparseMatrices;
 
 // Minimise 0.5 x'Qx + c'x subject to Ax = b and rows(x) + s = h. An absent or padding row reads 0 <= 1, and is held
 // at s = 1 and z = 0.
@@ -17,7 +17,6 @@ struct Problem {
   explicit Problem(const Job& job)
       : job(job),
         shape(job),
-        quadratic(job.Q.size > 0),
         matrices(job),
         c(shape.n),
         b(shape.p),
@@ -29,15 +28,15 @@ struct Problem {
         pooled_h(cones ? shape.rows : 0) {}
 
   // Reads the data as given, with Q made symmetric.
-  void load(const Group<L>& group) {
+  JAXIPM_CALLED void load(const Group<L>& group) {
     matrices.load(group);
-    rank_tolerance_.reset();
+    rank_tolerance_ = Pack{};
     group.load(job.c, 0, job.n, c);
     group.load(job.b, 0, job.p, b);
     load_rows(group, job.h, h, INFINITY);
   }
 
-  void load_rows(const Group<L>& group, const Array& array, Pack* out, T padding = 0) const {
+  JAXIPM_CALLED void load_rows(const Group<L>& group, const Array& array, Packs out, T padding = 0) const {
     group.load(array, 0, job.m, out, padding);
     for (const Bound& bound : {shape.lower, shape.upper}) {
       const auto [first, last] = variables(bound);
@@ -45,15 +44,15 @@ struct Problem {
     }
   }
 
-  void load_point(const Group<L>& group, const PointArrays& arrays, Point<L>& out) const {
+  JAXIPM_CALLED void load_point(const Group<L>& group, const PointArrays& arrays, Point<L>& out) const {
     group.load(arrays.x, 0, job.n, out.x);
     group.load(arrays.y, 0, job.p, out.y);
     load_rows(group, arrays.z, out.z);
     load_rows(group, arrays.s, out.s);
   }
 
-  void store_point(const Group<L>& group, const PointArrays& arrays, const Point<L>& point) const {
-    const auto store_rows = [&](const Array& array, const Pack* values) {
+  JAXIPM_CALLED void store_point(const Group<L>& group, const PointArrays& arrays, const Point<L>& point) const {
+    const auto store_rows = [&](const Array& array, ConstPacks values) {
       group.store(array, 0, job.m, values);
       for (const Bound& bound : {shape.lower, shape.upper}) {
         if (bound.end == 0) continue;
@@ -71,35 +70,35 @@ struct Problem {
 
   // Rows are dependent if some combination of them is zero to this fraction of its terms. That is the data's rounding,
   // unless every entry of A and G has so few digits that none was rounded.
-  Pack rank_tolerance() const {
+  JAXIPM_CALLED Pack rank_tolerance() const {
     const Pack least = splat<Pack>(kFloat64.dependent);
     if (job.rounding == 0) return least;
-    if (!rank_tolerance_) {
-      Element lost = {};
-      matrices.for_constraint_entries([&](Element entry) { lost = max(lost, abs(past_leading_digits(entry))); });
-      rank_tolerance_ = lost - Pack{} > 0 ? splat<Pack>(job.rounding) : least;
+    if (any(rank_tolerance_ == 0)) {
+      Pack lost = {};
+      matrices.for_constraint_entries([&](Pack entries) { lost = max(lost, abs(past_leading_digits(entries))); });
+      rank_tolerance_ = L::greatest(lost) > 0 ? splat<Pack>(job.rounding) : least;
     }
-    return *rank_tolerance_;
+    return rank_tolerance_;
   }
 
   // What each row's residual is measured against.
-  const Pack* sides() const { return cones ? pooled_h : h; }
+  ConstPacks sides() const { return cones ? pooled_h : h; }
   void measure_sides() {
-    for (Index i = 0; i < pooled_h.size; ++i) pooled_h[i] = h[i];
+    for (Index i = 0; cones && i < shape.rows; ++i) pooled_h[i] = h[i];
     cones.pool(pooled_h);
   }
 
   // The entry of a slack's bound is divided by its penalty, if that is large. Its dual is then of order one.
-  Pack over_penalty(Index row, Pack value) const { return inverse_penalty.size ? value * inverse_penalty[row] : value; }
+  Pack over_penalty(Index row, Pack value) const { return job.slacks > 0 ? value * inverse_penalty[row] : value; }
   void measure_penalties() {
     inverse_penalty.fill(1);
-    for (Index j = job.n - job.slacks; j < job.n; ++j) {
+    L::for_each(job.n - job.slacks, job.n, [&](Index j) {
       const Element penalty = elements<L>(c)[j];
       elements<L>(inverse_penalty + shape.lower.offset)[j] = 1 / (penalty > 1 ? penalty : Element{} + 1);
-    }
+    });
   }
 
-  Pack largest_dual(const Pack* z) const {
+  Pack largest_dual(ConstPacks z) const {
     Pack most = {};
     for (Index i = 0; i < shape.rows; ++i) most = max(most, over_penalty(i, abs(z[i])));
     return L::greatest(most);
@@ -110,22 +109,22 @@ struct Problem {
   }
 
   // out.x = Qx, out.y = Ax and out.z = rows(x).
-  void apply(const Pack* x, Point<L>& out) const {
+  void apply(ConstPacks x, Point<L>& out) const {
     matrices.apply_upper(x, out.x);
     apply_rows(x, out.z);
   }
 
-  void apply_rows(const Pack* x, Pack* out) const {
+  void apply_rows(ConstPacks x, Packs out) const {
     matrices.apply_inequalities(x, out);
     apply_bounds(x, out);
   }
 
-  void apply_bounds(const Pack* x, Pack* out) const {
+  void apply_bounds(ConstPacks x, Packs out) const {
     shape.for_bounds([&](Index i, Index j, T sign) { out[i] = sign * present[i] * x[j]; });
   }
 
   // out.x = |x|, out.y = |A| |x| and out.z = |rows| |x|.
-  void apply_magnitudes(const Pack* x, Point<L>& out) const {
+  JAXIPM_CALLED void apply_magnitudes(ConstPacks x, Point<L>& out) const {
     for (Index j = 0; j < shape.n; ++j) out.x[j] = abs(x[j]);
     matrices.apply_equality_magnitudes(out.x, out.y);
     matrices.template apply_inequalities<true>(out.x, out.z);
@@ -133,7 +132,7 @@ struct Problem {
   }
 
   // out.y = |y|, out.z = |z| and out.x = |A|' |y| + |rows|' |z|, where z follows y.
-  void transpose_magnitudes(const Pack* y, Point<L>& out) const {
+  JAXIPM_CALLED void transpose_magnitudes(ConstPacks y, Point<L>& out) const {
     for (Index i = 0; i < shape.p + shape.rows; ++i) out.y[i] = abs(y[i]);
     for (Index j = 0; j < shape.n; ++j) out.x[j] = Pack{};
     shape.for_bounds([&](Index i, Index j, T) { out.x[j] += out.z[i]; });
@@ -141,13 +140,12 @@ struct Problem {
   }
 
   // out += the bounds' part of rows'z
-  void add_bound_transposes(const Pack* z, Pack* out) const {
+  void add_bound_transposes(ConstPacks z, Packs out) const {
     shape.for_bounds([&](Index i, Index j, T sign) { out[j] += sign * present[i] * z[i]; });
   }
 
   const Job& job;
   const Shape<L> shape;
-  const bool quadratic;
   std::conditional_t<L::kSparse, SparseMatrices<L>, DenseMatrices<L>> matrices;
   Vector<L> c, b, h;
   Vector<L> present;          // One or zero.
@@ -161,7 +159,7 @@ struct Problem {
   Pack least_size;        // The most by which the origin violates a row, and at least one.
 
  private:
-  mutable std::optional<Pack> rank_tolerance_;  // Few problems need it.
+  mutable Pack rank_tolerance_ = {};  // Zero until it is needed, which it seldom is.
 };
 
 }  // namespace jaxipm::JAXIPM_ISA

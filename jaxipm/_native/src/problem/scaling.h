@@ -21,7 +21,7 @@ class Scaling {
 
   // Scales the loaded problem in place, from the factors `first` for its columns if there are any. Returns where its
   // data are valid.
-  Mask equilibrate(Problem<L>& problem, const Pack* first = nullptr) {
+  JAXIPM_CALLED Mask equilibrate(Problem<L>& problem, ConstPacks first = nullptr) {
     const Index n = shape_.n, p = shape_.p, general = p + shape_.m;
     column.fill(1);
     Pack unbounded = {};  // Rows of curved cones, which cannot be absent.
@@ -56,8 +56,8 @@ class Scaling {
     cost = gain * zoom * zoom;
 
     Pack poison = problem.matrices.scale(column, row, problem.present, gain), degree = {};
-    for (Index j = 0; problem.quadratic && j < problem.job.n; ++j)
-      elements<L>(problem.diagonal)[j] = problem.matrices.diagonal(j);
+    L::for_each(0, problem.job.quadratic ? problem.job.n : 0,
+                [&](Index j) { elements<L>(problem.diagonal)[j] = problem.matrices.diagonal(j); });
     for (Index j = 0; j < n; ++j) curvature_norm[j] *= gain;
     for (Index j = 0; j < n; ++j) poison += 0 * (problem.c[j] *= gain * zoom);
     for (Index i = 0; i < p; ++i) poison += 0 * (problem.b[i] *= zoom);
@@ -65,7 +65,7 @@ class Scaling {
       poison += 0 * (problem.h[i] = problem.h[i] * zoom + (1 - problem.present[i]));
       degree += problem.present[i] * cones.linear[i];
     }
-    for (Index i = 0; i < row.size; ++i) inverse_row[i] = 1 / (row[i] *= zoom);
+    for (Index i = 0; i < shape_.p + shape_.rows; ++i) inverse_row[i] = 1 / (row[i] *= zoom);
     problem.degree = L::sum(degree) + cones.degree;
     problem.least_size = max(splat<Pack>(1), least * zoom);
     problem.measure_sides();
@@ -74,10 +74,10 @@ class Scaling {
     return L::sum(poison + unbounded) == 0;
   }
 
-  void scale(const Problem<L>& problem, Point<L>& point) const {
+  JAXIPM_CALLED void scale(const Problem<L>& problem, Point<L>& point) const {
     problem.cones.map_point(kSlackIn, point.s), problem.cones.map_point(kDualIn, point.z);
     for (Index j = 0; j < shape_.n; ++j) point.x[j] *= inverse_column[j] / unit;
-    for (Index i = 0; i < row.size; ++i) point.y[i] *= cost * inverse_row[i];
+    for (Index i = 0; i < shape_.p + shape_.rows; ++i) point.y[i] *= cost * inverse_row[i];
     for (Index i = 0; i < shape_.rows; ++i) {
       point.z[i] = problem.present[i] > 0 ? point.z[i] : Pack{};
       point.s[i] = problem.present[i] > 0 ? point.s[i] * row[shape_.p + i] : splat<Pack>(1);
@@ -85,10 +85,10 @@ class Scaling {
   }
 
   // Leaves zeros in the absent rows.
-  void unscale(const Problem<L>& problem, Point<L>& point) const {
+  JAXIPM_CALLED void unscale(const Problem<L>& problem, Point<L>& point) const {
     const Pack inverse_cost = 1 / cost;
     for (Index j = 0; j < shape_.n; ++j) point.x[j] *= unit * column[j];
-    for (Index i = 0; i < row.size; ++i) point.y[i] *= row[i] * inverse_cost;
+    for (Index i = 0; i < shape_.p + shape_.rows; ++i) point.y[i] *= row[i] * inverse_cost;
     for (Index i = 0; i < shape_.rows; ++i) {
       point.z[i] *= problem.present[i];
       point.s[i] *= problem.present[i] * inverse_row[shape_.p + i];
@@ -100,7 +100,7 @@ class Scaling {
   void scale_residual(const Problem<L>& problem, Point<L>& residual) const {
     problem.cones.map(kSlackIn, residual.z);
     for (Index j = 0; j < shape_.n; ++j) residual.x[j] *= cost * unit * column[j];
-    for (Index i = 0; i < row.size; ++i) residual.y[i] *= row[i];
+    for (Index i = 0; i < shape_.p + shape_.rows; ++i) residual.y[i] *= row[i];
   }
 
   Vector<L> column, inverse_column;
@@ -128,6 +128,7 @@ class Scaling {
   Pack cost_norm(const Problem<L>& problem, Pack Q_norm) const {
     const Job& job = problem.job;
     if (job.slacks == 0) return largest<L>(problem.c, shape_.n);
+    const Meeting meeting;
     Element own = {};
     for (Index j = 0; j < job.n - job.slacks; ++j) {
       const Element c = elements<L>(problem.c)[j];
@@ -137,7 +138,7 @@ class Scaling {
     return max(rest, Q_norm) > 0 ? max(rest, whole / kFloat64.largest_penalty) : whole;
   }
 
-  void measure_rows(const Problem<L>& problem) {
+  JAXIPM_CALLED void measure_rows(const Problem<L>& problem) {
     problem.matrices.measure_rows(column, row);
     problem.cones.pool(row + shape_.p);
   }

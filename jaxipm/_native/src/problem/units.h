@@ -33,27 +33,28 @@ class Units {
   }
 
   // Plans the units for a scaled point. `adopt` must follow.
-  Gain propose(const Point<L>& point) {
+  JAXIPM_CALLED Gain propose(const Point<L>& point) {
     const Pack size = largest<L>(point.x, shape_.n), side = min(scaling_.least_side, max(size, splat<Pack>(1)));
     const Pack floor = max(min(side, size), kLeastVariable * side);  // A smaller variable may as well be zero.
     Pack widest = {}, narrowest = splat<Pack>(INFINITY);
     work_.all.clear();
-    for (Index j = 0; j < problem_.job.n; ++j) {
+    L::for_each(0, problem_.job.n, [&](Index j) {
       const T probe = irregular(j);
       elements<L>(work_.x)[j] = L::element(floor) * (probe + (probe < 0 ? -1 : 1)) / 2;
-    }
+    });
     for (Index j = 0; j < shape_.n; ++j) {
       const Pack own = max(abs(point.x[j]), floor), to_given = scaling_.unit * scaling_.column[j];
       widest = max(widest, own), narrowest = work_.x[j] != 0 ? min(narrowest, own) : narrowest;
       x_[j] = to_given * point.x[j], proposed_[j] = to_given * own;
     }
-    Gain gain = {L::greatest(widest) / -L::greatest(-narrowest), splat<Pack>(1), splat<Pack>(1)};
+    const Gain gain = {L::greatest(widest) / -L::greatest(-narrowest), splat<Pack>(1), splat<Pack>(1)};
     if (!problem_.cones) return gain;
     next_stretch_.copy(problem_.cones.stretch);
     problem_.apply_rows(work_.x, sizes_);
-    std::tie(gain.cones, gain.symmetric) = problem_.cones.balance(point.s, sizes_);
-    for (Index i = 0; i < next_stretch_.size; ++i) std::swap(next_stretch_[i], problem_.cones.stretch[i]);
-    return gain;
+    const auto [cones, symmetric] = problem_.cones.balance(point.s, sizes_);
+    for (Index i = 0; i < next_stretch_.size; ++i)
+      next_stretch_[i] = std::exchange(problem_.cones.stretch[i], next_stretch_[i]);
+    return {gain.columns, cones, symmetric};
   }
 
   // The error that the test of optimality may have missed at the point of the last proposal. A symmetric cone's rows
@@ -92,7 +93,7 @@ class Units {
     scaling_.equilibrate(problem_, first_);
   }
 
-  const Pack* given_x() const { return x_; }
+  ConstPacks given_x() const { return x_; }
 
  private:
   // A cone may hold a variable far below the floor, as t >= x^3 does t. So this limits each column's factor, until none

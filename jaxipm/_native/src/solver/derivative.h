@@ -1,14 +1,14 @@
 // The Newton system at a solution, in the user's units, as in `jaxipm/_solver/derivative.py`.
 #pragma once
 
-#include <optional>
-
 #include "matrices/dense/ties.h"
-#include "matrices/sparse/ties.h"
 #include "newton/refinement.h"
 #include "problem/units.h"
 
 namespace jaxipm::JAXIPM_ISA {
+
+template <class L>
+class SparseTies;
 
 template <class L>
 class NewtonSolver {
@@ -24,10 +24,12 @@ class NewtonSolver {
         rhs_(problem_.shape),
         given_(problem_.shape),
         transposed_(job.transposed ? problem_.shape.rows : 0),
-        particular_(problem_.cones ? std::make_unique<Point<L>>(problem_.shape) : nullptr) {}
+        particular_(problem_.cones ? kUsually : kNever, problem_.shape),
+        units_(kRarely, problem_, scaling_),
+        ties_(kRarely, system_.in_frame(), scaling_) {}
 
   void run(const Group<L>& group) {
-    if (units_) units_->reset();
+    if (units_.was_used()) units_->reset();
     problem_.load(group);
     const Mask valid = scaling_.equilibrate(problem_);
     load_point(group);
@@ -40,7 +42,6 @@ class NewtonSolver {
       if (any(uneven)) change_units(group, uneven), doubtful = solve(group, valid);
     }
     if (any(doubtful)) {
-      if (!ties_) ties_.emplace(system_.in_frame(), scaling_);
       if (const auto tied = ties_->find(refiner_.duals(), doubtful); any(tied)) {
         ties_->project(given_.x, true, tied);
         refine(valid);
@@ -66,22 +67,21 @@ class NewtonSolver {
   }
 
   typename Units<L>::Gain propose_units(const Group<L>& group) {
-    if (!units_) units_.emplace(problem_, scaling_);
     group.load(job_.x, 0, job_.n, point_.x);
     for (Index j = 0; j < problem_.shape.n; ++j) point_.x[j] *= scaling_.inverse_column[j] / scaling_.unit;
     return units_->propose(point_);
   }
 
-  void change_units(const Group<L>& group, Mask where) {
+  JAXIPM_CALLED void change_units(const Group<L>& group, Mask where) {
     units_->adopt(group, where, [] {});
   }
 
   // Returns where the system may be singular.
-  Mask solve(const Group<L>& group, Mask valid) {
+  JAXIPM_CALLED Mask solve(const Group<L>& group, Mask valid) {
     problem_.load_point(group, job_.rhs, given_);
     finite_ = given_.is_finite();
     if (problem_.cones) eliminate_last_part(group);
-    if (problem_.cones || units_) load_point(group);
+    if (problem_.cones || units_.was_used()) load_point(group);
     scaling_.scale_residual(problem_, given_);
     for (Index i = 0; i < problem_.shape.rows; ++i) given_.s[i] *= scaling_.cost;
     if (problem_.cones) move_particular_dual();
@@ -92,7 +92,7 @@ class NewtonSolver {
 
   Mask is_complementary() const { return inner<L>(refiner_.slacks(), refiner_.duals(), problem_.shape.rows) == 0; }
 
-  Mask refine(Mask valid) {
+  JAXIPM_CALLED Mask refine(Mask valid) {
     rhs_.copy(given_);
     return refiner_.solve(point_, rhs_, nullptr, valid, Pack{}, [&] { return valid; });
   }
@@ -117,7 +117,7 @@ class NewtonSolver {
   }
 
   void move_particular_dual() {
-    Pack* const dual = rhs_.z;
+    const Packs dual = rhs_.z;
     for (Index i = 0; i < problem_.shape.rows; ++i) dual[i] = -particular_->z[i];
     problem_.cones.map(kDualIn, dual);
     for (Index i = 0; i < problem_.shape.rows; ++i)
@@ -129,7 +129,7 @@ class NewtonSolver {
 
   void restore_last_part(const Group<L>& group) {
     Cones<L>& cones = problem_.cones;
-    Pack *const out = refiner_.solution.s, *const dual = refiner_.solution.z;
+    const Packs out = refiner_.solution.s, dual = refiner_.solution.z;
     for (Index i = 0; i < problem_.shape.rows; ++i) out[i] += particular_->s[i], dual[i] += particular_->z[i];
     if (!job_.transposed) return;
     frame_as_given(group);
@@ -161,11 +161,11 @@ class NewtonSolver {
   NewtonSystem<L> system_;
   Refiner<L> refiner_;
   Point<L> point_, rhs_, given_;
-  Vector<L> transposed_;                        // The last part of the transposed system's right side, in the frame.
-  const std::unique_ptr<Point<L>> particular_;  // Only with curved cones.
+  Vector<L> transposed_;           // The last part of the transposed system's right side, in the frame.
+  OnDemand<Point<L>> particular_;  // Only with curved cones.
   Mask finite_;
-  std::optional<Units<L>> units_;
-  std::optional<std::conditional_t<L::kSparse, SparseTies<L>, DenseTies<L>>> ties_;  // Few problems need it.
+  OnDemand<Units<L>> units_;
+  OnDemand<std::conditional_t<L::kSparse, SparseTies<L>, DenseTies<L>>> ties_;
 };
 
 }  // namespace jaxipm::JAXIPM_ISA

@@ -24,7 +24,7 @@ class Duals {
         sizes_(shape_.rows) {}
 
   // Where much of the duals is a combination of rows that is zero but for the rounding of the data.
-  Mask come_from_rounding(const Point<L>& solution, Mask wanted) {
+  JAXIPM_CALLED Mask come_from_rounding(const Point<L>& solution, Mask wanted) {
     refiner_.frame(solution);
     shifts_.fill(1);
     factor(wanted);
@@ -76,7 +76,7 @@ class Duals {
   Point<L> point;
 
  private:
-  Pack size(const Pack* duals) const { return largest<L>(duals, shifts_.size); }
+  Pack size(ConstPacks duals) const { return largest<L>(duals, shifts_.size); }
 
   // With `shifts_` times the usual regularisation of an inequality, in every row.
   void factor(Mask wanted) {
@@ -88,7 +88,7 @@ class Duals {
   }
 
   // Leaves in `step_` the part of `duals` that combines the active rows to zero, and next to nothing of the rest.
-  void filter(const Pack* duals) {
+  void filter(ConstPacks duals) {
     rhs_.all.clear();
     for (Index i = 0; i < shifts_.size; ++i) rhs_.y[i] = -unit_ * shifts_[i] * duals[i];
     system_.solve(rhs_, splat<Pack>(1), rhs_.s, step_);
@@ -116,13 +116,15 @@ class Duals {
 
   // Where the active rows are, or an absent cone could make them so. The filter keeps part of almost any duals then.
   Mask may_be_dependent() {
-    for (Index i = 0; i < shifts_.size * L::kElements; ++i) elements<L>(step_.y)[i] = Element{} + irregular(i);
+    L::for_each(0, shifts_.size * L::kElements, [&](Index i) {
+      const bool padding = problem_.job.p <= i && i < shape_.p * L::kElements;
+      elements<L>(step_.y)[i] = Element{} + (padding ? 0 : irregular(i));
+    });
     Pack touching = {};
     for (Index i = 0; i < shape_.rows; ++i) {
       const Mask absent = shifts_[shape_.p + i] > 1;
       touching = max(touching, absent ? abs(rays_[i]) : Pack{}), step_.z[i] = absent ? Pack{} : step_.z[i];
     }
-    for (Index i = problem_.job.p; i < shape_.p * L::kElements; ++i) elements<L>(step_.y)[i] = Element{};
     filter(step_.y);
     return (L::greatest(touching) > 0) | (size(step_.y) > kLeastDualSlope);
   }
@@ -132,11 +134,11 @@ class Duals {
   Pack measure_slope() {
     rhs_.all.clear(), slope_.clear();
     for (Index k = 0, n = problem_.job.n; k < kTypicalSteps; ++k) {
-      for (Index j = 0; j < n; ++j) elements<L>(rhs_.x)[j] = Element{} + irregular(k * n + j);
+      L::for_each(0, n, [&](Index j) { elements<L>(rhs_.x)[j] = Element{} + irregular(k * n + j); });
       system_.solve(rhs_, splat<Pack>(1), rhs_.s, step_);
       for (Index i = 0; i < shape_.rows; ++i) slope_[i] -= step_.s[i] * step_.z[i];
     }
-    Pack* const normals = scores_;
+    const Packs normals = scores_;
     for (Index i = 0; i < shape_.rows; ++i) {
       sizes_[i] = rays_[i] * rays_[i];
       normals[i] = refiner_.slacks()[i] <= kEps * refiner_.duals()[i] ? splat<Pack>(1) : Pack{};
@@ -151,7 +153,7 @@ class Duals {
   }
 
   // Gives each row its cone's component of `duals` along the dual that it started with.
-  void along_rays(const Pack* duals, Pack* out) const {
+  void along_rays(ConstPacks duals, Packs out) const {
     for (Index i = 0; i < shape_.rows; ++i) out[i] = duals[i] * rays_[i];
     problem_.cones.add_up(out);
   }
@@ -167,7 +169,8 @@ class Duals {
 
   // Follows `step_` until a dual is zero, and its cone leaves. Returns where there is one.
   Mask ascend(Mask wanted) {
-    Pack *const shifts = shifts_ + shape_.p, *const falls = scores_, most = {};
+    const Packs shifts = shifts_ + shape_.p, falls = scores_;
+    Pack most = {};
     along_rays(step_.z, falls), along_rays(point.z, sizes_);
     for (Index i = 0; i < shape_.rows; ++i)
       most = max(most, falls[i] = (shifts[i] == 1) & (falls[i] < 0) ? -falls[i] / abs(sizes_[i]) : Pack{});

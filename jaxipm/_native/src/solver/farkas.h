@@ -21,7 +21,7 @@ class Purifier {
         step_(shape_) {}
 
   // Changes `point` only where that makes it a certificate.
-  void purify(Point<L>& point, Pack margin, Mask wanted) {
+  JAXIPM_CALLED void purify(Point<L>& point, Pack margin, Mask wanted) {
     const Pack one = splat<Pack>(1), least = kSupport * largest<L>(point.y, shape_.p + shape_.rows);
     pure_.copy(point);
     for (Index i = 0; i < shape_.rows; ++i) {

@@ -23,8 +23,8 @@ class Polisher {
   // Polishes `start` into `record`, with the rows of positive `indicator` as the first active set. Returns where it
   // found the solution. It takes no step where `sensitivity` shows that `start` is the solution already. A dual below
   // `negligible * dual_scale` becomes zero.
-  Mask polish(const Point<L>& start, const Pack* indicator, Record<L>& record, Mask wanted,
-              Sensitivity<L> sensitivity = {}, T negligible = kFloat64.exact / 4) {
+  JAXIPM_CALLED Mask polish(const Point<L>& start, ConstPacks indicator, Record<L>& record, Mask wanted,
+                            Sensitivity<L> sensitivity = {}, T negligible = kFloat64.exact / 4) {
     disagreeing = Mask{};
     if (!any(wanted)) return wanted;
     const Shape<L> shape = problem_.shape;
@@ -45,7 +45,8 @@ class Polisher {
     record.copy(point_, first, found);
     wanted &= ~found;
     Pack dual_scale = first.dual_scale, last_error = splat<Pack>(INFINITY);
-    Mask rounds = Mask{} + (cones ? kCurvedRounds : kPolishRounds);
+    Count rounds = Count{} + (cones ? kCurvedRounds : kPolishRounds);
+    JAXIPM_ROLLED
     for (int round = 0; round < kMostRounds && any(wanted &= rounds > 0); ++round) {
       judge_.unforgive();
       for (Index i = 0; i < shape.rows; ++i) judge_.residual.s[i] = Pack{};
@@ -56,7 +57,7 @@ class Polisher {
                      promising);
       const Mask pivoted = any(refiner_.flat) ? go_along_face(dual_scale) : Mask{};
       const Mask settled = ~pivoted & (violation(step, dual_scale) <= exact);
-      for (Index i = 0; i < point_.all.size; ++i) point_.x[i] -= step.x[i];
+      for (Index i = 0; i < shape.point; ++i) point_.x[i] -= step.x[i];
       cones.make_complementary(point_, negligible * dual_scale);
       const Assessment<L> assessment = judge_.assess(point_);
       const Pack error = assessment.error, strict = assessment.strict_error;
@@ -106,9 +107,9 @@ class Polisher {
   }
 
   // How far `step`, taken backwards, leaves the plain inequalities, relative to the sizes of x and of the duals.
-  Pack violation(const Point<L>& step, Pack dual_scale) const {
+  JAXIPM_CALLED Pack violation(const Point<L>& step, Pack dual_scale) const {
     Pack primal = {}, dual = {};
-    const Pack* const linear = problem_.cones.linear;
+    const ConstPacks linear = problem_.cones.linear;
     for (Index i = 0; i < problem_.shape.rows; ++i) {
       primal = max(primal, linear[i] * (step.s[i] - point_.s[i] - judge_.allowance[problem_.shape.p + i]));
       dual = max(dual, linear[i] * (step.z[i] - point_.z[i]));

@@ -22,7 +22,7 @@ class Smoother {
         sizes_(shape_) {}
 
   // Moves `record` from a solution to where s * z = target. Returns where that succeeded.
-  Mask centre(Record<L>& record, Pack target, Mask wanted) {
+  JAXIPM_CALLED Mask centre(Record<L>& record, Pack target, Mask wanted) {
     const T tol = problem_.job.tol, exact = min(tol, kFloat64.exact);
     begin(record.point, target);
     Pack error = splat<Pack>(INFINITY);
@@ -69,7 +69,7 @@ class Smoother {
     restart(target, ~Mask{});
   }
 
-  void restart(Pack target, Mask where) {
+  JAXIPM_CALLED void restart(Pack target, Mask where) {
     Pack others = max(splat<Pack>(1), largest<L>(start_.y, shape_.p + shape_.rows));
     for (Index i = 0; i < shape_.rows; ++i) others = max(others, pinned_[i] > 0 ? Pack{} : point_.z[i]);
     const Pack dual = kPinnedDual * L::greatest(others), slack = target / dual;

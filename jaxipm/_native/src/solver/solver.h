@@ -5,8 +5,6 @@
 // result does not depend on its neighbours.
 #pragma once
 
-#include <optional>
-
 #include "methods/search.h"
 #include "problem/units.h"
 #include "solver/duals.h"
@@ -24,19 +22,23 @@ class Solver {
       : job_(job),
         problem_(job),
         scaling_(problem_.shape),
+        search_(Search<L>::suits(job) ? kUsually : kNever, problem_),
         system_(problem_),
         judge_(problem_, scaling_),
         interior_(problem_, system_, judge_),
         refiner_(problem_, system_),
         polisher_(problem_, refiner_, judge_),
-        best_(problem_.shape) {
-    if (job.warm.x.size > 0) warm_.emplace(problem_.shape);
-    if (job.target.size > 0) smoother_.emplace(problem_, judge_, interior_);
-    if (job.anchor.x.size > 0) central_.emplace(problem_.shape);
-  }
+        best_(problem_.shape),
+        warm_(job.warm_started ? kUsually : kNever, problem_.shape),
+        smoother_(job.smoothed ? kUsually : kNever, problem_, judge_, interior_),
+        central_(job.anchored ? kUsually : kNever, problem_.shape),
+        duals_(kRarely, problem_, system_, refiner_),
+        purifier_(kRarely, problem_, system_, judge_),
+        units_(kRarely, problem_, scaling_),
+        kept_(kRarely, problem_.shape) {}
 
   void run(const Group<L>& group) {
-    if (units_) units_->reset(), judge_.allowance.clear(), judge_.forgiven.clear();
+    if (units_.was_used()) units_->reset(), judge_.allowance.clear(), judge_.forgiven.clear();
     problem_.forgiveness = Pack{}, interior_.step_scale = splat<Pack>(1);
     objective_ = objective_margin_ = splat<Pack>(NAN), widened_ = Mask{};
     problem_.load(group);
@@ -60,31 +62,43 @@ class Solver {
     Mask wanted = {}, rescale = {}, forgive = {}, widen = {};
   };
 
-  static Mask constant(Index value) { return Mask{} + static_cast<Entry<Mask>>(value); }
+  // From one attempt to the next.
+  struct Kept {
+    explicit Kept(const Shape<L>& shape) : best(shape), anchor(shape), widening(shape.rows) {}
+    Record<L> best;
+    Point<L> anchor;
+    Vector<L> widening;
+  };
+
+  struct NoSearch {
+    explicit NoSearch(const Problem<L>&) {}
+  };
+
+  static Count constant(std::int32_t value) { return Count{} + value; }
   Mask has(Status status) const { return status_ == constant(status); }
   void conclude(Mask where, Status status) { status_ = where ? constant(status) : status_; }
   Mask may_step() const { return has(kMaxIter) & (iterations_ < constant(job_.max_iter)); }
 
   // Enlarges Q's diagonal by the least fraction that undoes rounding. Returns where Q is then convex.
-  Mask convexify() {
+  JAXIPM_CALLED Mask convexify() {
     Pack& ridge = problem_.ridge = Pack{};
-    if (!problem_.quadratic) return ~Mask{};
+    if (!problem_.job.quadratic) return ~Mask{};
     Mask convex = system_.factors.is_convex(ridge);
     for (int k = 0; job_.rounding > 0 && k < kRidges && any(~convex); ++k) {
       ridge = convex ? ridge : max(kRidgeGrowth * ridge, splat<Pack>(kFirstRidge));
       convex = system_.factors.is_convex(ridge);
     }
-    for (Index i = 0; i < job_.n; ++i) problem_.matrices.diagonal(i) *= 1 + L::element(ridge);
+    L::for_each(0, job_.n, [&](Index i) { problem_.matrices.diagonal(i) *= 1 + L::element(ridge); });
     return convex;
   }
 
   // Solves the lanes whose status is `kMaxIter`, from the start.
-  void attempt(const Group<L>& group) {
+  JAXIPM_CALLED void attempt(const Group<L>& group) {
     const Mask running = has(kMaxIter);
-    iterations_ = conflict_ = unpolished_ = ambiguous_ = Mask{};
+    iterations_ = Count{}, conflict_ = unpolished_ = ambiguous_ = Mask{};
     best_.clear();
     system_.reset();
-    if (warm_) {
+    if (job_.warm_started) {
       problem_.load_point(group, job_.warm, *warm_);
       scaling_.scale(problem_, *warm_);
       problem_.cones.weigh(*warm_), problem_.cones.make_complementary(*warm_, Pack{});
@@ -93,7 +107,7 @@ class Solver {
     if constexpr (!L::kSparse) search();
     if (const Mask left = has(kMaxIter); any(left)) {
       interior_.start_cold(left);
-      if (warm_) interior_.blend(*warm_);
+      if (job_.warm_started) interior_.blend(*warm_);
       iterate_and_polish(left);
       take_certificates(left);
     }
@@ -103,18 +117,15 @@ class Solver {
   // The polish may undo part of a choice where rows are only nearly dependent, so it is made again.
   void choose_duals(Mask wanted) {
     for (int k = 0; k < kDualChoices && any(wanted); ++k) {
-      const Mask moved = duals().maximise_curvature(best_.point, wanted, unpolished_);
+      const Mask moved = duals_->maximise_curvature(best_.point, wanted, unpolished_);
       ambiguous_ = wanted ? (any(moved) ? moved & duals_->are_valid(best_.point) : moved) : ambiguous_;
       wanted = polisher_.polish(duals_->point, duals_->point.z, best_, moved, {}, kFloat64.tol);
       unpolished_ &= ~wanted;
     }
   }
 
-  Duals<L>& duals() { return duals_ ? *duals_ : duals_.emplace(problem_, system_, refiner_); }
-
   void search() {
     if (!Search<L>::suits(job_) || !any(may_step())) return;
-    if (!search_) search_.emplace(problem_);
     const Mask found = search_->run(may_step());
     const Mask solved = polisher_.polish(search_->point, search_->point.z, best_, found, search_->sensitivity());
     conclude(solved, kSolved);
@@ -122,12 +133,15 @@ class Solver {
   }
 
   // Smooths the attempt's result, and decides where and how to try again.
-  Retry diagnose(const Group<L>& group, Mask tried, int attempts) {
+  JAXIPM_CALLED Retry diagnose(const Group<L>& group, Mask tried, int attempts) {
     const Mask failed = tried & (has(kStalled) | (has(kMaxIter) & (iterations_ >= kLongRun)));
     Retry next;
     Mask unbalanced = {};
-    if (any(failed) || problem_.cones) std::tie(next.rescale, unbalanced) = find_better_units(tried, failed, attempts);
-    if (smoother_) smooth(group, tried);
+    if (any(failed) || problem_.cones) {
+      const auto [rescale, for_cones] = find_better_units(tried, failed, attempts);
+      next.rescale = rescale, unbalanced = for_cones;
+    }
+    if (job_.smoothed) smooth(group, tried);
     if (job_.rounding > 0) {
       const Mask strict = tried & (problem_.forgiveness == 0) & (status_ <= constant(kStalled));
       const Mask rounded = strict & (conflict_ | rounding_made_duals(strict & ~unbalanced));
@@ -142,14 +156,13 @@ class Solver {
   // Returns where other units may help, and where that is because a cone is unbalanced. Withdraws any solution that an
   // unbalanced cone may have let through.
   std::pair<Mask, Mask> find_better_units(Mask tried, Mask failed, int attempts) {
-    if (!units_) units_.emplace(problem_, scaling_);
     // If the solution is far away, the best point may be the start. The last iterate then shows its units better.
     const Mask far = failed & ~conflict_ & ~(best_.assessment.error <= std::sqrt(job_.tol));
     if (problem_.cones) interior_.point.copy(best_.point, ~(far & interior_.point.is_finite()));
     const auto gain = units_->propose(problem_.cones ? interior_.point : best_.point);
     const Mask uneven = attempts == 1 ? gain.columns > kUnevenSizes : Mask{}, solved = tried & has(kSolved);
     Mask unbalanced = gain.cones > 1;
-    const Pack hidden = any(unbalanced) ? units_->hidden_error(best_.point, gain) : Pack{};
+    const Pack hidden = problem_.cones && any(unbalanced) ? units_->hidden_error(best_.point, gain) : Pack{};
     const Mask withdrawn = solved & (hidden > kHiddenError * job_.tol);
     unbalanced &= failed | withdrawn | (solved & (unpolished_ | (gain.symmetric * best_.assessment.error > job_.tol)));
     conclude(withdrawn, kStalled);
@@ -170,21 +183,19 @@ class Solver {
   }
 
   Mask rounding_made_duals(Mask wanted) {
-    const Point<L>& point = central_ ? central_->point : best_.point;
+    const Point<L>& point = job_.anchored ? central_->point : best_.point;
     const Pack size = max(largest<L>(point.y, problem_.shape.p), problem_.largest_dual(point.z));
     wanted &= size > kLargeDuals * max(largest<L>(problem_.c, problem_.shape.n), best_.assessment.dual_scale);
-    return any(wanted) ? duals().come_from_rounding(point, wanted) : wanted;
+    return any(wanted) ? duals_->come_from_rounding(point, wanted) : wanted;
   }
 
   // The first attempt's result stands, unless a later one has a verdict.
-  void try_again(const Group<L>& group, Retry retry) {
-    if (!kept_)
-      kept_.emplace(problem_.shape), kept_anchor_.emplace(problem_.shape), widening_.emplace(problem_.shape.rows);
-    if (!units_) units_.emplace(problem_, scaling_);
-    Mask status = status_, iterations = iterations_, ambiguous = ambiguous_;
+  JAXIPM_CALLED void try_again(const Group<L>& group, Retry retry) {
+    Count status = status_, iterations = iterations_;
+    Mask ambiguous = ambiguous_;
     const auto keep = [&](Mask where) {
-      kept_->copy(best_.point, best_.assessment, where);
-      if (central_) kept_anchor_->copy(central_->point, where);
+      kept_->best.copy(best_.point, best_.assessment, where);
+      if (job_.anchored) kept_->anchor.copy(central_->point, where);
       status = where ? status_ : status, iterations = where ? iterations_ : iterations;
       ambiguous = where ? ambiguous_ : ambiguous;
     };
@@ -194,30 +205,30 @@ class Solver {
       problem_.forgiveness = retry.forgive ? splat<Pack>(job_.rounding) : problem_.forgiveness;
       interior_.step_scale *= retry.widen ? splat<Pack>(kShorterSteps) : splat<Pack>(1);
       widened_ = retry.widen & (problem_.forgiveness > 0);
-      if (any(widened_)) widen(widened_);
+      if (problem_.cones && any(widened_)) widen(widened_);
       status_ = retry.wanted ? constant(kMaxIter) : constant(kInvalidData);
       attempt(group);
       const Mask tried = retry.wanted;
       retry = diagnose(group, tried, attempts);
-      if (any(widened_)) report_as_given(widened_ & has(kSolved));
+      if (problem_.cones && any(widened_)) report_as_given(widened_ & has(kSolved));
       unscale();
       keep(tried & ~has(kStalled) & ~has(kMaxIter));
     }
-    best_.copy(kept_->point, kept_->assessment, ~Mask{});
-    if (central_) central_->point.copy(*kept_anchor_);
+    best_.copy(kept_->best.point, kept_->best.assessment, ~Mask{});
+    if (job_.anchored) central_->point.copy(kept_->anchor);
     status_ = status, iterations_ = iterations, ambiguous_ = ambiguous;
   }
 
   void widen(Mask where) {
-    Pack* const x = interior_.point.x;
+    const Packs x = interior_.point.x;
     for (Index j = 0; j < problem_.shape.n; ++j)
       x[j] = units_->given_x()[j] * scaling_.inverse_column[j] / scaling_.unit;
-    const Pack* const widening = judge_.widening(x);
-    for (Index i = 0; i < problem_.shape.rows; ++i) problem_.h[i] += (*widening_)[i] = where ? widening[i] : Pack{};
+    const ConstPacks widening = judge_.widening(x);
+    for (Index i = 0; i < problem_.shape.rows; ++i) problem_.h[i] += kept_->widening[i] = where ? widening[i] : Pack{};
   }
 
   void report_as_given(Mask where) {
-    for (Index i = 0; i < problem_.shape.rows; ++i) problem_.h[i] -= (*widening_)[i];
+    for (Index i = 0; i < problem_.shape.rows; ++i) problem_.h[i] -= kept_->widening[i];
     best_.assessment.copy(judge_.assess(best_.point), where);
   }
 
@@ -226,7 +237,7 @@ class Solver {
   void iterate_and_polish(Mask running) {
     const Pack tol = splat<Pack>(job_.tol), last_goal = kLastGoal * tol;
     Pack goal = max(splat<Pack>(kFirstPolish), tol), polished = splat<Pack>(INFINITY);
-    idle_ = Mask{}, margin_ = Pack{};
+    idle_ = Count{}, margin_ = Pack{};
     for (bool first = true; any(running); first = false) {
       iterate(running, goal, !first);
       const Mask near = (best_.assessment.error <= tol) | has(kStalled) | may_step();
@@ -256,13 +267,12 @@ class Solver {
     const Mask slow = assessment.margin < 2 * margin_;
     wanted &= assessment.farkas_error <= (slow ? splat<Pack>(kRoughFarkas) : splat<Pack>(kSupport));
     if (problem_.cones || !any(wanted)) return assessment;
-    if (!purifier_) purifier_.emplace(problem_, system_, judge_);
     purifier_->purify(interior_.point, assessment.margin, wanted);
     return judge_.assess(interior_.point);
   }
 
   // Steps until each lane has a verdict, or an error below `goal`.
-  void iterate(Mask moving, Pack goal, bool componentwise) {
+  JAXIPM_CALLED void iterate(Mask moving, Pack goal, bool componentwise) {
     const T tol = job_.tol;
     Mask stepped = {};
     Pack length = {}, last_gap = splat<Pack>(INFINITY);
@@ -277,8 +287,8 @@ class Solver {
       const Mask improved = moving & (assessment.rank < best_.assessment.rank), finite = is_finite(assessment.error);
       const Mask wasted = ~(length > kShortStep) | (~improved & closed);
       best_.copy(interior_.point, assessment, improved);
-      idle_ = stepped ? (wasted ? idle_ + 1 : Mask{}) : idle_;
-      const Mask patience = best_.assessment.error <= tol ? constant(kLastPatience) : constant(kPatience);
+      idle_ = stepped ? (wasted ? idle_ + 1 : Count{}) : idle_;
+      const Count patience = best_.assessment.error <= tol ? constant(kLastPatience) : constant(kPatience);
       conflict_ |= moving & assessment.rounded_conflict & (problem_.forgiveness == 0);
       conclude(moving & ((idle_ >= patience) | ~finite | conflict_), kStalled);
       const Pack ray_tolerance = may_step() ? splat<Pack>(kFloat64.certificate) : splat<Pack>(kFloat64.last_ray);
@@ -301,8 +311,7 @@ class Solver {
     Pack size = {};
     for (Index j = 0; j < shape.n; ++j) size = max(size, abs(last.x[j]) * scaling_.column[j]);
     size = L::greatest(size) * scaling_.unit;
-    for (Index i = 0; i < out.all.size; ++i)
-      out.x[i] = unbounded ? (i < shape.n ? last.x[i] / size : Pack{}) : out.x[i];
+    for (Index i = 0; i < shape.point; ++i) out.x[i] = unbounded ? (i < shape.n ? last.x[i] / size : Pack{}) : out.x[i];
     for (Index i = 0; i < shape.p + shape.rows; ++i)
       out.y[i] = infeasible ? last.y[i] / margin_ * scaling_.cost : out.y[i];
     Pack& objective = best_.assessment.objective;
@@ -312,23 +321,23 @@ class Solver {
   void smooth(const Group<L>& group, Mask tried) {
     const Pack target = scaling_.cost * group.load_scalar(job_.target);
     const Mask wanted = tried & has(kSolved) & (target > 0);
-    if (central_) central_->point.copy(best_.point);
-    const Mask failed = wanted & ~smoother_->centre(central_ ? *central_ : best_, target, wanted);
+    if (job_.anchored) central_->point.copy(best_.point);
+    const Mask failed = wanted & ~smoother_->centre(job_.anchored ? *central_ : best_, target, wanted);
     conflict_ |= failed;
-    if (!central_) conclude(failed, kStalled);
+    if (!job_.anchored) conclude(failed, kStalled);
   }
 
   void unscale() {
     scaling_.unscale(problem_, best_.point);
-    if (central_) scaling_.unscale(problem_, central_->point);
+    if (job_.anchored) scaling_.unscale(problem_, central_->point);
   }
 
   void store(const Group<L>& group) {
     const Mask screened = status_ >= constant(kNonconvex);
     const Pack filler = has(kInvalidData) ? splat<Pack>(NAN) : Pack{};
     Point<L>& point = best_.point;
-    for (Index i = 0; i < point.all.size; ++i) point.x[i] = screened ? filler : point.x[i];
-    if (central_) problem_.store_point(group, job_.anchor, central_->point);
+    for (Index i = 0; i < problem_.shape.point; ++i) point.x[i] = screened ? filler : point.x[i];
+    if (job_.anchored) problem_.store_point(group, job_.anchor, central_->point);
     problem_.store_point(group, job_.out, point);
     const auto store_figure = [&](const Array& array, Pack value) {
       group.store_scalar(array, screened ? filler : value);
@@ -339,27 +348,28 @@ class Solver {
     store_figure(job_.gap, best_.assessment.gap);
     group.store_count(job_.status, status_);
     group.store_count(job_.iterations, iterations_);
-    group.store_count(job_.ambiguous, ambiguous_);
+    group.store_count(job_.ambiguous, ambiguous_ ? constant(1) : constant(0));
   }
 
   const Job& job_;
   Problem<L> problem_;
   Scaling<L> scaling_;
+  OnDemand<std::conditional_t<L::kSparse, NoSearch, Search<L>>> search_;
   NewtonSystem<L> system_;
   Judge<L> judge_;
   Interior<L> interior_;
   Refiner<L> refiner_;
   Polisher<L> polisher_;
-  std::optional<Duals<L>> duals_;
-  std::optional<Smoother<L>> smoother_;
-  std::optional<Search<L>> search_;
-  std::optional<Purifier<L>> purifier_;
   Record<L> best_;
-  std::optional<Record<L>> central_, kept_;
-  std::optional<Point<L>> warm_, kept_anchor_;
-  std::optional<Units<L>> units_;
-  std::optional<Vector<L>> widening_;
-  Mask status_, iterations_, idle_, conflict_, unpolished_, widened_;
+  OnDemand<Point<L>> warm_;
+  OnDemand<Smoother<L>> smoother_;
+  OnDemand<Record<L>> central_;
+  OnDemand<Duals<L>> duals_;
+  OnDemand<Purifier<L>> purifier_;
+  OnDemand<Units<L>> units_;
+  OnDemand<Kept> kept_;
+  Count status_, iterations_, idle_;
+  Mask conflict_, unpolished_, widened_;
   Mask ambiguous_;  // Where other valid duals would give another derivative.
   Pack margin_, objective_, objective_margin_;
 };

@@ -1,8 +1,6 @@
 // The Newton system of a dense problem, with the inequalities condensed, as in `jaxipm/_matrices/dense.py`.
 #pragma once
 
-#include <algorithm>
-
 #include "matrices/dense/ldl.h"
 #include "matrices/dense/slacks.h"
 #include "matrices/shifts.h"
@@ -20,64 +18,63 @@ class DenseFactors {
       : problem_(problem),
         shape_(problem.shape),
         shifts_(shifts),
-        k_(problem.job.columns),
-        width_(packs<L>(k_)),
-        ldl_(k_, problem.job.p),
+        ldl_(shape_.k, problem.job.p),
         augmentation_(shape_.p),
         diagonal_(shape_.n),
         rhs_(shape_.n + shape_.p),
         slacks_(problem),
-        weighted_(k_ < kWorthGathering ? 0 : min(problem.job.m, kDepth / 2), width_) {}
+        weighted_(gathers() ? min(problem.job.m, kDepth / 2) : 0, shape_.k) {}
 
   // Whether the loaded Q, with its diagonal enlarged by the fraction `ridge`, has no negative eigenvalue beyond
   // rounding.
-  Mask is_convex(Pack ridge) {
-    const Index n = k_;
+  JAXIPM_CALLED Mask is_convex(Pack ridge) {
+    const Index n = shape_.k;
     copy_primal_rows();
-    for (Index i = 0; i < n; ++i) ldl_.R.at(i, i) *= 1 + L::element(ridge);
+    L::for_each(0, n, [&](Index i) { ldl_.R.at(i, i) *= 1 + L::element(ridge); });
     Element norm = {}, trace = {};
     Pack most = {};
     for (Index i = 0; i < n; ++i) {
-      for (Index j = i / L::kElements; j < width_; ++j) most = max(most, abs(ldl_.R.row(i)[j]));
+      for (Index j = i / L::kElements; j < shape_.width; ++j) most = max(most, abs(ldl_.R.row(i)[j]));
       trace += ldl_.R.at(i, i);
     }
     norm = L::element(L::greatest(most));
     const Element shift = kFloat64.indefinite * norm + T(4 * kEps) * max(trace, -trace);
-    for (Index i = 0; i < n; ++i) ldl_.R.at(i, i) += norm > 0 ? shift : Element{} + 1;
+    L::for_each(0, n, [&](Index i) { ldl_.R.at(i, i) += norm > 0 ? shift : Element{} + 1; });
     return ldl_.eliminate(ldl_.primal, 1);
   }
 
   // Returns where the factors exist.
-  Mask factor() {
+  JAXIPM_CALLED Mask factor() {
     const Job& job = problem_.job;
     const Matrix<L>& R = ldl_.R;
     const Element growth = 1 + L::element(shifts_.factor) * T(kPivotRounding * kEps);
     for (Index i = 0; i < shape_.p; ++i) augmentation_[i] = shifts_.augmentation;
 
     copy_primal_rows();
-    add_gram(R, ldl_.primal, problem_.matrices.A, 0, job.p, elements<L>(augmentation_));
+    if (job.p > 0) add_gram(R, ldl_.primal, problem_.matrices.A, 0, job.p, elements<L>(augmentation_));
     add_inequalities(slacks_.eliminate(shifts_));
-    for (Index j = 0; j < k_; ++j) {
+    L::for_each(0, shape_.k, [&](Index j) {
       elements<L>(diagonal_)[j] = R.at(j, j) = (R.at(j, j) + elements<L>(shifts_.diagonal)[j]) * growth;
-    }
+    });
     const Mask factored = ldl_.eliminate(ldl_.primal, 1);
     if (job.p == 0) return factored;
 
     for (Index i = 0; i < job.p; ++i) {
-      for (Index j = width_; j < R.width; ++j) R.row(k_ + i)[j] = Pack{};
+      for (Index j = shape_.width; j < R.width; ++j) R.row(shape_.k + i)[j] = Pack{};
     }
     ldl_.update_dual();
-    for (Index i = 0; i < job.p; ++i) {
-      Element& entry = R.at(k_ + i, ldl_.dual.column + i);
+    L::for_each(0, job.p, [&](Index i) {
+      Element& entry = R.at(shape_.k + i, ldl_.dual.column + i);
       entry = (entry - elements<L>(shifts_.equality)[i]) * growth;
-    }
+    });
     return factored & ldl_.eliminate(ldl_.dual, -1);
   }
 
   // Where a pivot of the last factors may be nothing but regularisation and rounding.
   Mask may_be_singular() const {
+    const Meeting meeting;
     Element least = Element{} + INFINITY;
-    for (Index j = 0; j < k_; ++j) {
+    for (Index j = 0; j < shape_.k; ++j) {
       const Element rounding = problem_.job.rounding / 4 * elements<L>(problem_.diagonal)[j];
       const Element noise = L::element(shifts_.primal) + kPivotRounding * kEps * elements<L>(diagonal_)[j] + rounding;
       least = min(least, ldl_.R.at(j, j) - kClearPivot * noise);
@@ -86,13 +83,13 @@ class DenseFactors {
   }
 
   // Solves for the right side (weight * rhs.x, weight * rhs.y, weight * rhs.z, target).
-  void solve(const Point<L>& rhs, Pack weight, const Pack* target, Point<L>& out) {
+  JAXIPM_CALLED void solve(const Point<L>& rhs, Pack weight, ConstPacks target, Point<L>& out) {
     const Index n = shape_.n, p = shape_.p, rows = shape_.rows;
     const Shifts<L>& shifts = shifts_;
     for (Index j = 0; j < n + p; ++j) rhs_[j] = weight * rhs.x[j];
     for (Index i = 0; i < p; ++i) out.y[i] = shifts.augmentation * rhs_[n + i];
     for (Index i = 0; i < rows; ++i) out.z[i] = -shifts.dual_step(i, weight * rhs.z[i], target[i]);
-    if (problem_.matrices.slacks == 0) {
+    if (shape_.slacks == 0) {
       problem_.matrices.add_transposes(out.y, out.z, rhs_);
       problem_.add_bound_transposes(out.z, rhs_);
       ldl_.solve(rhs_, out.x);
@@ -113,19 +110,21 @@ class DenseFactors {
   static constexpr T kClearPivot = 1e4;
   static constexpr Index kWorthGathering = 16;
 
+  bool gathers() const { return !L::kWarp && shape_.k >= kWorthGathering; }
+
   // At a solution most rows have no weight, so the others are gathered.
   void add_inequalities(const Element* weights) {
     const Matrix<L>& G = problem_.matrices.G;
     const auto counts = [](Element weight) { return any(weight - Pack{} != 0); };
-    if (weighted_.rows == 0 || std::all_of(weights, weights + G.rows, counts)) {
-      return add_gram(ldl_.R, ldl_.primal, G, 0, G.rows, weights);
-    }
+    Index counted = gathers() ? 0 : G.rows;
+    while (counted < G.rows && counts(weights[counted])) ++counted;
+    if (counted == G.rows) return add_gram(ldl_.R, ldl_.primal, G, 0, G.rows, weights);
     Element gathered[kDepth / 2];
     for (Index i = 0; i < G.rows;) {
       Index count = 0;
       for (; i < G.rows && count < weighted_.rows; ++i) {
         if (!counts(weights[i])) continue;
-        std::memcpy(weighted_.row(count), G.row(i), width_ * sizeof(Pack));
+        for (Index j = 0; j < shape_.width; ++j) weighted_.row(count)[j] = G.row(i)[j];
         gathered[count++] = weights[i];
       }
       add_gram(ldl_.R, ldl_.primal, weighted_, 0, count, gathered);
@@ -137,19 +136,19 @@ class DenseFactors {
     problem_.add_bound_transposes(out.z, rhs_);
     slacks_.condense(rhs_, out.z);
     problem_.matrices.add_transposes_without_slacks(out.y, out.z, rhs_);
-    for (Index i = 0; i < shape_.p; ++i) rhs_[width_ + i] = rhs_[shape_.n + i];
+    for (Index i = 0; i < shape_.p; ++i) rhs_[shape_.width + i] = rhs_[shape_.n + i];
     ldl_.solve(rhs_, out.x);
-    for (Index i = shape_.p; i-- > 0;) out.y[i] = out.x[width_ + i];
-    if (width_ < shape_.n) out.x[shape_.n - 1] = Pack{};  // Its padding.
+    for (Index i = shape_.p; i-- > 0;) out.y[i] = out.x[shape_.width + i];
+    if (shape_.width < shape_.n) out.x[shape_.n - 1] = Pack{};  // Its padding.
     multiply(problem_.matrices.G, out.x, out.s);
     slacks_.recover(out.x, out.s);
   }
 
-  void copy_primal_rows() {
-    const Index width = problem_.matrices.QA.width;
-    for (Index i = 0; i < k_; ++i) {
-      Pack* const out = ldl_.R.row(i);
-      const Pack* const source = problem_.matrices.QA.row(i);
+  JAXIPM_CALLED void copy_primal_rows() {
+    const Index width = shape_.width + shape_.p;
+    for (Index i = 0; i < shape_.k; ++i) {
+      const Packs out = ldl_.R.row(i);
+      const ConstPacks source = problem_.matrices.QA.row(i);
       for (Index j = i / L::kElements; j < width; ++j) out[j] = source[j];
     }
   }
@@ -157,7 +156,6 @@ class DenseFactors {
   const Problem<L>& problem_;
   const Shape<L> shape_;
   const Shifts<L>& shifts_;
-  const Index k_, width_;  // The variables other than slacks, in entries and in packs.
   Ldl<L> ldl_;
   Vector<L> augmentation_;
   Vector<L> diagonal_;  // Of the primal block, before it was factored.

@@ -10,14 +10,14 @@ class Ldl {
  public:
   JAXIPM_LAYOUT_TYPES(L);
   Ldl(Index n, Index p)
-      : R(n + p, packs<L>(n) + packs<L>(p)),
+      : R(n + p, (packs<L>(n) + packs<L>(p)) * L::kElements),
         primal{0, n, 0},
         dual{n, n + p, packs<L>(n) * L::kElements},
         weights_(packs<L>(n + p)),
         forward_(packs<L>(n + p)) {}
 
   // Factors the band, whose rows must have been updated by all before it. Returns where each pivot had the `sign`.
-  Mask eliminate(Band band, T sign) {
+  JAXIPM_CALLED Mask eliminate(Band band, T sign) {
     Element worst = Element{} + 1;
     for (Index first = band.top; first < band.bottom; first += kDepth) {
       const Index last = min(first + kDepth, band.bottom);
@@ -35,7 +35,7 @@ class Ldl {
   void update_dual() { add_gram(R, dual, R, 0, primal.bottom, weights()); }
 
   // Overwrites `rhs`.
-  void solve(Pack* rhs, Pack* out) {
+  JAXIPM_CALLED void solve(Packs rhs, Packs out) {
     for (const Band& band : {primal, dual}) {
       for (Index i = band.top; i < band.bottom; i += kTileRows) {
         const Band rows = part(band, i, min(i + kTileRows, band.bottom));
@@ -61,6 +61,7 @@ class Ldl {
 
   template <int Size>
   JAXIPM_INLINE void eliminate_block(Band rows, T sign, Element& worst) {
+    const Meeting meeting;
     Element block[Size][Size], multipliers[Size][Size] = {};
     JAXIPM_UNROLL
     for (int r = 0; r < Size; ++r) {
@@ -75,8 +76,10 @@ class Ldl {
       JAXIPM_UNROLL
       for (int c = r + 1; c < Size; ++c) multipliers[r][c] = weight * block[r][c];
     }
-    Pack* const top = R.row(rows.top);
+    const Meeting after_reading;
+    const Packs top = R.row(rows.top);
     const Index width = R.width;
+    JAXIPM_ROLLED
     for (Index j = (rows.column + 1) / L::kElements; j < width; ++j) {
       Pack column[Size];
       JAXIPM_UNROLL
@@ -91,7 +94,8 @@ class Ldl {
 
   // A pack may straddle the diagonal. What lies left of it meets only entries that are spent, or still zero.
   template <int Size>
-  JAXIPM_INLINE void forward_block(Band rows, Pack* rhs) {
+  JAXIPM_INLINE void forward_block(Band rows, Packs rhs) {
+    const Meeting meeting;
     Element negated[Size];
     JAXIPM_UNROLL
     for (int r = 0; r < Size; ++r) {
@@ -100,8 +104,10 @@ class Ldl {
       for (int k = 0; k < r; ++k) value += negated[k] * R.at(rows.top + k, rows.column + r);
       elements<L>(forward_)[rows.top + r] = negated[r] = value * weights()[rows.top + r];
     }
-    const Pack* const top = R.row(rows.top);
+    const Meeting after_reading;
+    const ConstPacks top = R.row(rows.top);
     const Index width = R.width;
+    JAXIPM_ROLLED
     for (Index j = (rows.column + Size) / L::kElements; j < width; ++j) {
       Pack value = rhs[j];
       JAXIPM_UNROLL
@@ -111,7 +117,8 @@ class Ldl {
   }
 
   template <int Size>
-  JAXIPM_INLINE void backward_block(Band rows, Pack* out) {
+  JAXIPM_INLINE void backward_block(Band rows, Packs out) {
+    const Meeting meeting;
     Element values[Size];
     dot_rows<Size>(R, rows.top, (rows.column + Size) / L::kElements, R.width, out, values);
     JAXIPM_UNROLL

@@ -14,9 +14,7 @@ class DenseTies {
       : problem_(problem),
         scaling_(scaling),
         shape_(problem.shape),
-        k_(problem.job.columns),
-        width_(packs<L>(k_)),
-        ldl_(k_, 0),
+        ldl_(shape_.k, 0),
         weights_(shape_.p + shape_.rows),
         shift_(shape_.n),
         along_(shape_.n),
@@ -27,8 +25,8 @@ class DenseTies {
         held_(shape_.n) {}
 
   // Returns where the solution with duals `z` has ties, and prepares to project there.
-  Mask find(const Pack* z, Mask wanted) {
-    const T rounding = problem_.job.rounding, noise = 2 * (4 + std::sqrt(T(k_))) * kEps;
+  Mask find(ConstPacks z, Mask wanted) {
+    const T rounding = problem_.job.rounding, noise = 2 * (4 + std::sqrt(T(shape_.k))) * kEps;
     for (Index i = 0; i < shape_.p; ++i) weights_[i] = splat<Pack>(1);
     for (Index i = 0; i < shape_.rows; ++i) weights_[shape_.p + i] = z[i] > 0 ? splat<Pack>(1) : Pack{};
     held_.clear();
@@ -51,22 +49,22 @@ class DenseTies {
   }
 
   // Removes the part along the ties from a step or, if `transposed`, from a gradient.
-  void project(Pack* v, bool transposed, Mask where) {
+  JAXIPM_CALLED void project(Packs v, bool transposed, Mask where) {
     const auto& matrices = problem_.matrices;
     part_.clear();
-    for (Index j = 0; j < k_; ++j) elements<L>(part_)[j] = elements<L>(v)[j];
-    if (transposed && matrices.slacks > 0) {
-      for (Index i = 0; i < matrices.slacks; ++i)
-        elements<L>(image_)[i] = elements<L>(slope_)[i] * matrices.slack_part(v)[i];
-      add_transposed(matrices.G, 0, width_, image_, part_);
+    L::for_each(0, shape_.k, [&](Index j) { elements<L>(part_)[j] = elements<L>(v)[j]; });
+    if (transposed && shape_.slacks > 0) {
+      matrices.for_slacks(
+          [&](Index i) { elements<L>(image_)[i] = elements<L>(slope_)[i] * matrices.slack_part(v)[i]; });
+      add_transposed(matrices.G, 0, shape_.width, image_, part_);
     }
     for (int pass = 0; pass < kPower; ++pass) {
       filter(transposed);
-      for (Index j = 0; j < width_; ++j) part_[j] -= along_[j];
-      if (!transposed && matrices.slacks > 0) {
+      for (Index j = 0; j < shape_.width; ++j) part_[j] -= along_[j];
+      if (!transposed && shape_.slacks > 0) {
         multiply(matrices.G, along_, image_);
-        for (Index i = 0; i < matrices.slacks; ++i)
-          matrices.slack_part(+along_)[i] = elements<L>(slope_)[i] * elements<L>(image_)[i];
+        matrices.for_slacks(
+            [&](Index i) { matrices.slack_part(along_)[i] = elements<L>(slope_)[i] * elements<L>(image_)[i]; });
       }
       for (Index j = 0; j < shape_.n; ++j) v[j] = where ? v[j] - along_[j] : v[j];
     }
@@ -79,26 +77,27 @@ class DenseTies {
   void filter(bool transposed) {
     for (Index j = 0; j < shape_.n; ++j) along_[j] = part_[j];
     for (int k = 0; k < kPower; ++k) {
-      for (Index j = 0; j < width_; ++j) rhs_[j] = transposed ? along_[j] : shift_[j] * along_[j];
+      for (Index j = 0; j < shape_.width; ++j) rhs_[j] = transposed ? along_[j] : shift_[j] * along_[j];
       ldl_.solve(rhs_, along_);
-      for (Index j = 0; transposed && j < width_; ++j) along_[j] *= shift_[j];
+      for (Index j = 0; transposed && j < shape_.width; ++j) along_[j] *= shift_[j];
     }
   }
 
   // A violated elastic row does not constrain x, since its slack follows it.
   void release_violated_rows() {
     const auto& matrices = problem_.matrices;
-    Pack *const active = weights_ + shape_.p, *const held = held_;
-    for (Index i = 0; i < matrices.slacks; ++i) {
+    const Packs active = weights_ + shape_.p, held = held_;
+    matrices.for_slacks([&](Index i) {
       const auto follows = (matrices.slack_part(held)[i] == 0) & (matrices.coupling[i] != 0);
       elements<L>(slope_)[i] = follows ? -1 / matrices.coupling[i] : Element{};
       elements<L>(active)[i] = follows ? Element{} : elements<L>(active)[i];
-    }
+    });
   }
 
   // Sets Q's weight, leaves the metric in `shift_`, and returns Q's largest entry off the diagonal.
   Pack measure_curvature() {
-    const Index n = k_;
+    const Index n = shape_.k;
+    const Meeting meeting;
     Element widest = {};
     for (Index j = 0; j < n; ++j) widest = max(widest, elements<L>(scaling_.column)[j]);
     for (Index j = 0; j < shape_.n; ++j) {
@@ -106,7 +105,7 @@ class DenseTies {
       shift_[j] = max(share * share, splat<Pack>(kLeastMetric));
     }
     Element weakest = L::element(largest<L>(problem_.diagonal, shape_.n)), off_diagonal = {};
-    for (Index i = 0; problem_.quadratic && i < n; ++i) {
+    for (Index i = 0; problem_.job.quadratic && i < n; ++i) {
       weakest = problem_.matrices.QA.at(i, i) > 0 ? min(weakest, problem_.matrices.QA.at(i, i)) : weakest;
       for (Index j = i + 1; j < n; ++j) {
         const Element entry = problem_.matrices.QA.at(i, j);
@@ -119,23 +118,24 @@ class DenseTies {
   }
 
   // Factors the Gram matrix of Q and the active rows, with `shift` on its diagonal, which then grows by `gain`.
-  Mask factor(const Pack* shift, T gain) {
+  JAXIPM_CALLED Mask factor(ConstPacks shift, T gain) {
     const Job& job = problem_.job;
-    const Pack* const active = weights_ + shape_.p;
-    for (Index i = 0; i < k_; ++i) {
-      for (Index j = i / L::kElements; j < width_; ++j) ldl_.R.row(i)[j] = weight_ * problem_.matrices.QA.row(i)[j];
+    const ConstPacks active = weights_ + shape_.p;
+    for (Index i = 0; i < shape_.k; ++i) {
+      for (Index j = i / L::kElements; j < shape_.width; ++j)
+        ldl_.R.row(i)[j] = weight_ * problem_.matrices.QA.row(i)[j];
     }
     add_gram(ldl_.R, ldl_.primal, problem_.matrices.A, 0, job.p, elements<L>(weights_));
     add_gram(ldl_.R, ldl_.primal, problem_.matrices.G, 0, job.m, elements<L>(active));
-    for (Index j = 0; j < k_; ++j)
+    L::for_each(0, shape_.k, [&](Index j) {
       ldl_.R.at(j, j) = (ldl_.R.at(j, j) + elements<L>(shift)[j] + elements<L>(held_)[j]) * (1 + gain);
+    });
     return ldl_.eliminate(ldl_.primal, 1);
   }
 
   const Problem<L>& problem_;
   const Scaling<L>& scaling_;
   const Shape<L> shape_;
-  const Index k_, width_;  // The variables other than slacks, in entries and in packs.
   Ldl<L> ldl_;
   Vector<L> weights_, shift_, along_, rhs_;
   Vector<L> slope_;  // Of each slack, in its row's value.

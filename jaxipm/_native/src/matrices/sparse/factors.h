@@ -22,7 +22,9 @@ class SparseFactors {
         shifts_(shifts),
         ldl_(problem.job),
         diagonal_(shape_.n + shape_.p + shape_.m),
-        vector_(diagonal_.size) {}
+        vector_(diagonal_.size),
+        slots_(packs<L>(problem.job.pattern->matrix.index.size())),
+        alone_(kRarely, slots_) {}
 
   Mask is_convex(Pack ridge) {
     const Job& job = problem_.job;
@@ -41,8 +43,8 @@ class SparseFactors {
     if (!any(~dominant)) return dominant;
 
     const Index slots = job.pattern->matrix.start[job.n];
-    const Vector<L> alone(packs<L>(job.pattern->matrix.index.size()));
-    std::memcpy(alone, matrices.values, slots * sizeof(Element));
+    const Vector<L>& alone = *alone_;
+    std::memcpy(Packs(alone), matrices.values, slots * sizeof(Element));
     diagonal_.fill(-1);
     const Element shift = kFloat64.indefinite * norm + 4 * kEps * max(trace, -trace);
     for (Index i = 0; i < job.n; ++i)
@@ -73,10 +75,10 @@ class SparseFactors {
     return ~(largest<L>(vector_, shape_.n) * noise < kClearlyRegular);
   }
 
-  void solve(const Point<L>& rhs, Pack weight, const Pack* target, Point<L>& out) {
+  void solve(const Point<L>& rhs, Pack weight, ConstPacks target, Point<L>& out) {
     const Index n = shape_.n, p = shape_.p, m = shape_.m;
     const Shifts<L>& shifts = shifts_;
-    Pack* const v = out.x;
+    const Packs v = out.x;
     for (Index j = 0; j < n + p; ++j) v[j] = weight * rhs.x[j];
     for (Index i = 0; i < m; ++i) out.z[i] = diagonal_[n + p + i] * shifts.dual_step(i, weight * rhs.z[i], target[i]);
     shape_.for_bounds([&](Index i, Index j, T sign) {
@@ -106,6 +108,8 @@ class SparseFactors {
   const Shifts<L>& shifts_;
   SparseLdl<L> ldl_;
   Vector<L> diagonal_, vector_;
+  const Index slots_;
+  OnDemand<Vector<L>> alone_;  // Q's values, with zeros for A and G.
 };
 
 }  // namespace jaxipm::JAXIPM_ISA

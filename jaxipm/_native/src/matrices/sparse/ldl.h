@@ -37,7 +37,7 @@ class SparseLdl {
 
   // Factors the matrix with these `values` off its `diagonal`, which is positive for x and negative for the rest. Each
   // pivot grows by the fraction `gain` of its terms. Returns where every pivot had its sign.
-  Mask factor(const Element* values, const Pack* diagonal, Element gain) {
+  Mask factor(const Element* values, ConstPacks diagonal, Element gain) {
     assemble_tail(values, diagonal);
     const std::int32_t* const users = pattern_.users.start.data();
     Element worst = Element{} + 1;
@@ -53,7 +53,7 @@ class SparseLdl {
   }
 
   // In place.
-  void solve(Pack* v) {
+  void solve(Packs v) {
     Element* const out = elements<L>(v);
     const Element *const entries = elements<L>(entries_), *const inverse_pivots = elements<L>(inverse_pivots_);
     const std::int32_t *const start = pattern_.factor.start.data(), *const row = entry_place_.data();
@@ -116,10 +116,10 @@ class SparseLdl {
     return pivot;
   }
 
-  void assemble_tail(const Element* values, const Pack* diagonal) {
+  void assemble_tail(const Element* values, ConstPacks diagonal) {
     const Compressed& lower = pattern_.lower;
     for (Index j = sparse_; j < size_; ++j) {
-      Pack* const row = tail_.R.row(j - sparse_);
+      const Packs row = tail_.R.row(j - sparse_);
       for (Index k = tail_column(j) / L::kElements; k < tail_.R.width; ++k) row[k] = Pack{};
       elements<L>(row)[tail_column(j)] = elements<L>(diagonal)[place_[j]];
       elements<L>(terms_)[j - sparse_] = magnitude(elements<L>(diagonal)[place_[j]]);

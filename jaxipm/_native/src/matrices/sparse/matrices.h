@@ -64,27 +64,27 @@ class SparseMatrices {
 
   Element& diagonal(Index j) const { return values[pattern_.diagonal[j]]; }
 
-  void apply_upper(const Pack* x, Pack* out) const {
+  void apply_upper(ConstPacks x, Packs out) const {
     multiply<false>(0, job_.n, x, out);
     multiply<false>(job_.n, job_.p, x, out + shape_.n);
   }
 
   template <bool Magnitudes = false>
-  void apply_inequalities(const Pack* x, Pack* out) const {
+  void apply_inequalities(ConstPacks x, Packs out) const {
     multiply<Magnitudes>(job_.n + job_.p, job_.m, x, out);
   }
 
-  void apply_curvature_magnitudes(const Pack* x, Pack* out) const { multiply<true>(0, job_.n, x, out); }
-  void apply_equality_magnitudes(const Pack* x, Pack* out) const { multiply<true>(job_.n, job_.p, x, out); }
+  void apply_curvature_magnitudes(ConstPacks x, Packs out) const { multiply<true>(0, job_.n, x, out); }
+  void apply_equality_magnitudes(ConstPacks x, Packs out) const { multiply<true>(job_.n, job_.p, x, out); }
 
   template <bool Magnitudes = false>
-  void add_transposes(const Pack* y, const Pack* z, Pack* out) const {
+  void add_transposes(ConstPacks y, ConstPacks z, Packs out) const {
     const auto add = [](Element& total, Element value, Element dual) { total += size_if<Magnitudes>(value) * dual; };
     scatter(job_.n, job_.p, y, out, add);
     scatter(job_.n + job_.p, job_.m, z, out, add);
   }
 
-  void measure_rows(const Pack* column, Pack* out) const {
+  void measure_rows(ConstPacks column, Packs out) const {
     const auto raise = [](Element most, Element value, Element factor) {
       return max(most, size_if<true>(value) * factor);
     };
@@ -92,14 +92,14 @@ class SparseMatrices {
     gather(job_.n + job_.p, job_.m, column, out + shape_.p, raise);
   }
 
-  void measure_curvature(const Pack* column, Pack* norms) const { scatter(0, job_.n, column, norms, raise_norm); }
+  void measure_curvature(ConstPacks column, Packs norms) const { scatter(0, job_.n, column, norms, raise_norm); }
 
-  void measure_columns(const Pack* row, Pack* norms) const {
+  void measure_columns(ConstPacks row, Packs norms) const {
     scatter(job_.n, job_.p, row, norms, raise_norm);
     scatter(job_.n + job_.p, job_.m, row + shape_.p, norms, raise_norm);
   }
 
-  Pack scale(const Pack* column, const Pack* row, const Pack* present, Pack gain) {
+  Pack scale(ConstPacks column, ConstPacks row, ConstPacks present, Pack gain) {
     Element poison = {};
     const auto scale_row = [&](Index i, Element factor) {
       for (Index k = start_[i]; k < start_[i + 1]; ++k)
@@ -115,7 +115,7 @@ class SparseMatrices {
 
   template <class Visit>
   void for_constraint_entries(Visit visit) const {
-    for (Index k = start_[job_.n]; k < start_[job_.n + job_.p + job_.m]; ++k) visit(values[k]);
+    for (Index k = start_[job_.n]; k < start_[job_.n + job_.p + job_.m]; ++k) visit(values[k] - Pack{});
   }
 
   // Calls `visit(column, value)` for each entry of a row of Q.
@@ -159,7 +159,7 @@ class SparseMatrices {
 
   // Reduces each of `count` rows, with the entries of `v` that it meets.
   template <class Reduce>
-  JAXIPM_INLINE void gather(Index top, Index count, const Pack* v, Pack* out, Reduce reduce) const {
+  JAXIPM_INLINE void gather(Index top, Index count, ConstPacks v, Packs out, Reduce reduce) const {
     if (count > 0) out[packs<L>(count) - 1] = Pack{};
     const Element *const entries = values, *const in = elements<L>(v);
     const std::int32_t *const start = start_ + top, *const index = index_;
@@ -172,7 +172,7 @@ class SparseMatrices {
 
   // Updates each entry of `out` that a row meets, with that row's entry of `v`.
   template <class Update>
-  JAXIPM_INLINE void scatter(Index top, Index count, const Pack* v, Pack* out, Update update) const {
+  JAXIPM_INLINE void scatter(Index top, Index count, ConstPacks v, Packs out, Update update) const {
     const Element* const entries = values;
     const std::int32_t *const start = start_ + top, *const index = index_;
     for (Index i = 0; i < count; ++i) {
@@ -182,7 +182,7 @@ class SparseMatrices {
   }
 
   template <bool Magnitudes>
-  void multiply(Index top, Index count, const Pack* x, Pack* out) const {
+  void multiply(Index top, Index count, ConstPacks x, Packs out) const {
     gather(top, count, x, out,
            [](Element total, Element value, Element v) { return total + size_if<Magnitudes>(value) * v; });
   }

@@ -22,7 +22,7 @@ class SparseTies {
         along_(shape_),
         image_(shape_) {}
 
-  Mask find(const Pack* z, Mask wanted) {
+  Mask find(ConstPacks z, Mask wanted) {
     const Job& job = problem_.job;
     const T rounding = job.rounding;
     const Pack off_diagonal = measure_curvature();
@@ -36,7 +36,7 @@ class SparseTies {
     return wanted;
   }
 
-  void project(Pack* v, bool transposed, Mask where) {
+  void project(Packs v, bool transposed, Mask where) {
     for (int pass = 0; pass < kPower; ++pass) {
       for (Index j = 0; j < shape_.n; ++j) along_.x[j] = transposed ? v[j] / shift_[j] : v[j];
       for (int k = 0; k < kPower; ++k) filter();
@@ -68,7 +68,7 @@ class SparseTies {
   }
 
   // The matrix is multiplied by Q's scale, so that Q's own values serve.
-  Mask factor(const Pack* z, Pack blur) {
+  Mask factor(ConstPacks z, Pack blur) {
     const Index n = shape_.n, p = shape_.p;
     Element widest = {};
     for (Index j = 0; j < problem_.job.n; ++j) widest = max(widest, elements<L>(scaling_.column)[j]);
@@ -89,7 +89,7 @@ class SparseTies {
     ldl_.solve(along_.x);
   }
 
-  Flatness flattest(const Pack* z) {
+  Flatness flattest(ConstPacks z) {
     const Index n = shape_.n;
     along_.all.clear();
     for (Index j = 0; j < problem_.job.n; ++j) elements<L>(along_.x)[j] = Element{} + irregular(j);

@@ -1,6 +1,14 @@
 // The solver, compiled once for each instruction set, in the namespace JAXIPM_ISA.
+#include "cpu/isa.h"
+
 #include <thread>
 
+#include "cones/exponential.h"
+#include "cones/hypograph.h"
+#include "cones/power.h"
+#include "matrices/sparse/factors.h"
+#include "matrices/sparse/matrices.h"
+#include "matrices/sparse/ties.h"
 #include "solver/derivative.h"
 #include "solver/examiner.h"
 #include "solver/solver.h"
@@ -30,6 +38,7 @@ Index group_size(const Job& job) {
 
 template <template <class> class Task, class L>
 void run_groups(const Job& job, Members first, Queue& queue) {
+  Arena arena;
   Task<L> task(job);
   for (Members members = first; members.begin < members.end; members = queue.next()) {
     for (Index i = members.begin; i < members.end; i += L::kProblems) task.run(Group<L>(job, i));
@@ -38,8 +47,8 @@ void run_groups(const Job& job, Members first, Queue& queue) {
 
 template <class L>
 void run_task(const Job& job, Members first, Queue& queue) {
-  if (job.kind == Job::kJudge) return run_groups<Examiner, L>(job, first, queue);
-  (job.kind == Job::kSolve ? run_groups<Solver, L> : run_groups<NewtonSolver, L>)(job, first, queue);
+  if (job.task == Job::kJudge) return run_groups<Examiner, L>(job, first, queue);
+  (job.task == Job::kSolve ? run_groups<Solver, L> : run_groups<NewtonSolver, L>)(job, first, queue);
 }
 
 void run(const Job& job, Members first, Queue& queue) {

@@ -1,16 +1,7 @@
 // SIMD registers, by the vector extensions of GCC and Clang, and the two ways in which problems are laid out in them.
 #pragma once
 
-#include <cmath>
-#include <cstring>
-#include <type_traits>
-#include <utility>
-
-#include "job.h"
-#include "thresholds.h"
-
-#define JAXIPM_INLINE inline __attribute__((always_inline))
-#define JAXIPM_UNROLL _Pragma("GCC unroll 16")
+#include "layout.h"
 
 namespace jaxipm::JAXIPM_ISA {
 
@@ -21,6 +12,9 @@ constexpr int kBytes = 32;
 #else
 constexpr int kBytes = 16;
 #endif
+
+// In packs: how wide a tile of sums the registers hold, with several rows or with one; and how many dot products.
+constexpr int kTileColumns = kBytes == 64 ? 5 : 3, kLongTile = 10, kDots = 8;
 
 template <class T, int Bytes = kBytes>
 struct Simd {
@@ -39,16 +33,6 @@ JAXIPM_INLINE P splat(double value) {
   return static_cast<Entry<P>>(value) - P{};
 }
 
-// If `b` is NaN, these return `a`: a running maximum skips NaN, which is then found by a sum.
-template <class P>
-JAXIPM_INLINE P max(P a, P b) {
-  return b > a ? b : a;
-}
-template <class P>
-JAXIPM_INLINE P min(P a, P b) {
-  return b < a ? b : a;
-}
-
 template <class P>
 JAXIPM_INLINE P abs(P a) {
   return (P)((MaskOf<P>)a & ~(MaskOf<P>)splat<P>(-0.0));
@@ -65,12 +49,6 @@ JAXIPM_INLINE P sqrt(P a) {
 template <class P>
 JAXIPM_INLINE MaskOf<P> is_finite(P a) {
   return abs(a) < splat<P>(INFINITY);
-}
-
-// `value`, with zero wherever it is within what is allowed.
-template <class P>
-JAXIPM_INLINE P beyond(P value, P allowed) {
-  return max(value, -value) <= allowed ? P{} : value;
 }
 
 // The power of two that takes a positive value into [1, 2). Zero is left alone.
@@ -124,14 +102,28 @@ JAXIPM_INLINE void transpose(P (&square)[Size]) {
   if constexpr (2 * Block < Size) transpose<2 * Block>(square);
 }
 
-// The solver is written once, on arrays of `Pack`. A per-problem scalar is a `Pack` too; an entry of a vector is an
-// `Element`. The layout says what the lanes are.
+// The lanes of a register move together, so they need no barrier.
+struct Meeting {
+  JAXIPM_INLINE Meeting() {}
+};
 
-// Each lane is a problem. Nothing crosses lanes, so small problems waste none.
-struct Across {
-  static constexpr bool kSparse = false;
+struct Register {
+  static constexpr bool kSparse = false, kWarp = false;
   using T = double;
   using Pack = Simd<T>::Pack;
+  using Packs = Pack*;
+  using ConstPacks = const Pack*;
+  using Mask = Simd<T>::Mask;
+  using Count = Mask;
+  static JAXIPM_INLINE T of_problem(Pack scalar, Index problem) { return scalar[problem]; }
+  template <class Body>
+  static JAXIPM_INLINE void for_each(Index begin, Index end, Body body) {
+    for (Index i = begin; i < end; ++i) body(i);
+  }
+};
+
+// Each lane is a problem. Nothing crosses lanes, so small problems waste none.
+struct Across : Register {
   using Element = Pack;
   static constexpr Index kProblems = kBytes / sizeof(T), kElements = 1;
   static JAXIPM_INLINE Element add_up(Pack a) { return a; }
@@ -141,10 +133,7 @@ struct Across {
 };
 
 // The lanes are neighbouring entries of one problem, whose vectors are padded with zeros. It needs far less cache.
-struct Along {
-  static constexpr bool kSparse = false;
-  using T = double;
-  using Pack = Simd<T>::Pack;
+struct Along : Register {
   using Element = T;
   static constexpr Index kProblems = 1, kElements = kBytes / sizeof(T);
   static JAXIPM_INLINE Element add_up(Pack a) {
@@ -162,17 +151,6 @@ template <class Lanes>
 struct Sparse : Lanes {
   static constexpr bool kSparse = true;
 };
-
-#define JAXIPM_LAYOUT_TYPES(L)                          \
-  using T [[maybe_unused]] = typename L::T;             \
-  using Pack [[maybe_unused]] = typename L::Pack;       \
-  using Element [[maybe_unused]] = typename L::Element; \
-  using Mask [[maybe_unused]] = typename Simd<typename L::T>::Mask
-
-template <class L>
-constexpr Index packs(Index elements) {
-  return (elements + L::kElements - 1) / L::kElements;
-}
 
 template <class L>
 JAXIPM_INLINE typename L::Element* elements(typename L::Pack* v) {

@@ -1,7 +1,7 @@
 // Elementary functions of an `Element`, which is a number or a whole register of them.
 #pragma once
 
-#include "simd.h"
+#include "cpu/simd.h"
 
 namespace jaxipm::JAXIPM_ISA {
 
@@ -69,7 +69,6 @@ inline Doubles past_leading_digits(Doubles a) {
   constexpr int kRest = 52 - kExactBits;
   return a - (Doubles)((Words)a >> kRest << kRest);
 }
-inline double past_leading_digits(double a) { return past_leading_digits(a - Doubles{})[0]; }
 
 template <class E>
 JAXIPM_INLINE E clip(E value, E low, E high) {
