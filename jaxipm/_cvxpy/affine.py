@@ -15,6 +15,9 @@ from jaxtyping import Array, Float, Int
 
 from .._jax.partition import keeping_batch_sharding
 from .._problem.pattern import Pattern
+from .._problem.sparse import KNOWN_VALID, unfolded
+
+_MOST_ZEROS = 2**16  # In a constant that the program holds whole.
 
 
 class Terms(NamedTuple):
@@ -53,15 +56,25 @@ class AffineMap(NamedTuple):
 
     def __call__(self, inputs: Sequence[Float[Array, "*#batch _"]], dtype: DTypeLike) -> Float[Array, "..."]:
         """The output has the batch axes of only those inputs that it depends on."""
-        constant = np.zeros(math.prod(self.shape), dtype)
-        with np.errstate(over="ignore"):  # A huge bound is infinite in float32, and absent either way.
-            constant[self.constant.targets] = self.constant.weights
-        output = jnp.asarray(constant.reshape(self.shape))
+        output = _constant(self.constant, self.shape, dtype)
         used = [(terms, value) for terms, value in zip(self.linear, inputs, strict=True) if len(terms.targets)]
         with jax.numpy_rank_promotion("allow"):
             for terms, value in used:
                 output = output + keeping_batch_sharding(functools.partial(_apply, terms, self.shape), value)
         return output
+
+
+def _constant(terms: Terms, shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "..."]:
+    """The program's size follows the number of entries, whatever the shape."""
+    size = math.prod(shape)
+    with np.errstate(over="ignore"):  # A huge bound is infinite in float32, and absent either way.
+        weights = terms.weights.astype(dtype)
+    if size - len(weights) > max(_MOST_ZEROS, len(weights)):
+        zeros, targets = jnp.zeros(size, dtype), unfolded(terms.targets, size)
+        return zeros.at[targets].set(weights, indices_are_sorted=True, **KNOWN_VALID).reshape(shape)
+    whole = np.zeros(size, dtype)
+    whole[terms.targets] = weights
+    return jnp.asarray(unfolded(whole.reshape(shape)))
 
 
 def _apply(terms: Terms, shape: tuple[int, ...], value: Float[Array, "*batch _"]) -> Float[Array, "..."]:
@@ -70,15 +83,16 @@ def _apply(terms: Terms, shape: tuple[int, ...], value: Float[Array, "*batch _"]
     if (np.diff(sources) == 1).all():
         picked = value[..., sources[0] : sources[-1] + 1]
     else:
-        picked = value.at[..., sources].get(mode="promise_in_bounds")
-    update = picked * weights.astype(value.dtype)
+        picked = value.at[..., unfolded(sources)].get(**KNOWN_VALID)
+    # The value is a constant too if the caller's `jit` closes over it.
+    update = picked * unfolded(weights.astype(value.dtype), math.prod(shape))
     spans = [(int(index.min()), int(index.max()) + 1) for index in np.unravel_index(targets, shape)] if shape else []
     block = tuple(stop - start for start, stop in spans)
     if len(targets) == math.prod(block) and (np.diff(targets) > 0).all():
         margins = [(start, size - stop, 0) for (start, stop), size in zip(spans, shape, strict=True)]
         return jax.lax.pad(update.reshape(batch + block), np.zeros((), value.dtype), [(0, 0, 0)] * len(batch) + margins)
     zeros = jnp.zeros((*batch, math.prod(shape)), value.dtype)
-    return zeros.at[..., targets].add(update, indices_are_sorted=True, mode="promise_in_bounds").reshape(batch + shape)
+    return zeros.at[..., unfolded(targets)].add(update, indices_are_sorted=True, **KNOWN_VALID).reshape(batch + shape)
 
 
 def picker(rows: Int[np.ndarray, " k"], columns: Int[np.ndarray, " k"], shape: tuple[int, int]) -> sp.csr_array:

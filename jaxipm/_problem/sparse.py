@@ -1,6 +1,7 @@
 """A sparse matrix whose pattern is static and whose values are differentiable."""
 
 import functools
+import math
 import warnings
 from collections.abc import Sequence
 from typing import Any, final
@@ -10,10 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 from jax.sharding import NamedSharding, PartitionSpec
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Shaped
 
 from .._jax.partition import keeping_batch_sharding
 from .pattern import Indices, Pattern, full_pattern
+
+_MOST_FOLDED = 2**12  # The entries of a constant on which the compiler may work.
+KNOWN_VALID: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}  # Of indices.
 
 
 @final
@@ -127,7 +131,8 @@ class Sparse:
 
         def spread(values: Array) -> Array:
             zeros = jnp.zeros_like(values, shape=(*values.shape[:-1], *self.shape))
-            return zeros.at[..., self.rows, self.columns].add(values, mode="promise_in_bounds")
+            rows, columns = (unfolded(index, math.prod(self.shape)) for index in (self.rows, self.columns))
+            return zeros.at[..., rows, columns].add(values, **KNOWN_VALID)
 
         return keeping_batch_sharding(spread, jnp.asarray(self._values))
 
@@ -141,9 +146,9 @@ class Sparse:
 
         def add_up(terms: Array) -> Array:
             zeros = jnp.zeros_like(terms, shape=(*terms.shape[:-1], self.shape[0]))
-            return zeros.at[..., self.rows].add(terms, mode="promise_in_bounds")
+            return zeros.at[..., unfolded(self.rows)].add(terms, **KNOWN_VALID)
 
-        met = keeping_batch_sharding(lambda v: v.at[..., self.columns].get(mode="promise_in_bounds"), vector)
+        met = keeping_batch_sharding(lambda v: v.at[..., unfolded(self.columns)].get(**KNOWN_VALID), vector)
         with jax.numpy_rank_promotion("allow"):
             return keeping_batch_sharding(add_up, met * self._values)
 
@@ -192,6 +197,14 @@ class Sparse:
     @classmethod
     def tree_unflatten(cls, pattern: Pattern, leaves: Sequence[Any]) -> "Sparse":
         return on_pattern(pattern, *leaves)
+
+
+def unfolded(constant: Shaped[np.ndarray, "*shape"], reach: int = 0) -> Shaped[np.ndarray | Array, "*shape"]:
+    """Hide a constant from the compiler if it is large, or makes an array of `reach` entries that is.
+
+    XLA works out whatever depends on constants alone, thousands of times slower than the compiled code would.
+    """
+    return jax.lax.optimization_barrier(constant) if max(constant.size, reach) > _MOST_FOLDED else constant
 
 
 def pattern_of(matrix: Sparse) -> Pattern:
@@ -337,4 +350,4 @@ def _join(parts: list[Any], blocks: list[Any]) -> Any:
     if len(distinct) == len(parts):
         return joined
     index = np.concatenate([starts[id(part)] + np.arange(part.shape[-1]) for part in parts])
-    return keeping_batch_sharding(lambda v: v.at[..., index].get(mode="promise_in_bounds"), joined)
+    return keeping_batch_sharding(lambda v: v.at[..., unfolded(index)].get(**KNOWN_VALID), joined)
