@@ -1,6 +1,7 @@
 """Large constants stay small in the program, and the compiler does no arithmetic on them."""
 
 import math
+import pickle
 import re
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from jaxipm import PSD, NonNegative, Sparse
+from jaxipm import PSD, NonNegative, Power, SecondOrder, Sparse
 from jaxipm._cones.product import product_of
 from jaxipm._jax.platform import per_platform
 
@@ -89,3 +90,14 @@ def test_what_the_derivative_asks_of_a_large_matrix_cone_needs_no_table_and_no_f
     point = np.ones(cone.rows)
     assert "custom_call" not in jax.jit(asked).lower(point, point).as_text()
     assert max(map(math.prod, _constants(asked, point, point))) <= 2 * 80**2
+
+
+def test_a_product_of_many_cones_is_built_once():
+    def product(alpha):
+        return product_of([*(SecondOrder(4) for _ in range(600)), PSD(3), Power(0.3), Power(alpha), SecondOrder(4)])
+
+    cone = product(0.3)
+    assert cone is product(0.3)
+    assert cone != product(0.4)
+    assert cone.layout.shapes == ((601, 4), (1, 6), (2, 3))
+    assert {cone: "found"}[pickle.loads(pickle.dumps(cone))] == "found"

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, final
 
@@ -43,6 +44,20 @@ class _Layout:
 
     def map(self, groups: Sequence[Any], function: Callable[..., Vector], *vectors: Vector) -> Vector:
         return self.join(self.each(groups, function, *vectors))
+
+
+class _Group(tuple[Cone, ...]):
+    """Cones of one kind. They key the caches of every call, so they are hashed only once."""
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash(tuple(self))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return tuple, (list(self),)  # The hash would be wrong in another process.
 
 
 @final
@@ -165,15 +180,22 @@ class Product(Cone):
 
 def product_of(cones: Sequence[Cone]) -> Cone:
     """The simplest cone that equals the product. All plain inequalities become one `NonNegative`."""
+    # A model may have thousands, and to hash or compare each as a module would take longer than the solve.
+    runs = (list(run) for _, run in itertools.groupby(cones, lambda cone: (type(cone), vars(cone))))
+    return _product_of_runs(tuple((run[0], len(run)) for run in runs))
+
+
+@functools.lru_cache(maxsize=64)
+def _product_of_runs(runs: tuple[tuple[Cone, int], ...]) -> Cone:
     members: dict[Hashable, list[Cone]] = {}
     rows: dict[Hashable, list[int]] = {}
     start = 0
-    for cone in cones:
+    for cone, count in runs:
         if cone.rows:
             kind = None if isinstance(cone, NonNegative) or cone.rows == 1 else cone.kind
-            members.setdefault(kind, []).append(cone)
-            rows.setdefault(kind, []).extend(range(start, start := start + cone.rows))
-    groups = tuple((NonNegative(len(rows[kind])),) if kind is None else tuple(members[kind]) for kind in members)
+            members.setdefault(kind, []).extend([cone] * count)
+            rows.setdefault(kind, []).extend(range(start, start := start + count * cone.rows))
+    groups = tuple((NonNegative(len(rows[kind])),) if kind is None else _Group(members[kind]) for kind in members)
     if not groups or groups[0][0].rows == start:
         return groups[0][0] if groups else NonNegative(0)
     order = tuple(row for taken in rows.values() for row in taken)
