@@ -5,6 +5,12 @@ VENV ?= .venv
 PINS ?=
 # The files that test and test-slow run.
 TESTS ?= tests
+# A _kernel.so built from these sources, for a new environment to use in place of compiling its own.
+KERNEL ?=
+# What gpu-wheels fills, and gpu-check installs from.
+GPU_WHEELS ?= .gpu-wheels
+# Arguments of gpu-check, such as "--shapes small --batches 4096".
+GPU_OPTIONS ?=
 
 BIN := $(abspath $(VENV))/bin
 INSTALL := "$(BIN)/python" -m pip install --quiet --disable-pip-version-check $(PINS)
@@ -12,10 +18,17 @@ KERNEL_SOURCES := CMakeLists.txt jaxipm/_thresholds.py jaxipm/_native/sources.py
 SANITIZED := $(VENV)/sanitized
 BY_CLANG := $(abspath $(VENV))/clang
 FOR_GPU := $(abspath $(VENV))-gpu
+# The GPU's environment runs the checkout itself, so it borrows the kernel of the ordinary one.
+WITH_KERNEL := JAXIPM_KERNEL="$$("$(BIN)/python" -c 'from jaxipm._native import loader; print(loader.library_path())')"
+# Each instruction set is the same source at another width, so the extra builds take the narrowest and the widest only.
+WIDEST := $(shell grep -qsw avx512vl /proc/cpuinfo && echo avx512 || echo avx2)
+BUILD_TWO_WIDTHS := --config-settings cmake.define.JAXIPM_INSTRUCTION_SETS=$(WIDEST)
+TEST_TWO_WIDTHS := --deselect "tests/test_kernel_handlers.py::test_narrower_instruction_sets[256]"
 # JAX's CPU collectives listen on the address of the host's name, hence the new name.
 ISOLATED := unshare --map-root-user --net --uts sh -c 'ip link set lo up && hostname localhost && exec "$$@"' isolated
 
-.PHONY: demo test test-slow test-clang test-gpu-compile sanitize lint docs examples notebooks benchmark launches
+.PHONY: demo test test-slow test-emulated test-clang test-gpu-compile sanitize lint docs examples notebooks
+.PHONY: benchmark launches gpu-wheels gpu-check gpu-rehearsal
 
 demo: $(VENV)/.package
 	"$(BIN)/python" examples/demo.py
@@ -26,9 +39,12 @@ test: $(VENV)/.extra-test
 test-slow: $(VENV)/.extra-test
 	"$(BIN)/python" -m pytest -n 2 --dist loadfile -m slow $(TESTS)
 
+test-emulated: $(VENV)/.extra-test
+	JAXIPM_EMULATE_GPU=1 "$(BIN)/python" -m pytest -n 2 --dist loadfile -m "emulated and not slow" $(TESTS)
+
 test-clang: $(VENV)/.extra-test $(BY_CLANG)/.built
 	JAXIPM_REQUIRE_KERNEL=1 JAXIPM_KERNEL="$(BY_CLANG)/jaxipm/_native/_kernel.so" \
-	"$(BIN)/python" -m pytest -n 2 -k "not xla" -m "not slow" tests/test_kernel*.py tests/test_rounding.py
+	"$(BIN)/python" -m pytest -n 2 -k "not xla" -m "not slow" $(TEST_TWO_WIDTHS) tests/test_kernel*.py tests/test_rounding.py
 
 # Python is not built with the sanitizers, so their runtime is preloaded, and with it the C++ one, whose exceptions
 # they intercept. Python frees little at exit, so leak reports are off. pytest must not capture a dying report.
@@ -36,7 +52,8 @@ sanitize: $(VENV)/.extra-test $(SANITIZED)/.built
 	JAXIPM_REQUIRE_KERNEL=1 JAXIPM_KERNEL="$(abspath $(SANITIZED))/jaxipm/_native/_kernel.so" \
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 	ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 UBSAN_OPTIONS=print_stacktrace=1 \
-	"$(BIN)/python" -m pytest --capture=sys tests/test_kernel.py tests/test_kernel_handlers.py
+	"$(BIN)/python" -m pytest --capture=sys $(TEST_TWO_WIDTHS) \
+		tests/test_kernel.py tests/test_kernel_handlers.py tests/test_emulator.py
 
 lint: $(VENV)/.extra-lint $(VENV)/.extra-plot $(VENV)/.extra-cvxpy
 	"$(BIN)/ruff" check .
@@ -60,16 +77,36 @@ notebooks: $(VENV)/.extra-notebooks $(VENV)/.extra-examples
 benchmark: $(VENV)/.extra-benchmarks
 	"$(BIN)/python" -m benchmarks.speed
 
-launches: $(FOR_GPU)/.ready
-	"$(FOR_GPU)/bin/python" -m benchmarks.launches
+launches: $(FOR_GPU)/.ready $(VENV)/.package
+	$(WITH_KERNEL) "$(FOR_GPU)/bin/python" -m benchmarks.launches
 
-test-gpu-compile: $(FOR_GPU)/.ready
-	"$(FOR_GPU)/bin/python" -m benchmarks.launches --check
+test-gpu-compile: $(FOR_GPU)/.ready $(VENV)/.package
+	$(WITH_KERNEL) "$(FOR_GPU)/bin/python" -m benchmarks.launches --check
+	$(WITH_KERNEL) "$(FOR_GPU)/bin/python" -m benchmarks.gpu_programs --check
 
-# The CUDA plugin would make every other target look for a GPU. This uses the checkout itself, with no kernel.
-$(FOR_GPU)/.ready: pyproject.toml
+# For a GPU machine that has JAX and no network: run this where there is one, and take the folder along.
+gpu-wheels:
+	rm -f "$(GPU_WHEELS)"/*.whl
+	$(PYTHON) -m pip download --quiet --disable-pip-version-check --no-deps --only-binary :all: --dest "$(GPU_WHEELS)" \
+		equinox optax jaxtyping qpax absl-py typing-extensions wadler-lindig
+	$(PYTHON) -m pip wheel --quiet --disable-pip-version-check --no-deps --wheel-dir "$(GPU_WHEELS)" .
+	$(PYTHON) -m zipfile --list "$(GPU_WHEELS)"/jaxipm_layer-*.whl | grep "_native/_kernel"
+
+# No environment: it needs the JAX that $(PYTHON) has, which works with the machine's driver.
+gpu-check:
+	@set -e; site=$$(mktemp -d); trap 'rm -rf "$$site"' EXIT; \
+	if [ -d "$(GPU_WHEELS)" ]; then $(PYTHON) -m pip install --quiet --disable-pip-version-check --no-index --no-deps \
+		--no-compile --target "$$site" "$(GPU_WHEELS)"/*.whl; fi; \
+	PYTHONPATH="$$site$${PYTHONPATH:+:$$PYTHONPATH}" $(PYTHON) -m benchmarks.gpu_check $(GPU_OPTIONS)
+
+gpu-rehearsal: $(VENV)/.qpax
+	"$(BIN)/python" -m benchmarks.gpu_check --rehearse
+
+# The CUDA plugin would make every other target look for a GPU.
+$(FOR_GPU)/.ready: pyproject.toml Makefile
 	$(PYTHON) -m venv "$(FOR_GPU)"
-	"$(FOR_GPU)/bin/python" -m pip install --quiet --disable-pip-version-check "jax[cuda13-local]" qpax equinox optax
+	"$(FOR_GPU)/bin/python" -m pip install --quiet --disable-pip-version-check \
+		"jax[cuda13-local]" nvidia-cuda-nvrtc qpax equinox optax
 	@touch "$@"
 
 $(VENV)/pyvenv.cfg:
@@ -77,8 +114,19 @@ $(VENV)/pyvenv.cfg:
 
 # Editable, so that only a change to the kernel or the metadata needs a new install.
 $(VENV)/.package: pyproject.toml $(KERNEL_SOURCES) | $(VENV)/pyvenv.cfg
+ifeq ($(KERNEL),)
 	@echo "Installing jaxipm into $(VENV) and compiling its kernel; this takes a few minutes."
 	@$(INSTALL) --editable .
+else
+	@echo "Installing jaxipm into $(VENV), with a link to $(KERNEL) where its kernel would be."
+	@$(INSTALL) --editable . --config-settings wheel.cmake=false
+	@folder="$$("$(BIN)/python" -c 'import sysconfig; print(sysconfig.get_path("platlib"))')/jaxipm/_native" && \
+		mkdir -p "$$folder" && ln -sf "$(abspath $(KERNEL))" "$$folder/_kernel$(suffix $(KERNEL))"
+endif
+	@touch "$@"
+
+$(VENV)/.qpax: | $(VENV)/.package
+	@$(INSTALL) qpax
 	@touch "$@"
 
 # Only the extra's requirements: installing ".[extra]" would compile the kernel again.
@@ -93,7 +141,7 @@ $(VENV)/.extra-%: pyproject.toml | $(VENV)/.package
 $(SANITIZED)/.built: pyproject.toml $(KERNEL_SOURCES) | $(VENV)/pyvenv.cfg
 	rm -rf "$(SANITIZED)"
 	"$(BIN)/python" -m pip install --quiet --disable-pip-version-check --no-deps --target "$(SANITIZED)" . \
-		--config-settings cmake.define.JAXIPM_SANITIZE=ON \
+		--config-settings cmake.define.JAXIPM_SANITIZE=ON $(BUILD_TWO_WIDTHS) \
 		--config-settings cmake.build-type=None --config-settings install.strip=false
 	test -f "$(SANITIZED)/jaxipm/_native/_kernel.so"
 	@touch "$@"
@@ -104,6 +152,6 @@ $(BY_CLANG)/.built: $(KERNEL_SOURCES) $(VENV)/.extra-clang
 	printf '#!/bin/sh\nexec env -u PYTHONPATH "%s" -m ziglang c++ -mcpu=baseline "$$@"\n' "$(BIN)/python" > "$(BIN)/zig-clang++"
 	chmod +x "$(BIN)/zig-clang++"
 	CXX="$(BIN)/zig-clang++" "$(BIN)/python" -m pip install --quiet --disable-pip-version-check --no-deps \
-		--target "$(BY_CLANG)" . --config-settings install.strip=false
+		--target "$(BY_CLANG)" . --config-settings install.strip=false $(BUILD_TWO_WIDTHS)
 	grep -q "clang version" "$(BY_CLANG)/jaxipm/_native/_kernel.so"
 	@touch "$@"
