@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 import jaxipm
 from benchmarks.contenders import place
-from benchmarks.measure import require
+from benchmarks.measure import Unavailable, require
 from benchmarks.readers import Problem
 from benchmarks.workloads import Data
 from jaxipm._cones.product import product_of
@@ -56,7 +56,12 @@ def ours(problem: Problem, backend: str, sparse: bool) -> Outcome:
     else:
         data = place(all_blocks(problem) | matrices, backend)
         solve = jax.jit(lambda data: jaxipm.solve_qp(**data, backend=backend))
-    compiled = solve.lower(data).compile()
+    try:
+        compiled = solve.lower(data).compile()
+    except ValueError as error:
+        if "too large" not in str(error):
+            raise
+        raise Unavailable(f"it refuses some problems as too large, and they are not counted. {error}") from None
     solution, seconds = _timed(lambda: jax.device_get(compiled(data)))
     jax.clear_caches()  # No two problems have one shape.
     status = jaxipm.Status(int(solution.status)).name.lower()

@@ -3,6 +3,7 @@
 import functools
 import gc
 import os
+import re
 import warnings
 from pathlib import Path
 
@@ -22,12 +23,13 @@ pytest.register_assert_rewrite("tests.checkers")
 
 _DENSE_QP_TESTS = "cases conditioning degenerate_gradients derivatives elastic kernel kernel_search rounding".split()
 _DENSE_QP_TESTS += ["statuses", "training_options"]
+_NOT_FOR_A_GPU = "cone|many_soft_rows|do_not_cycle"  # The second is too large, and the third takes the emulator a minute.
 
 
 def _suits_the_gpu_kernel(item):
     backend = item.callspec.params.get("backend") if hasattr(item, "callspec") else None
     on_kernel = backend == "native" or (backend is None and "kernel" in item.fixturenames)
-    return on_kernel and item.path.stem.removeprefix("test_") in _DENSE_QP_TESTS and "cone" not in item.name
+    return on_kernel and item.path.stem.removeprefix("test_") in _DENSE_QP_TESTS and not re.search(_NOT_FOR_A_GPU, item.name)
 
 
 @pytest.hookimpl(tryfirst=True)

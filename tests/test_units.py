@@ -12,7 +12,7 @@ from tests.solving import assert_close, cast, central_difference, solve_and_pull
 
 COUNT = 100
 TOLERANCE = {np.float64: 1e-5, np.float32: 2e-3}
-ONLY_PURE = ("semidefinite", "matrices")
+ONLY_PURE = ()
 
 
 def x_and_gradient(data, weights, cones, backend):

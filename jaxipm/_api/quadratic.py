@@ -13,10 +13,10 @@ from .._arguments.assembly import build_problem
 from .._arguments.inputs import Data
 from .._arguments.shapes import BOUND_SIGNS, MATRICES
 from .._arguments.structure import find_sparsity, is_large, is_large_and_sparse, patterns_of
+from .._arguments.substitution import Substitution, with_substitution
 from .._cones.base import Cone
 from .._jax.control import vary
 from .._native import kernel
-from .._native.cones import kernel_takes
 from .._newton.derivative import NewtonSolvers
 from .._problem.program import Point, Problem, is_qp
 from .._problem.solution import Solution, Status
@@ -31,14 +31,17 @@ class Quadratic(Member):
     """The data are the arguments of `solve_qp`, or with `cone` of `solve_conic`. Subclasses compute those first."""
 
     cone: Cone | None = eqx.field(static=True, default=None, kw_only=True)
+    substitution: Substitution | None = eqx.field(static=True, default=None, kw_only=True)
     stores_matrices: ClassVar[bool] = True  # Or else it computes them, in the working type.
     forgives: ClassVar[bool] = True  # Whether rounding its data can spoil the problem.
 
     @property
     def suits_kernel(self) -> bool:
-        return self.cone is None or kernel_takes(self.cone)
+        return True
 
     def choose_form(self, values: Data, sizes: Mapping[str, int], on_kernel: bool) -> tuple[Member, Data]:
+        if on_kernel and self.stores_matrices and (found := with_substitution(values, sizes["n"], self.cone)):
+            return dataclasses.replace(self, substitution=found[0]), found[1]
         values = find_sparsity(values, sizes, self.cone, on_kernel) if self.stores_matrices else values
         if values.keys() & MATRICES and not any(isinstance(value, Sparse) for value in values.values()):
             return super().choose_form(values, sizes, on_kernel)
@@ -47,6 +50,8 @@ class Quadratic(Member):
     def needs_sparse_factors(self, values: Data, sizes: Mapping[str, int]) -> bool:
         if not (self.stores_matrices and is_large(*(sizes[axis] for axis in "npm"))):
             return False
+        if with_substitution(values, sizes["n"], self.cone):
+            return True
         found = find_sparsity(values, sizes, self.cone, True)
         is_sparse = any(isinstance(value, Sparse) for value in found.values())
         return is_sparse and is_large_and_sparse(patterns_of(found), sizes["n"], self.cone)
@@ -60,10 +65,15 @@ class Quadratic(Member):
 
     def problem(self, arguments: Data, settings: Settings) -> Problem:
         problem, rounding = build_problem(arguments, self.cone, settings.kernel), settings.rounding * self.forgives
+        if self.substitution is not None:
+            return dataclasses.replace(problem, rounding=rounding, isotropic=self.substitution.isotropic)
         return dataclasses.replace(problem, rounding=rounding, verbatim=rounding > 0 and self.stores_matrices)
 
+    def _reduced(self, arguments: Data) -> Data:
+        return arguments if self.substitution is None else self.substitution.reduce(arguments)
+
     def solve(self, data: Data, settings: Settings) -> Outcome:
-        arguments = self.arguments(data)
+        arguments = self._reduced(self.arguments(data))
         problem = self.problem(arguments, settings)
         settings.method.check(problem)
         solver = kernel.solve_problem if settings.on_kernel else pipeline.solve_problem
@@ -71,7 +81,7 @@ class Quadratic(Member):
         return vary(_within_bounds(outcome, arguments), data)
 
     def finish(self, data: Data, outcome: Outcome, settings: Settings) -> Solution:
-        arguments = self.arguments(data)
+        arguments = self._reduced(whole := self.arguments(data))
         problem = self.problem(arguments, settings)
         solvers = _solvers(problem, outcome, settings)
         point, objective = differentiable(problem, smoothing_target(arguments), outcome, solvers)
@@ -81,7 +91,8 @@ class Quadratic(Member):
             s = jnp.where(problem.rows.split(problem.rows.present)[0], s, jax.lax.stop_gradient(arguments["h"]))
         z, bound_duals = problem.rows.split(z)
         bounds = dict(zip((name for name in BOUND_SIGNS if name in arguments), bound_duals, strict=True))
-        return self.present(data, build_solution(Point(point.x, point.y, z, s), objective, outcome, **bounds))
+        solution = build_solution(Point(point.x, point.y, z, s), objective, outcome, **bounds)
+        return self.present(data, solution if self.substitution is None else self.substitution.restore(whole, solution))
 
 
 def _within_bounds(outcome: Outcome, arguments: Data) -> Outcome:

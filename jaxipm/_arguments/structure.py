@@ -45,7 +45,7 @@ def find_sparsity(
         return dict(values)
     if not on_kernel:
         return {**values, **({} if m else _known_diagonal(values, n, p, insist=asked))}
-    found = {name: sparse for name, matrix in matrices.items() if (sparse := _known_sparse(matrix)) is not None}
+    found = {name: sparse for name, matrix in matrices.items() if (sparse := known_sparse(matrix)) is not None}
     if not asked:
         if not found and "Q" not in matrices and _dense_work(n, p, m) >= _LEAST_WORK_IF_FULL:
             found["Q"] = matrices["Q"] = _no_curvature(n)
@@ -107,14 +107,14 @@ def suits_normal_equations(curved: Bool[np.ndarray, " n"], bounded: Bool[np.ndar
 
 def _known_diagonal(values: Mapping[str, Any], n: int, p: int, insist: bool) -> dict[str, Sparse]:
     """For pure JAX, a Q that makes the problem separable. Its pattern is the whole diagonal, whatever its zeros."""
-    Q = _known_sparse(values["Q"]) if "Q" in values else _no_curvature(n)
-    if Q is None or not _is_known(Q.values) or not pattern_of(Q).is_diagonal:
+    Q = known_sparse(values["Q"]) if "Q" in values else _no_curvature(n)
+    if Q is None or not is_known(Q.values) or not pattern_of(Q).is_diagonal:
         return {}
     entries = np.asarray(jax.device_get(Q.values))
     diagonal = np.zeros((*entries.shape[:-1], n), entries.dtype)
     np.add.at(diagonal.T, Q.rows, entries.T)
     bounded = np.zeros(n, bool)
-    for bound in (values[name] for name in ("lb", "ub") if name in values and _is_known(values[name])):
+    for bound in (values[name] for name in ("lb", "ub") if name in values and is_known(values[name])):
         bounded |= _in_every_member(np.abs(jax.device_get(bound)) < INFINITY)
     wanted = insist or suits_normal_equations(_in_every_member(diagonal > 0), bounded, p)
     return {"Q": Sparse.diagonal(placed_like(diagonal, Q.values)) if "Q" in values else Q} if wanted else {}
@@ -132,21 +132,21 @@ def _dense_work(n: int, p: int, m: int) -> float:
     return n * n * (m + p) / 2 + (n + p) ** 3 / 6 + _PRODUCTS * n * (n + p + m)
 
 
-def _known_sparse(matrix: Any) -> Sparse | None:
+def known_sparse(matrix: Any) -> Sparse | None:
     """`None` if its zeros are not known here and now, or are few."""
     if hasattr(matrix, "todense"):
         # Of a plain BCOO only the indices need be known. Any other kind is read whole.
         plain = hasattr(matrix, "n_sparse") and not hasattr(matrix, "indptr") and matrix.n_sparse == matrix.ndim == 2
         parts = [matrix.indices] if plain else jax.tree.leaves(matrix)
-        return Sparse.from_matrix(matrix) if all(map(_is_known, parts)) else None
-    if not _is_known(matrix) or not matrix.size:
+        return Sparse.from_matrix(matrix) if all(map(is_known, parts)) else None
+    if not is_known(matrix) or not matrix.size:
         return None
     known = np.asarray(jax.device_get(matrix))
     first = known[(0,) * (known.ndim - 2)]  # One member shows that a batch is dense.
     return None if np.count_nonzero(first) > 2 * _MOST_DENSITY * first.size else Sparse.from_matrix(matrix)
 
 
-def _is_known(array: Any) -> bool:
+def is_known(array: Any) -> bool:
     """Whether its entries can be read here and now, with no transfer."""
     if isinstance(array, Tracer) or not isinstance(array, jax.Array):
         return not isinstance(array, Tracer)

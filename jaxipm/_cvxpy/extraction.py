@@ -16,7 +16,6 @@ from cvxpy.reductions.cvx_attr2constr import lower_value
 from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ParamConeProg
 from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 
-from .._arguments.shapes import check_size
 from .affine import AffineMap, picker
 from .parameters import thawed, values_hidden
 from .recovery import Inverse, complex_recovery, dual_recovery, primal_recovery
@@ -63,8 +62,6 @@ def extract(
     m = program.constr_size
     tensor = sp.coo_array(_times(program.A, lift) if m else (0, np.shape(lift)[1]))
     layout = find_layout(_known_entries(tensor, m, n), program.cone_dims)
-    if program.cone_dims.psd:
-        check_size(n, len(layout.equalities), len(layout.inequalities))
     data = _constraint_maps(tensor, layout, m, n, sizes)
     objective = sp.csr_array(program.q @ lift)
     data["c"], offset = (

@@ -19,8 +19,9 @@ from .._api.quadratic import Quadratic
 from .._arguments.inputs import Data, common_dtype, converted, dense, has_own_dtype, inspected
 from .._arguments.layer_options import LayerOptions
 from .._arguments.options import Options
-from .._arguments.shapes import MATRICES, broadcast_batches
-from .._arguments.structure import is_large_and_sparse, is_less_work, suits_normal_equations
+from .._arguments.shapes import MATRICES, broadcast_batches, check_size
+from .._arguments.structure import is_large, is_large_and_sparse, is_less_work, suits_normal_equations
+from .._arguments.substitution import Substitution, find_substitution
 from .._cones.product import product_of
 from .._problem.pattern import Pattern
 from .._problem.solution import Solution
@@ -128,10 +129,16 @@ class _Parametrised(Quadratic):
         )
 
     def choose_form(self, values: Data, sizes: Mapping[str, int], on_kernel: bool) -> tuple[Member, Data]:
-        return dataclasses.replace(self, sparse=_is_better_sparse(self.model, on_kernel)), values
+        substitution = _substitution(self.model) if on_kernel else None
+        sparse = substitution is not None or _is_better_sparse(self.model, on_kernel)
+        if not sparse:
+            check_size(*(sizes[axis] for axis in "npm"))
+        return dataclasses.replace(self, sparse=sparse, substitution=substitution), values
 
     def needs_sparse_factors(self, values: Data, sizes: Mapping[str, int]) -> bool:
         patterns = {name: pattern for name, (pattern, _) in _sparse_maps(self.model).items()}
+        if _substitution(self.model) is not None:
+            return is_large(*(sizes[axis] for axis in "npm"))
         return is_large_and_sparse(patterns, sizes["n"], self.cone)
 
     def present(self, data: Data, solution: Solution) -> Solution:
@@ -147,6 +154,20 @@ class _Parametrised(Quadratic):
 @functools.lru_cache(maxsize=64)
 def _sparse_maps(model: Model) -> dict[str, tuple[Pattern, AffineMap]]:
     return {name: model.data[name].on_its_pattern() for name in MATRICES if name in model.data}
+
+
+@functools.lru_cache(maxsize=64)
+def _substitution(model: Model) -> Substitution | None:
+    matrices = {}
+    for name, (pattern, affine) in _sparse_maps(model).items():
+        values = np.zeros(len(pattern))
+        values[affine.constant.targets] = affine.constant.weights
+        for terms in affine.linear:
+            values[terms.targets] = np.nan
+        matrices[name] = pattern, values
+    return find_substitution(
+        matrices, model.data["c"].shape[0], None if model.cones is None else product_of(model.cones)
+    )
 
 
 @functools.lru_cache(maxsize=64)

@@ -1,5 +1,6 @@
 """From CVXPY's standard form, `rhs - matrix @ x` in a product of cones, to the arguments of our solvers."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -40,7 +41,7 @@ def find_layout(matrix: sp.csr_array, dims: ConeDims) -> Layout:
     equalities, rows = np.arange(dims.zero), np.arange(dims.zero, height)
     if dims.soc or dims.psd or dims.exp or dims.p3d:
         linear = [NonNegative(dims.nonneg)] if dims.nonneg else []
-        symmetric = *linear, *map(SecondOrder, dims.soc), *map(PSD, dims.psd)
+        symmetric = *linear, *map(functools.cache(SecondOrder), dims.soc), *map(functools.cache(PSD), dims.psd)
         return Layout(equalities, rows, {}, (*symmetric, *[Exponential()] * dims.exp, *map(Power, dims.p3d)))
     singletons, bounds = rows[np.diff(matrix.indptr)[rows] == 1], {}
     for name, sign in (("lb", -1), ("ub", 1)):

@@ -11,16 +11,14 @@ from .._cones.base import Cone
 from .._cones.exponential import Exponential
 from .._cones.power import Power
 from .._cones.product import curved_cones
+from .._cones.psd import PSD
 from .._cones.second_order import SecondOrder
 from .._problem.pattern import Pattern
 from .._problem.program import Point
+from .matrix_variables import Patterns, eliminated
 
-_SECOND_ORDER, _PADDED, _EXPONENTIAL, _POWER = range(4)
+_SECOND_ORDER, _PADDED, _EXPONENTIAL, _POWER, _MATRIX, _MATRIX_VARIABLE, _ISOTROPIC_VARIABLE = range(7)
 _LARGEST_MIXED = 6  # Up to this size, a sparse second-order cone's rows are given one pattern and rotated.
-
-
-def kernel_takes(cone: Cone) -> bool:
-    return all(isinstance(factor, SecondOrder | Exponential | Power) for _, factor in curved_cones(cone))
 
 
 class Layout(NamedTuple):
@@ -66,12 +64,17 @@ def _extended(v: Float[Array, " k"], zeros: int) -> Float[Array, " k+zeros"]:
 
 
 @functools.lru_cache(maxsize=64)
-def layout_of(cone: Cone | None, sparse: bool) -> Layout:
+def layout_of(cone: Cone | None, patterns: Patterns | None, isotropic: tuple[int, ...] = ()) -> Layout:
+    """`patterns` are a sparse problem's. `matrix_variables.py` explains `isotropic`."""
     table: list[Any] = []
     pads: list[int] = []
+    variables = () if cone is None or patterns is None else eliminated(cone, patterns, isotropic)
     for first, factor in [] if cone is None else curved_cones(cone):
-        padded = sparse and factor.rows > _LARGEST_MIXED
-        kind = {Exponential: _EXPONENTIAL, Power: _POWER}.get(type(factor), _PADDED if padded else _SECOND_ORDER)
+        kind = {SecondOrder: _SECOND_ORDER, Exponential: _EXPONENTIAL, Power: _POWER, PSD: _MATRIX}[type(factor)]
+        if padded := kind == _SECOND_ORDER and patterns is not None and factor.rows > _LARGEST_MIXED:
+            kind = _PADDED
+        if first in variables:
+            kind = _ISOTROPIC_VARIABLE if first in isotropic else _MATRIX_VARIABLE
         table += [kind, first + len(pads), factor.rows + padded, getattr(factor, "alpha", 0)]
         pads += [first + 1] * padded
     return Layout(np.array(table, np.float64), np.array(pads, int))

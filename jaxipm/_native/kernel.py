@@ -19,6 +19,7 @@ from .._solver.settings import Place, Settings
 from .analysis import checked_description
 from .calls import call
 from .cones import Layout, layout_of
+from .matrix_variables import Patterns
 
 
 def solve_problem(problem: Problem, target: Scalar | None, warm: Point | None, settings: Settings) -> Outcome:
@@ -73,7 +74,7 @@ def judge(problem: Problem, point: Point) -> list[Scalar]:
 
 
 def _layout(problem: Problem) -> Layout:
-    return layout_of(problem.cone, _is_sparse(problem))
+    return layout_of(problem.cone, _patterns(problem), problem.isotropic)
 
 
 def _stored(problem: Problem) -> tuple[list[Any], list[Array]]:
@@ -86,8 +87,9 @@ def _stored(problem: Problem) -> tuple[list[Any], list[Array]]:
     return [jnp.zeros((0, 0), dtype) if matrices.Q is None else matrices.Q, matrices.A, matrices.G], slacks
 
 
-def _is_sparse(problem: Problem) -> bool:
-    return isinstance(problem.matrices.constraint_entries()[0], Sparse)
+def _patterns(problem: Problem) -> Patterns | None:
+    Q, A, G = _stored(problem)[0]
+    return (pattern_of(Q), pattern_of(A), pattern_of(G)) if isinstance(A, Sparse) else None
 
 
 def _operands(problem: Problem) -> list[Array]:
@@ -100,9 +102,8 @@ def _operands(problem: Problem) -> list[Array]:
 
 def _attributes(problem: Problem) -> dict[str, Any]:
     signs, pattern = problem.rows.bound_signs, np.zeros(1, np.int32)
-    if _is_sparse(problem):
-        Q, A, G = map(pattern_of, _stored(problem)[0])
-        pattern = checked_description(Q, A, G, problem.cone)
+    if patterns := _patterns(problem):
+        pattern = checked_description(patterns, problem.cone, problem.isotropic)
     return {
         "lower": np.bool_(-1 in signs),
         "upper": np.bool_(1 in signs),

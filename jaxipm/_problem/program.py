@@ -115,6 +115,8 @@ class Problem(Program):
     floored: bool = eqx.field(static=True, default=True)  # Whether any other variable may have a lower bound.
     verbatim: bool = eqx.field(static=True, default=False)  # Whether the matrices' entries are float32 numbers.
     forgiveness: Forgiveness | None = None
+    # The first rows of the matrix variables whose cost is known to be a multiple of the identity.
+    isotropic: tuple[int, ...] = eqx.field(static=True, default=())
 
     @property
     def A(self) -> Float[Array, "p n"]:  # pyright: ignore[reportIncompatibleVariableOverride]

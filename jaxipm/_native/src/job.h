@@ -26,12 +26,18 @@ struct PointArrays {
 
 struct Pattern;
 
-// A curved cone, among the rows of G. `jaxipm/_native/cones.py` explains padding.
+// A curved cone, among the rows of G. `jaxipm/_native/` explains padding in `cones.py`, and variables in
+// `matrix_variables.py`.
 struct Cone {
-  enum Kind { kSecondOrder, kPadded, kExponential, kPower } kind;
+  enum Kind { kSecondOrder, kPadded, kExponential, kPower, kMatrix, kMatrixVariable, kIsotropicVariable, kKinds } kind;
+  constexpr bool is_symmetric() const { return kind != kExponential && kind != kPower; }
+  constexpr bool is_variable() const { return kind == kMatrixVariable || kind == kIsotropicVariable; }
+  constexpr bool is_matrix() const { return kind == kMatrix || is_variable(); }
+
   Index first, size;
   double alpha;
   Index variable = 0;  // If it is padded.
+  Index order = 0;  // If it is a matrix.
 };
 
 struct ConeList {

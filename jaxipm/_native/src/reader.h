@@ -45,6 +45,24 @@ struct OwnedJob {
   std::shared_ptr<const Pattern> pattern;
 };
 
+inline bool is_well_formed(const Cone& cone, bool sparse) {
+  switch (cone.kind) {
+    case Cone::kSecondOrder:
+      return true;
+    case Cone::kPadded:
+      return sparse && cone.size > 2 && cone.variable > 0;
+    case Cone::kExponential:
+    case Cone::kPower:
+      return cone.size == 3;
+    case Cone::kMatrix:
+    case Cone::kMatrixVariable:
+    case Cone::kIsotropicVariable:
+      return cone.order * (cone.order + 1) / 2 == cone.size && (sparse || !cone.is_variable());
+    default:
+      return false;
+  }
+}
+
 // From four numbers each: the kind, the first row, the size and the exponent.
 inline std::vector<Cone> read_cones(const double* table, Index length, Index n, Index m, bool sparse) {
   std::vector<Cone> cones;
@@ -53,14 +71,12 @@ inline std::vector<Cone> read_cones(const double* table, Index length, Index n, 
     const auto within = [&](Index at, double low, double high) {
       return low <= table[k + at] && table[k + at] <= high;
     };
-    bool right = k + 4 <= length && within(0, 0, Cone::kPower) && within(1, end, m) && within(2, 2, m - table[k + 1]);
+    bool right = k + 4 <= length && within(0, 0, Cone::kKinds - 1) && within(1, end, m) && within(2, 2, m - table[k + 1]);
     if (right) {
-      const Cone cone =
-          cones.emplace_back(Cone{Cone::Kind(int(table[k])), Index(table[k + 1]), Index(table[k + 2]), table[k + 3]});
-      right =
-          cone.kind >= Cone::kExponential ? cone.size == 3 : cone.kind != Cone::kPadded || (sparse && cone.size > 2);
-      end = cone.first + cone.size;
-      if (cone.kind == Cone::kPadded) right &= (cones.back().variable = --n) > 0;
+      Cone& cone = cones.emplace_back(Cone{Cone::Kind(int(table[k])), Index(table[k + 1]), Index(table[k + 2]), table[k + 3]});
+      if (cone.kind == Cone::kPadded) cone.variable = --n;
+      if (cone.is_matrix()) cone.order = std::sqrt(2.0 * cone.size);
+      right = is_well_formed(cone, sparse), end = cone.first + cone.size;
     }
     if (!right) throw std::invalid_argument("jaxipm: the kernel got a bad list of cones");
   }

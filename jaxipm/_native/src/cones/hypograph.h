@@ -11,11 +11,11 @@ template <class E, class Shape>
 class Hypograph {
  public:
   using V = Triple<E>;
-  static constexpr int kDegree = 3;
   static constexpr bool kSymmetric = false;
   Hypograph(const Cone& cone, E* memory)
       : shape_(cone.alpha), basis_(*reinterpret_cast<Square<E>*>(memory)), inverse_root_((&basis_)[1]) {}
 
+  Index degree() const { return 3; }
   void identity(E* out) const { put(shape_.centre(), out); }
   E outside(const E* v) const { return shape_.outside(get(v)); }
 

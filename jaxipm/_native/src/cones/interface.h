@@ -29,5 +29,7 @@ template <class E>
 struct Exponential;
 template <class E>
 struct Power;
+template <class L>
+class Semidefinite;
 
 }  // namespace jaxipm::JAXIPM_ISA

@@ -14,6 +14,8 @@ class Cones {
       : job_(job),
         rows_(job.cones.empty() ? 0 : Shape<L>(job).rows),
         memory_(6 * rows_),
+        matrices_(matrix_memory(job).first),
+ matrix_work_(matrix_memory(job).second),
         spare_(rows_),
         weights_(rows_),
         stretch(rows_),
@@ -27,7 +29,7 @@ class Cones {
     for_each([&](auto cone, Index first, const Cone& given) {
       cone.identity(elements<L>(identity) + first);
       for (Index i = first; i < first + given.size; ++i) elements<L>(linear)[i] = Element{};
-      degree += cone.kDegree;
+      degree += cone.degree();
     });
   }
 
@@ -36,23 +38,38 @@ class Cones {
   // Calls `visit(cone, its first row, its description)`.
   template <class Visit>
   void for_each(Visit visit) const {
-    if constexpr (!L::kWarp)
+    if constexpr (!L::kWarp) {
+      Packs kept = matrices_;
       for (const Cone& cone : job_.cones) {
         Element* const memory = elements<L>(memory_) + 6 * cone.first;
-        if (cone.kind == Cone::kExponential) {
-          visit(Hypograph<Element, Exponential<Element>>(cone, memory), cone.first, cone);
-        } else if (cone.kind == Cone::kPower) {
-          visit(Hypograph<Element, Power<Element>>(cone, memory), cone.first, cone);
-        } else {
-          visit(SecondOrder<Element>(cone, memory), cone.first, cone);
+        switch (cone.kind) {
+          case Cone::kSecondOrder:
+          case Cone::kPadded:
+            visit(SecondOrder<Element>(cone, memory), cone.first, cone);
+            break;
+          case Cone::kExponential:
+            visit(Hypograph<Element, Exponential<Element>>(cone, memory), cone.first, cone);
+            break;
+          case Cone::kPower:
+            visit(Hypograph<Element, Power<Element>>(cone, memory), cone.first, cone);
+            break;
+          case Cone::kMatrix:
+          case Cone::kMatrixVariable:
+          case Cone::kIsotropicVariable:
+            visit(Semidefinite<L>(cone, kept, matrix_work_), cone.first, cone);
+            kept += Semidefinite<L>::kept_size(cone.order);
+            break;
+          case Cone::kKinds:  // The reader refuses it.
+            break;
         }
       }
+    }
   }
 
   // Gives each row of a cone the largest magnitude among them.
   void pool(Packs v, bool only_symmetric = false) const {
     for (const Cone& cone : job_.cones) {
-      if (only_symmetric && cone.kind >= Cone::kExponential) continue;
+      if (only_symmetric && !cone.is_symmetric()) continue;
       Element most = {}, *const rows = at(v, cone.first);
       for (Index i = 0; i < cone.size; ++i) most = max(most, abs(rows[i]));
       for (Index i = 0; i < cone.size; ++i) rows[i] = most;
@@ -185,6 +202,18 @@ class Cones {
   }
 
  private:
+  // What the semidefinite cones keep, and the work space that they share.
+  static std::pair<Index, Index> matrix_memory(const Job& job) {
+    Index kept = 0, work = 0;
+    if constexpr (!L::kWarp) {
+      for (const Cone& cone : job.cones) {
+        if (!cone.is_matrix()) continue;
+        kept += Semidefinite<L>::kept_size(cone.order), work = max(work, Semidefinite<L>::work_size(cone.order));
+      }
+    }
+    return {kept, work};
+  }
+
   static Element* at(Packs v, Index row) { return elements<L>(v) + row; }
   static const Element* at(ConstPacks v, Index row) { return elements<L>(v) + row; }
   Frame<Element> frame(Index row) const {
@@ -193,7 +222,7 @@ class Cones {
 
   const Job& job_;
   const Index rows_;  // In packs, or zero if no cone is curved.
-  Vector<L> memory_, spare_, weights_;
+  Vector<L> memory_, matrices_, matrix_work_, spare_, weights_;
 
  public:
   Vector<L> stretch;       // The parameters of each cone's automorphism,

@@ -18,7 +18,6 @@ E stretch_by(E factor, E ratio) {
 template <class E>
 class SecondOrder {
  public:
-  static constexpr int kDegree = 1;
   static constexpr bool kSymmetric = true;
   // `memory` has six entries a row, and holds the frame's rotation from one call to the next.
   SecondOrder(const Cone& cone, E* memory)
@@ -27,6 +26,8 @@ class SecondOrder {
         mirror_(memory),
         scaled_(memory + k_),
         size_(memory[2 * k_]) {}
+
+  Index degree() const { return 1; }
 
   void identity(E* out) const {
     for (Index i = 0; i < k_; ++i) out[i] = E{} + (i == 0 ? 1.0 : 0.0);

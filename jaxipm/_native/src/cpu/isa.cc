@@ -1,4 +1,5 @@
 // The solver, compiled once for each instruction set, in the namespace JAXIPM_ISA.
+#include "cones/semidefinite.h"
 #include "cpu/isa.h"
 
 #include <thread>
@@ -9,6 +10,7 @@
 #include "matrices/sparse/factors.h"
 #include "matrices/sparse/matrices.h"
 #include "matrices/sparse/ties.h"
+#include "newton/orthogonal.h"
 #include "solver/derivative.h"
 #include "solver/examiner.h"
 #include "solver/solver.h"
@@ -16,7 +18,7 @@
 namespace jaxipm::JAXIPM_ISA {
 namespace {
 
-constexpr Index kCacheBytes = 600 << 10;
+constexpr Index kCacheBytes = 600 << 10, kLargestAcross = 24;
 // A thread's share of the memory that a sparse batch may spend on filling its lanes.
 Index sparse_bytes() {
   static const Index share = (Index{1} << 30) / max<Index>(1, std::thread::hardware_concurrency());
@@ -26,6 +28,9 @@ Index sparse_bytes() {
 // One problem to a lane, as long as there are problems to fill the lanes and their matrices stay in the cache.
 Index group_size(const Job& job) {
   const Index lanes = Across::kProblems;
+  Index order = 0;  // A large matrix's own rows fill the lanes.
+  for (const Cone& cone : job.cones) order = max(order, cone.order);
+  if (order > kLargestAcross) return 1;
   if (job.pattern) {
     // Indexed updates have no other use for the lanes, so they are worth the cache that they cost.
     const Index entries =

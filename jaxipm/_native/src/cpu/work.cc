@@ -53,7 +53,9 @@ Work::Work(const Arguments& arguments, Index most_threads) {
   group_size_ = kernel().group_size(job);
   const Index groups = (job.members + group_size_ - 1) / group_size_;
   const double size = job.n + job.m + job.p;
-  const double effort = job.members * (1e3 * job.cones.size + (job.pattern ? job.pattern->work + 10 * size
+  double of_cones = 0;
+  for (const Cone& cone : job.cones) of_cones += 1e3 + 30.0 * cone.order * cone.size;
+  const double effort = job.members * (of_cones + (job.pattern ? job.pattern->work + 10 * size
                                                                            : size * job.columns * job.columns));
   if (effort >= kWorthAThread) threads = std::max<Index>(1, std::min(groups, most_threads));
 }

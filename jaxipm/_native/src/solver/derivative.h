@@ -43,9 +43,9 @@ class NewtonSolver {
     }
     if (any(doubtful)) {
       if (const auto tied = ties_->find(refiner_.duals(), doubtful); any(tied)) {
-        ties_->project(given_.x, true, tied);
+        project(given_.x, true, tied);
         refine(valid);
-        ties_->project(refiner_.solution.x, false, tied);
+        project(refiner_.solution.x, false, tied);
       }
     }
     if (any(refiner_.unmet)) finite_ &= ~(refiner_.unmet & is_complementary());
@@ -56,6 +56,16 @@ class NewtonSolver {
   }
 
  private:
+  // The ties are found in the variables of the frame. A lane with none does not go there, since that would round it.
+  void project(Packs v, bool gradient, Mask where) {
+    const Packs copy = rhs_.x;
+    for (Index j = 0; j < problem_.shape.n; ++j) copy[j] = v[j];
+    system_.change_variables(gradient ? kDualIn : kSlackIn, copy);
+    ties_->project(copy, gradient, where);
+    system_.change_variables(gradient ? kDualOut : kSlackOut, copy);
+    for (Index j = 0; j < problem_.shape.n; ++j) v[j] = where ? copy[j] : v[j];
+  }
+
   void load_pair(const Group<L>& group) {
     problem_.load_rows(group, job_.z, point_.z);
     problem_.load_rows(group, job_.s, point_.s);

@@ -39,7 +39,7 @@ class Solver {
 
   void run(const Group<L>& group) {
     if (units_.was_used()) units_->reset(), judge_.allowance.clear(), judge_.forgiven.clear();
-    problem_.forgiveness = Pack{}, interior_.step_scale = splat<Pack>(1);
+    system_.careful = false, problem_.forgiveness = Pack{}, interior_.step_scale = splat<Pack>(1);
     objective_ = objective_margin_ = splat<Pack>(NAN), widened_ = Mask{};
     problem_.load(group);
     system_.reset();
@@ -200,6 +200,7 @@ class Solver {
       ambiguous = where ? ambiguous_ : ambiguous;
     };
     keep(~Mask{});
+    system_.careful = true;
     for (int attempts = 2; any(retry.wanted); ++attempts) {
       units_->adopt(group, retry.rescale, [&] { convexify(); });
       problem_.forgiveness = retry.forgive ? splat<Pack>(job_.rounding) : problem_.forgiveness;

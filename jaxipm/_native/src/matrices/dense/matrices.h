@@ -45,6 +45,8 @@ class DenseMatrices {
     });
   }
 
+  void change_variables(const Cones<L>&, Direction, Packs) const {}  // Only a sparse problem has matrix variables.
+
   // Applies the cones' automorphisms to G.
   void stretch(const Cones<L>& cones) {
     cones.for_each([&](auto cone, Index first, const Cone&) {
@@ -68,6 +70,18 @@ class DenseMatrices {
   void for_constraint_entries(Visit visit) const {
     for (const Matrix<L>* M : {&A, &G}) {
       for (Index k = 0; k < M->data.size; ++k) visit(M->data[k]);
+    }
+  }
+
+  // Calls `visit(row, column, value)`, with the rows of Q, A and G numbered in turn.
+  template <class Visit>
+  void for_entries(Visit visit) const {
+    Index top = 0;
+    for (const Matrix<L>* M : {&QA, &A, &G}) {
+      for (Index i = 0; i < M->rows; ++i) {
+        for (Index j = 0; j < shape_.k; ++j) visit(top + i, j, M->at(i, j));
+      }
+      top += M->rows;
     }
   }
 

@@ -24,6 +24,8 @@ class SparseLdl {
         terms_(packs<L>(size_ - sparse_)),
         tail_rhs_(tail_.R.width),
         tail_solution_(tail_.R.width),
+        panel_(size_ - sparse_ < kLeastPanel ? 0 : kDepth, tail_.R.columns),
+ panel_weights_(packs<L>(panel_.rows)),
         place_(size_),
         entry_place_(pattern_.factor.index.size()) {
     const Shape<L> shape(job);
@@ -49,6 +51,7 @@ class SparseLdl {
       worst = sign * pivot > 0 ? worst : Element{};
       update_tail(j, pivot);
     }
+    flush_panel();
     return (worst - Pack{} > 0) & factor_tail(gain);
   }
 
@@ -76,6 +79,8 @@ class SparseLdl {
   }
 
  private:
+  static constexpr Index kLeastPanel = 16;
+
   static JAXIPM_INLINE Element magnitude(Element value) { return max(value, -value); }
 
   JAXIPM_INLINE Index tail_column(Index step) const {
@@ -133,6 +138,7 @@ class SparseLdl {
     const Element* const entries = elements<L>(entries_);
     const std::int32_t* const row = pattern_.factor.index.data();
     const Index end = pattern_.factor.start[j + 1], first = pattern_.in_tail[j];
+    if (panel_.rows > 0 && 2 * (end - first) > size_ - sparse_) return add_to_panel(first, end, pivot);
     const Index duals = sparse_ + tail_.dual.top, shift = tail_column(duals) - duals;
     Index middle = L::kElements == 1 ? end : first;  // Where padding shifts the columns.
     while (middle < end && row[middle] < duals) ++middle;
@@ -143,6 +149,24 @@ class SparseLdl {
       for (Index b = a; b < middle; ++b) out[row[b] - sparse_] -= weight * entries[b];
       for (Index b = max(a, middle); b < end; ++b) out[row[b] + shift] -= weight * entries[b];
     }
+  }
+
+  // Columns that meet most of the tail are gathered, and update it together at the dense rate.
+  void add_to_panel(Index first, Index end, Element pivot) {
+    const Element* const entries = elements<L>(entries_);
+    const std::int32_t* const row = pattern_.factor.index.data();
+    std::memset(panel_.row(gathered_), 0, panel_.width * sizeof(Pack));
+    for (Index a = first; a < end; ++a) {
+      panel_.at(gathered_, tail_column(row[a])) = entries[a];
+      elements<L>(terms_)[row[a] - sparse_] += magnitude(pivot * entries[a] * entries[a]);
+    }
+    elements<L>(panel_weights_)[gathered_] = -pivot;
+    if (++gathered_ == panel_.rows) flush_panel();
+  }
+
+  void flush_panel() {
+    for (const Band& band : {tail_.primal, tail_.dual}) add_gram(tail_.R, band, panel_, 0, gathered_, elements<L>(panel_weights_));
+    gathered_ = 0;
   }
 
   Mask factor_tail(Element gain) {
@@ -163,6 +187,9 @@ class SparseLdl {
   Vector<L> entries_, pivots_, inverse_pivots_, work_;
   Vector<L> terms_;  // Of the tail's diagonal.
   Vector<L> tail_rhs_, tail_solution_;
+  Matrix<L> panel_;
+  Vector<L> panel_weights_;
+  Index gathered_ = 0;
   Indices place_, entry_place_;  // In a vector, of each step's unknown and of each entry's row.
 };
 

@@ -44,8 +44,29 @@ class SparseMatrices {
       if constexpr (std::is_same_v<decltype(cone), SecondOrder<Element>>) {
         if (given.kind == Cone::kPadded) return rotate_padded(cone, start + first, given.size);
       }
+      if (given.is_variable()) return rotate_variable(cone, given, other);
       const Index width = start[first + 1] - start[first];
       for (Index j = 0; j < width; ++j) cone.rotate(values + start[first] + j, width);
+    });
+  }
+
+  // In the frame, a matrix variable x is replaced by the rotation of its rows' values, g * x. These take a gradient,
+  // or a step, into those variables and out of them. They are for the matrices before rotation.
+  void change_variables(const Cones<L>& cones, Direction direction, Packs v) const {
+    cones.for_each([&](auto cone, Index, const Cone& given) {
+      if (!given.is_variable()) return;
+      const Index first = start_[job_.n + job_.p + given.first];
+      const Element* const g = values + first;
+      Element *const own = elements<L>(along_axis_), *const x = elements<L>(v);
+      for (Index r = 0; r < given.size; ++r) {
+        const Element value = x[index_[first + r]];
+        own[r] = direction == kDualIn ? value / g[r] : direction == kSlackIn ? value * g[r] : value;
+      }
+      direction == kDualIn || direction == kSlackIn ? cone.rotate(own) : cone.rotate_back(own);
+      for (Index r = 0; r < given.size; ++r) {
+        const Element value = std::exchange(own[r], Element{});
+        x[index_[first + r]] = direction == kSlackOut ? value / g[r] : direction == kDualOut ? value * g[r] : value;
+      }
     });
   }
 
@@ -118,6 +139,13 @@ class SparseMatrices {
     for (Index k = start_[job_.n]; k < start_[job_.n + job_.p + job_.m]; ++k) visit(values[k] - Pack{});
   }
 
+  template <class Visit>
+  void for_entries(Visit visit) const {
+    for (Index i = 0; i < job_.n + job_.p + job_.m; ++i) {
+      for (Index k = start_[i]; k < start_[i + 1]; ++k) visit(i, index_[k], values[k]);
+    }
+  }
+
   // Calls `visit(column, value)` for each entry of a row of Q.
   template <class Visit>
   void for_row_of_Q(Index i, Visit visit) const {
@@ -145,6 +173,24 @@ class SparseMatrices {
     for (Index k = start[0], width = start[1] - start[0]; k < start[1]; ++k) {
       values[k + width] = -std::exchange(along[index_[k]], Element{});
       cone.mix(values + k, width);
+    }
+  }
+
+  // Its own rows become the identity, and its cost stays a multiple of that. So it is eliminated entry by entry, and
+  // only the other rows that meet it are left to factor.
+  template <class Curved>
+  void rotate_variable(const Curved& cone, const Cone& given, const SparseMatrices& other) {
+    const Index first = start_[job_.n + job_.p + given.first], number = &given - job_.cones.begin();
+    Element* const inverse = values + first;
+    for (Index r = 0; r < given.size; ++r) inverse[r] = 1 / other.values[first + r];
+    for (Index k = pattern_.meetings.start[number]; k < pattern_.meetings.start[number + 1]; ++k) {
+      const Index slot = pattern_.meetings.index[k];
+      for (Index r = 0; r < given.size; ++r) values[slot + r] = other.values[slot + r] * inverse[r];
+      cone.rotate(values + slot);
+    }
+    for (Index r = 0; r < given.size; ++r) {
+      diagonal(index_[first + r]) = other.diagonal(index_[first + r]) * inverse[r] * inverse[r];
+      inverse[r] = Element{} + 1;
     }
   }
 

@@ -55,29 +55,68 @@ Compressed merge(const Entries& entries, Index count, Index width, Indices& plac
   return result;
 }
 
-// The entries that rotating or boosting the cones' rows may fill.
-Entries rotation_fill(const Pattern& pattern, const Entries& given, const std::vector<Cone>& cones, Index most) {
-  Entries fill;
-  if (cones.empty()) return fill;
-  const Index top = pattern.n + pattern.p;
-  Indices place, seen(pattern.n, -1);
-  const Compressed rows = group(given, top + pattern.m, place);
-  for (const Cone& cone : cones) {
-    const Index first = top + cone.first, last = first + cone.size,
-                mixed = cone.kind == Cone::kPadded ? first + 2 : last;
-    for (Index i = mixed; i < last; ++i) fill.add(i, cone.variable);
-    for (Index k = rows.start[first]; mixed < last && k < rows.start[first + 1]; ++k) {
-      fill.add(mixed, rows.index[k]), fill.add(last - 1, rows.index[k]);
+// The entries that rotating or boosting the cones may fill.
+class Fill {
+ public:
+  Fill(const Pattern& pattern, const Entries& given, const std::vector<Cone>& cones, Index most)
+      : n_(pattern.n), top_(pattern.n + pattern.p), most_(most), seen_(n_, -1), owner_(n_, -1) {
+    if (cones.empty()) return;
+    Indices place;
+    rows_ = group(given, top_ + pattern.m, place);
+    for (Index number = 0; number < Index(cones.size()); ++number)
+      cones[number].is_variable() ? claim_columns(cones[number], number) : mix_rows(cones[number]);
+    mix_columns(cones);
+  }
+
+  Entries entries;
+  Entries meetings;  // A matrix variable's number among the cones, and where a row's run of its columns is in `entries`.
+
+ private:
+  void add(Index i, Index j) {
+    if (Index(entries.major.size()) >= most_) throw std::length_error("jaxipm: the sparse factor is too large");
+    entries.add(i, j);
+  }
+
+  void mix_rows(const Cone& cone) {
+    const Index first = top_ + cone.first, last = first + cone.size, mixed = cone.kind == Cone::kPadded ? first + 2 : last;
+    for (Index i = mixed; i < last; ++i) add(i, cone.variable);
+    for (Index k = rows_.start[first]; mixed < last && k < rows_.start[first + 1]; ++k) {
+      add(mixed, rows_.index[k]), add(last - 1, rows_.index[k]);
     }
-    for (Index k = rows.start[first]; k < rows.start[last]; ++k) {
-      if (std::exchange(seen[rows.index[k]], first) == first) continue;
-      if (Index(fill.major.size()) + mixed - first > most)
-        throw std::length_error("jaxipm: the sparse factor is too large");
-      for (Index i = first; i < mixed; ++i) fill.add(i, rows.index[k]);
+    for (Index k = rows_.start[first]; k < rows_.start[last]; ++k) {
+      if (std::exchange(seen_[rows_.index[k]], first) == first) continue;
+      for (Index i = first; i < mixed; ++i) add(i, rows_.index[k]);
     }
   }
-  return fill;
-}
+
+  void claim_columns(const Cone& cone, Index number) {
+    for (Index i = top_ + cone.first; i < top_ + cone.first + cone.size; ++i) {
+      require(rows_.start[i + 1] == rows_.start[i] + 1 && owner_[column(i)] < 0, "a matrix variable");
+      owner_[column(i)] = number;
+    }
+  }
+
+  void mix_columns(const std::vector<Cone>& cones) {
+    Indices cone_of(rows_.start.size(), -1), last_row(cones.size(), -1);
+    for (size_t number = 0; number < cones.size(); ++number)
+      std::fill_n(cone_of.begin() + top_ + cones[number].first, cones[number].size, number);
+    for (Index i = n_; i + 1 < Index(rows_.start.size()); ++i) {
+      for (Index k = rows_.start[i]; k < rows_.start[i + 1]; ++k) {
+        const Index number = owner_[rows_.index[k]];
+        if (number < 0 || number == cone_of[i] || std::exchange(last_row[number], i) == i) continue;
+        require(cone_of[i] < 0, "a matrix variable");
+        meetings.add(number, entries.major.size());
+        for (Index r = 0; r < cones[number].size; ++r) add(i, column(top_ + cones[number].first + r));
+      }
+    }
+  }
+
+  Index column(Index row) const { return rows_.index[rows_.start[row]]; }
+
+  const Index n_, top_, most_;
+  Compressed rows_;
+  Indices seen_, owner_;  // Of each column: the last cone that had it, and the matrix variable that it belongs to.
+};
 
 void read(Pattern& pattern, const std::int32_t* next, Index length, const std::vector<Cone>& cones, Index most) {
   const Index n = pattern.n, size = n + pattern.p + pattern.m;
@@ -98,12 +137,16 @@ void read(Pattern& pattern, const std::int32_t* next, Index length, const std::v
   }
   for (Index k = 0; k < pattern.given[0]; ++k) entries.add(entries.minor[k], entries.major[k]);
   for (Index j = 0; j < n; ++j) entries.add(j, j);
-  const Entries fill = rotation_fill(pattern, entries, cones, most);  // It goes first, to set the order in its rows.
+  Fill filled(pattern, entries, cones, most);
+  const Entries& fill = filled.entries;  // It goes first, to set the order in its rows.
   require(entries.major.size() + fill.major.size() < INT32_MAX, "its length");
   entries.major.insert(entries.major.begin(), fill.major.begin(), fill.major.end());
   entries.minor.insert(entries.minor.begin(), fill.minor.begin(), fill.minor.end());
   Indices place;
   pattern.matrix = merge(entries, size, n, place);
+  for (auto& entry : filled.meetings.minor) entry = place[entry];
+  Indices unused;
+  pattern.meetings = group(filled.meetings, cones.size(), unused);
   place.erase(place.begin(), place.begin() + fill.major.size());
   pattern.slot.assign(place.begin(), place.begin() + total);
   pattern.mirror.assign(place.begin() + total, place.end() - n);

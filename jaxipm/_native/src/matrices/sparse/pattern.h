@@ -25,10 +25,12 @@ struct Pattern {
 
   // The rows of Q, in full and with its diagonal, then those of A and G. Each entry is a slot for a value. A
   // cone's rows all have the same columns, in one order. Of a padded cone only the first two do, and the rest begin
-  // with its variable.
+  // with its variable. A matrix variable's rows have one column each, and any other row that meets one of those has
+  // them all, side by side and in that order.
   Compressed matrix;
   Indices slot, mirror;  // Of each given entry, and for Q's of its transpose.
   Indices diagonal;      // Q's slots.
+  Compressed meetings;  // For each cone that is a matrix variable, the first of those slots in each such row.
 
   Indices order;  // The unknown that is eliminated at each step. In the tail, x comes first.
   Index sparse, tail_primal, tail_dual;
