@@ -37,7 +37,7 @@ struct Cone {
   Index first, size;
   double alpha;
   Index variable = 0;  // If it is padded.
-  Index order = 0;  // If it is a matrix.
+  Index order = 0;     // If it is a matrix.
 };
 
 struct ConeList {

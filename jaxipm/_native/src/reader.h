@@ -71,9 +71,11 @@ inline std::vector<Cone> read_cones(const double* table, Index length, Index n, 
     const auto within = [&](Index at, double low, double high) {
       return low <= table[k + at] && table[k + at] <= high;
     };
-    bool right = k + 4 <= length && within(0, 0, Cone::kKinds - 1) && within(1, end, m) && within(2, 2, m - table[k + 1]);
+    bool right =
+        k + 4 <= length && within(0, 0, Cone::kKinds - 1) && within(1, end, m) && within(2, 2, m - table[k + 1]);
     if (right) {
-      Cone& cone = cones.emplace_back(Cone{Cone::Kind(int(table[k])), Index(table[k + 1]), Index(table[k + 2]), table[k + 3]});
+      Cone& cone =
+          cones.emplace_back(Cone{Cone::Kind(int(table[k])), Index(table[k + 1]), Index(table[k + 2]), table[k + 3]});
       if (cone.kind == Cone::kPadded) cone.variable = --n;
       if (cone.is_matrix()) cone.order = std::sqrt(2.0 * cone.size);
       right = is_well_formed(cone, sparse), end = cone.first + cone.size;

@@ -15,7 +15,7 @@ class Cones {
         rows_(job.cones.empty() ? 0 : Shape<L>(job).rows),
         memory_(6 * rows_),
         matrices_(matrix_memory(job).first),
- matrix_work_(matrix_memory(job).second),
+        matrix_work_(matrix_memory(job).second),
         spare_(rows_),
         weights_(rows_),
         stretch(rows_),

@@ -22,7 +22,11 @@ class Semidefinite {
   static Index work_size(Index k) { return 4 * View::size(k) + (Eigensolver<L>::kVectors + 1) * packs<L>(k); }
 
   Semidefinite(const Cone& cone, Packs kept, Packs work)
-      : k_(cone.order), rows_(cone.size), may_stretch_(cone.kind != Cone::kIsotropicVariable), kept_(kept), work_(work) {}
+      : k_(cone.order),
+        rows_(cone.size),
+        may_stretch_(cone.kind != Cone::kIsotropicVariable),
+        kept_(kept),
+        work_(work) {}
 
   Index degree() const { return k_; }
 
@@ -77,7 +81,8 @@ class Semidefinite {
   void drop_small(E* v, E least, bool) const {
     E* const diagonal = spare();
     for (Index i = 0; i < k_; ++i) diagonal[i] = v[place(i, i)];
-    for_entries([&](Index r, Index i, Index j) { v[r] = min(diagonal[i], diagonal[j]) > least ? beyond(v[r], least) : E{}; });
+    for_entries(
+        [&](Index r, Index i, Index j) { v[r] = min(diagonal[i], diagonal[j]) > least ? beyond(v[r], least) : E{}; });
   }
 
   // With S = C'C, Z = K'K and C Z C' = V L^2 V', the matrix R = C'V L^-1/2 has R R' = W and R'ZR = R^-1 S R^-T = L.
@@ -160,8 +165,8 @@ class Semidefinite {
   }
 
  private:
-  View basis() const { return {kept_, k_, 0}; }  // U
-  View back() const { return {kept_, k_, 1}; }  // U'
+  View basis() const { return {kept_, k_, 0}; }     // U
+  View back() const { return {kept_, k_, 1}; }      // U'
   View of_slack() const { return {kept_, k_, 2}; }  // The congruences that take S, and Z, to the identity.
   View of_dual() const { return {kept_, k_, 3}; }
   View turn() const { return {kept_, k_, 4}; }  // R'U with unit columns, which takes L's coordinates to the frame's.

@@ -73,7 +73,8 @@ struct SquareView {
   const Index k, width;
 
  private:
-  __attribute__((noinline)) void set_rows(const Element* a, Index down, Index across, Index rows, SquareView B, Index depth, bool upper) const {
+  __attribute__((noinline)) void set_rows(const Element* a, Index down, Index across, Index rows, SquareView B,
+                                          Index depth, bool upper) const {
     for_tiles<kTileRows>(0, rows, [&](Index i, auto height) {
       for_tiles<3>(upper ? i / L::kElements : 0, width, [&](Index j, auto length) {
         constexpr int kRows = decltype(height){}, kColumns = length;

@@ -1,5 +1,4 @@
 // The solver, compiled once for each instruction set, in the namespace JAXIPM_ISA.
-#include "cones/semidefinite.h"
 #include "cpu/isa.h"
 
 #include <thread>
@@ -7,6 +6,7 @@
 #include "cones/exponential.h"
 #include "cones/hypograph.h"
 #include "cones/power.h"
+#include "cones/semidefinite.h"
 #include "matrices/sparse/factors.h"
 #include "matrices/sparse/matrices.h"
 #include "matrices/sparse/ties.h"

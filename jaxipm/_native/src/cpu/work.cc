@@ -55,8 +55,8 @@ Work::Work(const Arguments& arguments, Index most_threads) {
   const double size = job.n + job.m + job.p;
   double of_cones = 0;
   for (const Cone& cone : job.cones) of_cones += 1e3 + 30.0 * cone.order * cone.size;
-  const double effort = job.members * (of_cones + (job.pattern ? job.pattern->work + 10 * size
-                                                                           : size * job.columns * job.columns));
+  const double effort =
+      job.members * (of_cones + (job.pattern ? job.pattern->work + 10 * size : size * job.columns * job.columns));
   if (effort >= kWorthAThread) threads = std::max<Index>(1, std::min(groups, most_threads));
 }
 

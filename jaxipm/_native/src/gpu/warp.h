@@ -29,7 +29,8 @@ struct Lane {
   friend Lane operator op(Lane a, Lane b) { return a.value op b.value; } \
   Lane& operator op## = (Lane other) { return *this = *this op other; }
   JAXIPM_ARITHMETIC(+)
-  JAXIPM_ARITHMETIC(-) JAXIPM_ARITHMETIC(*) JAXIPM_ARITHMETIC(/)
+  JAXIPM_ARITHMETIC(-)
+  JAXIPM_ARITHMETIC(*) JAXIPM_ARITHMETIC(/)
 #define JAXIPM_COMPARISON(op) \
   friend Truth operator op(Lane a, Lane b) { return {a.value op b.value}; }
       JAXIPM_COMPARISON(==) JAXIPM_COMPARISON(!=) JAXIPM_COMPARISON(<) JAXIPM_COMPARISON(<=) JAXIPM_COMPARISON(>)

@@ -117,7 +117,7 @@ class OrthogonalFactors {
   const Shape<L> shape_;
   const Shifts<L>& shifts_;
   const Index n_, rows_;  // The variables; and the rows of A and G, in packs.
-  Matrix<L> basis_;  // U'
+  Matrix<L> basis_;       // U'
   Vector<L> squares_, roots_, u_, targets_;
 };
 

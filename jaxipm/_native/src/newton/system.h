@@ -10,7 +10,6 @@ class SparseFactors;
 template <class L>
 using Factors = std::conditional_t<L::kSparse, SparseFactors<L>, DenseFactors<L>>;
 
-
 template <class L>
 class OrthogonalFactors;
 // For a GPU, whose problems have no curved cone.
@@ -68,7 +67,9 @@ class NewtonSystem {
     }
   }
 
-  void change_variables(Direction direction, Packs v) const { problem_.matrices.change_variables(problem_.cones, direction, v); }
+  void change_variables(Direction direction, Packs v) const {
+    problem_.matrices.change_variables(problem_.cones, direction, v);
+  }
 
   // `s` and `z` must stay as they are while the factors are in use. The regularisation grows until the factors exist.
   // `extra(i)` adds to that of the equalities, and then the inequalities.
@@ -96,7 +97,7 @@ class NewtonSystem {
     const auto [s, z] = frame_inside(point);
     const auto extra = [=](Index i) { return share * allowance[i]; };
     if constexpr (!L::kWarp) {
-      if (careful && OrthogonalFactors<L>::suits(problem_.job)) {
+      if (careful && can_be_careful()) {
         shifts_.factor = splat<Pack>(1), is_orthogonal_ = true;
         set_shifts(s, z, OrthogonalFactors<L>::kInterior, primal_weight, extra, splat<Pack>(1));
         return orthogonal_->factor();
@@ -105,13 +106,19 @@ class NewtonSystem {
     factor(s, z, Factors<L>::kInterior, primal_weight, extra, wanted, 1, balance);
   }
 
+  bool can_be_careful() const {
+    if constexpr (!L::kWarp) return OrthogonalFactors<L>::suits(problem_.job);
+    return false;
+  }
+
   bool careful = false;  // Whether those steps may use a slower factorisation that is more accurate.
 
  private:
   static constexpr int kMostTries = 6;
 
   template <class Extra>
-  void set_shifts(ConstPacks s, ConstPacks z, const Regularisation& regularisation, Pack primal_weight, Extra extra, Pack balance) {
+  void set_shifts(ConstPacks s, ConstPacks z, const Regularisation& regularisation, Pack primal_weight, Extra extra,
+                  Pack balance) {
     const Pack equality = shifts_.factor * regularisation.equality / (balance * primal_weight);
     const Pack inequality = shifts_.factor * regularisation.inequality / primal_weight;
     shifts_.s = s, shifts_.z = z;
@@ -131,8 +138,8 @@ class NewtonSystem {
     if (!problem_.cones) return {point.s, point.z};
     rotated_->matrices.rotate(problem_.matrices, problem_.cones);
     if constexpr (L::kSparse) {
- for (Index j = 0; j < problem_.job.n; ++j) elements<L>(rotated_->diagonal)[j] = rotated_->matrices.diagonal(j);
- }
+      for (Index j = 0; j < problem_.job.n; ++j) elements<L>(rotated_->diagonal)[j] = rotated_->matrices.diagonal(j);
+    }
     return {problem_.cones.s, problem_.cones.z};
   }
 

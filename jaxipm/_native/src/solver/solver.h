@@ -149,9 +149,13 @@ class Solver {
       next.forgive = rounded | (strict & failed & (attempts > 1 ? ~Mask{} : ~next.rescale));
     }
     if (problem_.cones) next.widen = failed & ~unbalanced & (interior_.step_scale > kLeastStepScale);
-    next.wanted = attempts < kAttempts ? next.rescale | next.forgive | next.widen : Mask{};
+    next.wanted = attempts < kAttempts + extra_attempts() ? next.rescale | next.forgive | next.widen : Mask{};
+    if (attempts <= extra_attempts()) next.wanted |= failed, next.rescale &= ~failed, next.widen = Mask{};
     return next;
   }
+
+  // A failure is first tried again with nothing changed but the factors, if there are more accurate ones.
+  int extra_attempts() const { return system_.can_be_careful(); }
 
   // Returns where other units may help, and where that is because a cone is unbalanced. Withdraws any solution that an
   // unbalanced cone may have let through.
@@ -160,7 +164,8 @@ class Solver {
     const Mask far = failed & ~conflict_ & ~(best_.assessment.error <= std::sqrt(job_.tol));
     if (problem_.cones) interior_.point.copy(best_.point, ~(far & interior_.point.is_finite()));
     const auto gain = units_->propose(problem_.cones ? interior_.point : best_.point);
-    const Mask uneven = attempts == 1 ? gain.columns > kUnevenSizes : Mask{}, solved = tried & has(kSolved);
+    const Mask uneven = attempts <= 1 + extra_attempts() ? gain.columns > kUnevenSizes : Mask{},
+               solved = tried & has(kSolved);
     Mask unbalanced = gain.cones > 1;
     const Pack hidden = problem_.cones && any(unbalanced) ? units_->hidden_error(best_.point, gain) : Pack{};
     const Mask withdrawn = solved & (hidden > kHiddenError * job_.tol);

@@ -25,7 +25,7 @@ class SparseLdl {
         tail_rhs_(tail_.R.width),
         tail_solution_(tail_.R.width),
         panel_(size_ - sparse_ < kLeastPanel ? 0 : kDepth, tail_.R.columns),
- panel_weights_(packs<L>(panel_.rows)),
+        panel_weights_(packs<L>(panel_.rows)),
         place_(size_),
         entry_place_(pattern_.factor.index.size()) {
     const Shape<L> shape(job);
@@ -165,7 +165,8 @@ class SparseLdl {
   }
 
   void flush_panel() {
-    for (const Band& band : {tail_.primal, tail_.dual}) add_gram(tail_.R, band, panel_, 0, gathered_, elements<L>(panel_weights_));
+    for (const Band& band : {tail_.primal, tail_.dual})
+      add_gram(tail_.R, band, panel_, 0, gathered_, elements<L>(panel_weights_));
     gathered_ = 0;
   }
 

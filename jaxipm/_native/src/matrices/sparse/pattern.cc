@@ -69,7 +69,8 @@ class Fill {
   }
 
   Entries entries;
-  Entries meetings;  // A matrix variable's number among the cones, and where a row's run of its columns is in `entries`.
+  Entries
+      meetings;  // A matrix variable's number among the cones, and where a row's run of its columns is in `entries`.
 
  private:
   void add(Index i, Index j) {
@@ -78,7 +79,8 @@ class Fill {
   }
 
   void mix_rows(const Cone& cone) {
-    const Index first = top_ + cone.first, last = first + cone.size, mixed = cone.kind == Cone::kPadded ? first + 2 : last;
+    const Index first = top_ + cone.first, last = first + cone.size,
+                mixed = cone.kind == Cone::kPadded ? first + 2 : last;
     for (Index i = mixed; i < last; ++i) add(i, cone.variable);
     for (Index k = rows_.start[first]; mixed < last && k < rows_.start[first + 1]; ++k) {
       add(mixed, rows_.index[k]), add(last - 1, rows_.index[k]);

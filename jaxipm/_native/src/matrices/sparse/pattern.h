@@ -30,7 +30,7 @@ struct Pattern {
   Compressed matrix;
   Indices slot, mirror;  // Of each given entry, and for Q's of its transpose.
   Indices diagonal;      // Q's slots.
-  Compressed meetings;  // For each cone that is a matrix variable, the first of those slots in each such row.
+  Compressed meetings;   // For each cone that is a matrix variable, the first of those slots in each such row.
 
   Indices order;  // The unknown that is eliminated at each step. In the tail, x comes first.
   Index sparse, tail_primal, tail_dual;
