@@ -44,7 +44,8 @@ test-emulated: $(VENV)/.extra-test
 
 test-clang: $(VENV)/.extra-test $(BY_CLANG)/.built
 	JAXIPM_REQUIRE_KERNEL=1 JAXIPM_KERNEL="$(BY_CLANG)/jaxipm/_native/_kernel.so" \
-	"$(BIN)/python" -m pytest -n 2 -k "not xla" -m "not slow" $(TEST_TWO_WIDTHS) tests/test_kernel*.py tests/test_rounding.py
+	"$(BIN)/python" -m pytest -n 2 -k "not xla" -m "not slow" $(TEST_TWO_WIDTHS) \
+		tests/test_kernel*.py tests/test_rounding.py tests/test_semidefinite.py
 
 # Python is not built with the sanitizers, so their runtime is preloaded, and with it the C++ one, whose exceptions
 # they intercept. Python frees little at exit, so leak reports are off. pytest must not capture a dying report.
@@ -53,7 +54,7 @@ sanitize: $(VENV)/.extra-test $(SANITIZED)/.built
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 	ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 UBSAN_OPTIONS=print_stacktrace=1 \
 	"$(BIN)/python" -m pytest --capture=sys $(TEST_TWO_WIDTHS) \
-		tests/test_kernel.py tests/test_kernel_handlers.py tests/test_emulator.py
+		tests/test_kernel.py tests/test_kernel_handlers.py tests/test_emulator.py tests/test_semidefinite.py
 
 lint: $(VENV)/.extra-lint $(VENV)/.extra-plot $(VENV)/.extra-cvxpy
 	"$(BIN)/ruff" check .
@@ -78,6 +79,7 @@ benchmark: $(VENV)/.extra-benchmarks
 	"$(BIN)/python" -m benchmarks.speed
 
 launches: $(FOR_GPU)/.ready $(VENV)/.package
+	$(WITH_KERNEL) "$(FOR_GPU)/bin/python" -m benchmarks.gpu_programs
 	$(WITH_KERNEL) "$(FOR_GPU)/bin/python" -m benchmarks.launches
 
 test-gpu-compile: $(FOR_GPU)/.ready $(VENV)/.package

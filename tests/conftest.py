@@ -23,13 +23,14 @@ pytest.register_assert_rewrite("tests.checkers")
 
 _DENSE_QP_TESTS = "cases conditioning degenerate_gradients derivatives elastic kernel kernel_search rounding".split()
 _DENSE_QP_TESTS += ["statuses", "training_options"]
-_NOT_FOR_A_GPU = "cone|many_soft_rows|do_not_cycle"  # The second is too large, and the third takes the emulator a minute.
+_NOT_FOR_A_GPU = re.compile("cone|many_soft_rows|do_not_cycle")  # The last two are too large, and too slow emulated.
 
 
 def _suits_the_gpu_kernel(item):
     backend = item.callspec.params.get("backend") if hasattr(item, "callspec") else None
     on_kernel = backend == "native" or (backend is None and "kernel" in item.fixturenames)
-    return on_kernel and item.path.stem.removeprefix("test_") in _DENSE_QP_TESTS and not re.search(_NOT_FOR_A_GPU, item.name)
+    listed = item.path.stem.removeprefix("test_") in _DENSE_QP_TESTS
+    return on_kernel and listed and not _NOT_FOR_A_GPU.search(item.name)
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -1,5 +1,7 @@
 """Cone programs. Compilation dominates, so most tests share one program, with one shape and one mix of cones."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,9 @@ import pytest
 
 from jaxipm import PSD, NonNegative, SecondOrder, Status, solve_conic
 from tests import cones
-from tests.solving import assert_close, assert_status, cast, central_difference, dot, random_like
+from tests.solving import assert_close, assert_status, call, cast, central_difference, dot, random_like
+
+pytestmark = [pytest.mark.also_sparse, pytest.mark.slow_in_pure_jax]
 
 CONES = [SecondOrder(3), NonNegative(2), PSD(3), SecondOrder(3), NonNegative(1)]
 BALL, PLAIN, MATRIX = slice(0, 3), slice(3, 5), slice(5, 11)
@@ -20,10 +24,18 @@ def outputs(solution):
     return {name: getattr(solution, name) for name in SHAPES}
 
 
-@jax.jit
-def _solve_and_pull_back(data, cotangent):
+_chosen = {}
+
+
+@pytest.fixture(autouse=True)
+def _on_each_back_end(backend):
+    _chosen["backend"] = backend
+
+
+@functools.partial(jax.jit, static_argnames="backend")
+def _solve_and_pull_back(data, cotangent, backend):
     def differentiable(data):
-        solution = solve_conic(**data, cones=CONES)
+        solution = call(solve_conic, data, backend, cones=CONES)
         return outputs(solution), solution
 
     _, pull_back, solution = jax.vjp(differentiable, data, has_aux=True)
@@ -33,7 +45,7 @@ def _solve_and_pull_back(data, cotangent):
 def run(data, **cotangent):
     """The solution, and the gradient of the outputs that `cotangent` weights."""
     cotangent = {name: np.zeros(shape) for name, shape in SHAPES.items()} | cotangent
-    return jax.device_get(_solve_and_pull_back({"smoothing": np.zeros(COUNT)} | data, cotangent))
+    return jax.device_get(_solve_and_pull_back({"smoothing": np.zeros(COUNT)} | data, cotangent, **_chosen))
 
 
 def planted(seed=0, **options):
@@ -157,7 +169,6 @@ def test_no_step_from_a_point_on_the_central_path_goes_astray():
         assert kkt_errors(data, solution, 1.0).max() < 1e-8
 
 
-@pytest.mark.slow_in_pure_jax
 def test_a_huge_cost_hides_no_force_along_a_curved_boundary(backend):
     """The cost only presses the last variable on to zero. The others have a planted solution on the unit sphere."""
     rng, count, n = np.random.default_rng(5), 512, 5
@@ -166,7 +177,7 @@ def test_a_huge_cost_hides_no_force_along_a_curved_boundary(backend):
     c = np.column_stack([-np.einsum("bij,bj->bi", Q, x) - 3 * x, np.logspace(8, 11, count)])
     G, h = -np.eye(n + 2, n + 1, k=-1), np.eye(n + 2)[0]
     Q, ball = np.pad(Q, [(0, 0), (0, 1), (0, 1)]), [SecondOrder(n + 1), NonNegative(1)]
-    solution = solve_conic(Q, c, G=G, h=h, cones=ball, backend=backend)
+    solution = call(solve_conic, dict(Q=Q, c=c, G=G, h=h), backend, cones=ball)
     assert_status(solution, Status.SOLVED)
     assert_close(solution.x[:, :n], x, 2e-4)  # Unpolished, it may be off by about `sqrt(tol)`.
 
@@ -203,7 +214,7 @@ def test_only_a_plain_row_can_be_absent_and_a_bad_member_harms_no_other():
     assert np.isfinite(gradient["G"]).all()
 
 
-@pytest.mark.slow
+@pytest.mark.parametrize("backend", ["native"], indirect=True)
 def test_second_derivatives_of_the_projection_onto_a_ball():
     G, w, point = -np.eye(3, 2, k=-1), np.array([0.3, -1.1]), np.array([1.5, 0.7])
 
@@ -214,12 +225,11 @@ def test_second_derivatives_of_the_projection_onto_a_ball():
     assert_close(jax.jit(jax.hessian(found))(point), expected(point), 1e-10)
 
 
-@pytest.mark.slow
-def test_a_larger_matrix_in_float32_from_a_warm_start():
+def test_a_larger_matrix_in_float32_from_a_warm_start(backend):
     rng, kinds = np.random.default_rng(5), [PSD(7)]
     members = [cones.planted(kinds, 20, 0, rng) for _ in range(COUNT)]
     data, known = map(cones.stack, zip(*members, strict=True))
-    solve = jax.jit(lambda data, start: solve_conic(**data, cones=kinds, warm_start=start))
+    solve = jax.jit(lambda data, start: call(solve_conic, data, backend, cones=kinds, warm_start=start))
     data = cast(data, np.float32)
     layout = jax.eval_shape(lambda data: solve_conic(**data, cones=kinds), data)
     failed = jax.tree.map(lambda like: np.full(like.shape, int(Status.PRIMAL_INFEASIBLE), like.dtype), layout)

@@ -48,7 +48,6 @@ FOUR_ROWS = dict(G=np.ones((4, 2)), h=np.ones(4))
         (with_cones([SecondOrder(2)]), ValueError, "there is no `G`"),
         (with_cones(SecondOrder(4), **FOUR_ROWS), TypeError, "`cones` must be a sequence"),
         (with_cones([NonNegative(1), 3], **FOUR_ROWS), TypeError, r"`cones\[1\]` is 3"),
-        (with_cones([PSD(2), NonNegative(1)], **FOUR_ROWS, backend="native"), ValueError, "any cones but `PSD`"),
         (lambda: Power(1), ValueError, r"`Power\(alpha\)` must be strictly between 0 and 1"),
         (lambda: Power(np.nan), ValueError, r"`Power\(alpha\)` must be strictly between 0 and 1"),
         (lambda: jax.eval_shape(Power, 0.5), TypeError, "must be a Python number, not traced"),

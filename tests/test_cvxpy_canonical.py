@@ -51,7 +51,7 @@ def test_geometric_programs():
 def _hidden():
     scale = cp.Variable(nonneg=True)
     return [
-        pytest.param(indicator([cp.bmat([[1, x], [x, 4]]) >> 0]) - x, 2, marks=pytest.mark.slow),
+        (indicator([cp.bmat([[1, x], [x, 4]]) >> 0]) - x, 2),
         (_inner(t, [cp.SOC(t, cp.hstack([x - 1, 1]))]), 1),
         (indicator([cp.PowCone3D(1, 4, x, 0.5)]) - x, 2),
         (indicator([cp.PowConeND(np.array([1.0, 8, 1]), x, np.full(3, 1 / 3))]) - x, 2),

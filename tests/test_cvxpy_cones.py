@@ -21,8 +21,7 @@ def _standard_tests():
         for name in filter(lambda name: name.startswith("test_"), vars(suite)):
             # These need integers, native bounds on variables, and the SDPA solver.
             if not ("_mi_" in name or name.endswith(("bound_attr", "bounds_attr")) or name == "test_lp_7"):
-                slow = [pytest.mark.slow] if "sdp" in name or "psd" in name else []
-                yield pytest.param(getattr(suite, name), id=name, marks=slow)
+                yield pytest.param(getattr(suite, name), id=name)
 
 
 @pytest.mark.parametrize("test", list(_standard_tests()))
@@ -66,7 +65,6 @@ def test_a_geometric_mean_of_many():
     _assert_same_function(CvxpyLayer(problem, [prices], [x]), lambda p: weights / p, np.array([1, 0.5, 2, 3, 0.1]))
 
 
-@pytest.mark.slow
 def test_a_log_determinant():
     X, S = cp.Variable((2, 2), symmetric=True), cp.Parameter((2, 2))
     layer = CvxpyLayer(cp.Problem(cp.Maximize(cp.log_det(X) - cp.trace(S @ X))), [S], [X])
@@ -106,7 +104,7 @@ def _semidefinite(X):
     return [X[:, :2] + X[:, :2].T >> 3 * np.eye(2)]
 
 
-@pytest.mark.parametrize("rules", [_linear, _curved, _many, pytest.param(_semidefinite, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("rules", [_linear, _curved, _many, _semidefinite])
 def test_dual_variables_agree_with_clarabel_and_are_differentiable(rules):
     X, T = cp.Variable((2, 3)), cp.Parameter((2, 3), value=np.array([[0.3, 1.1, -0.9], [0.8, -1.2, -0.4]]))
     problem = cp.Problem(cp.Minimize(cp.sum_squares(X - T)), rules(X))

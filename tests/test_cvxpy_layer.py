@@ -63,9 +63,6 @@ def conic(rng):
     return problem, [C, A, radius], [X, x], [positive_definite(rng, 3) - 3 * np.eye(3), rng.normal(size=(2, 3)), 0.2]
 
 
-WITH_PSD = pytest.param(conic, marks=pytest.mark.slow)
-
-
 def weighted_sum(outputs):
     return sum(jnp.sum(output * np.cos(np.arange(output.size)).reshape(output.shape)) for output in outputs)
 
@@ -101,7 +98,7 @@ def compiled(model):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning", "ignore:.*sparse CVXPY")  # From CVXPY and Clarabel.
-@pytest.mark.parametrize("model", [regression, attributes, WITH_PSD])
+@pytest.mark.parametrize("model", [regression, attributes, conic])
 def test_values_agree_with_clarabel(model):
     run, values = compiled(model)
     problem, parameters, variables, _ = model(np.random.default_rng(1))
@@ -115,7 +112,7 @@ def test_values_agree_with_clarabel(model):
         assert_allclose(output, dense(variable.value), atol=1e-5)
 
 
-@pytest.mark.parametrize("model", [regression, attributes, WITH_PSD])
+@pytest.mark.parametrize("model", [regression, attributes, conic])
 def test_gradients_agree_with_finite_differences(model):
     run, values = compiled(model)
     rng, step = np.random.default_rng(2), 1e-4
@@ -129,7 +126,7 @@ def test_gradients_agree_with_finite_differences(model):
         assert_allclose(np.sum(gradient * direction), (ahead - behind) / (2 * step), rtol=1e-4)
 
 
-@pytest.mark.parametrize("model", [regression, WITH_PSD])
+@pytest.mark.parametrize("model", [regression, conic])
 def test_agrees_with_cvxpylayers(model):
     from cvxpylayers import jax as peer
 

@@ -58,7 +58,7 @@ def answer(problem):
     return [np.array(part) for part in parts]
 
 
-@pytest.mark.parametrize("model", [linear_model, quadratic_model, pytest.param(conic_model, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("model", [linear_model, quadratic_model, conic_model])
 def test_values_and_duals_agree_with_clarabel(model):
     problem = model(np.random.default_rng(0))
     value = problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)

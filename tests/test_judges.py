@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxipm import Exponential, NonNegative, Power, SecondOrder
+from jaxipm import PSD, Exponential, NonNegative, Power, SecondOrder
 from jaxipm._arguments.assembly import build_problem
 from jaxipm._cones.product import product_of
 from jaxipm._native import kernel
@@ -23,7 +23,7 @@ from tests.solving import with_every_entry
 pytestmark = pytest.mark.usefixtures("kernel")
 
 COUNT, N, P = 120, 6, 2
-CONES = {"plain": (NonNegative(9),), "curved": (NonNegative(2), SecondOrder(4), Exponential(), Power(0.3))}
+CONES = {"plain": (NonNegative(9),), "curved": (NonNegative(2), SecondOrder(4), Exponential(), Power(0.3), PSD(3))}
 SIZES = np.geomspace(1e-12, 1e-2, COUNT)[:, None]  # Of the errors that the points are given.
 FACTOR = 32  # The two equilibrate differently, by a few powers of two.
 

@@ -7,7 +7,18 @@ import numpy as np
 import pytest
 
 from benchmarks import reference
-from jaxipm import Exponential, NonNegative, Power, SecondOrder, Sparse, Status, solve_conic, solve_elastic_qp, solve_qp
+from jaxipm import (
+    PSD,
+    Exponential,
+    NonNegative,
+    Power,
+    SecondOrder,
+    Sparse,
+    Status,
+    solve_conic,
+    solve_elastic_qp,
+    solve_qp,
+)
 from tests import checkers, cones, generators
 from tests.solving import (
     assert_close,
@@ -143,8 +154,9 @@ def test_shared_arrays_equal_copies(n, shared):
 @pytest.mark.parametrize("backend", ["native", "sparse"])
 @pytest.mark.parametrize("count", [1, 9])
 def test_cones(backend, count):
-    kinds, rng = (SecondOrder(2), Power(0.6), SecondOrder(19), NonNegative(1), Exponential()), np.random.default_rng(0)
-    data, known = map(cones.stack, zip(*(cones.planted(kinds, 29, 3, rng) for _ in range(count)), strict=True))
+    kinds = SecondOrder(2), Power(0.6), SecondOrder(19), NonNegative(1), PSD(9), Exponential(), PSD(2)
+    rng = np.random.default_rng(0)
+    data, known = map(cones.stack, zip(*(cones.planted(kinds, 77, 3, rng) for _ in range(count)), strict=True))
     direction, w = random_like(data), random_like({"x": known["x"]}, seed=1)
 
     def run(data):

@@ -83,7 +83,9 @@ def test_a_pattern_of_the_wrong_length_or_order_is_an_error(pattern):
     "cones",
     [
         (2, 0, 3),
-        (4, 0, 3, 0),
+        (7, 0, 3, 0),
+        (4, 0, 4, 0),
+        (5, 0, 3, 0),
         (2, 2, 3, 0),
         (0, -1, 3, 0),
         (0, 0, 1, 0),
@@ -97,6 +99,13 @@ def test_a_bad_list_of_cones_is_an_error(cones):
     rows = dict.fromkeys(("h", "z", "s"), np.ones((3, 4)))
     with pytest.raises(Exception, match="bad list of cones"):
         _solve_newton(cones=cones, G=np.ones((3, 4, 2)), **rows)
+
+
+@pytest.mark.parametrize(("rows", "columns"), [((0, 1, 1), (0, 1, 2)), ((0, 1, 2), (0, 1, 1))])
+def test_a_matrix_variable_without_a_column_for_each_row_is_an_error(rows, columns):
+    sides, values = dict.fromkeys(("h", "z", "s", "G"), np.ones((3, 3))), dict.fromkeys("QA", np.ones((3, 0)))
+    with pytest.raises(Exception, match="bad sparsity pattern: a matrix variable"):
+        _solve_newton(3, pattern=(0, 0, 3, *rows, *columns, *range(6)), cones=(5, 0, 3, 0), **sides, **values)
 
 
 def test_values_that_do_not_fit_the_pattern_are_an_error():

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from jaxipm import PSD, NonNegative, Power, SecondOrder, Sparse
+from jaxipm import PSD, NonNegative, Power, SecondOrder, Sparse, solve_qp
 from jaxipm._cones.product import product_of
 from jaxipm._jax.platform import per_platform
 
@@ -58,6 +58,13 @@ def test_work_on_a_large_matrix_is_left_to_the_compiled_code(shape, density, sou
         "sparse": Sparse.from_matrix(matrix).todense,
     }[source]
     assert (70, 70) not in _constants(lambda x: x * jnp.sin(make().T @ make()), 1.0)
+
+
+def test_what_a_solve_closes_over_is_hidden_too(kernel):
+    def barriers(n):
+        return jax.jit(lambda c: solve_qp(np.eye(n) + 1, c).x).lower(np.ones(n)).as_text().count("optimization_barrier")
+
+    assert barriers(80) == barriers(8) + 1
 
 
 def _bounded(n):

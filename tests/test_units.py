@@ -12,7 +12,6 @@ from tests.solving import assert_close, cast, central_difference, solve_and_pull
 
 COUNT = 100
 TOLERANCE = {np.float64: 1e-5, np.float32: 2e-3}
-ONLY_PURE = ()
 
 
 def x_and_gradient(data, weights, cones, backend):
@@ -75,7 +74,7 @@ def errors_of_allocation(name, dtype, backend, seed=0):
 
 def on_every_back_end(names, in_pure_jax):
     """Pure JAX compiles each model for half a minute, so it takes a few, and each in one precision."""
-    on_kernel = itertools.product([name for name in names if name not in ONLY_PURE], TOLERANCE, ["native", "sparse"])
+    on_kernel = itertools.product(names, TOLERANCE, ["native", "sparse"])
     pure = [pytest.param(name, dtype, "xla", marks=pytest.mark.slow) for name, dtype in in_pure_jax.items()]
     return pytest.mark.parametrize("name, dtype, backend", [*on_kernel, *pure], indirect=["backend"])
 
@@ -83,8 +82,7 @@ def on_every_back_end(names, in_pure_jax):
 @on_every_back_end(units.MODELS, dict(lp=np.float64, banded=np.float32, semidefinite=np.float64))
 def test_no_change_of_units_origin_or_unrelated_cost_matters(name, dtype, backend, fast_backend):
     for kind in units.CHANGES:
-        reference = "xla" if name in ONLY_PURE else fast_backend
-        assert_right_or_unsolved(*errors_after(kind, name, dtype, backend, reference), dtype, kind)
+        assert_right_or_unsolved(*errors_after(kind, name, dtype, backend, fast_backend), dtype, kind)
 
 
 @on_every_back_end(

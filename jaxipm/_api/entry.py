@@ -17,6 +17,7 @@ from .._jax.control import is_staging
 from .._jax.partition import devices_in_step
 from .._jax.platform import likely_platform
 from .._problem.solution import Solution
+from .._problem.sparse import unfolded
 from .batching import map_members
 from .failure import report
 from .member import Member
@@ -40,14 +41,21 @@ def solve_batch(
     # What a GPU would refuse is left in the kernel's form, since the data may turn out to lie on the CPU.
     only_the_kernel = request.large_and_sparse and not fits_dense(*(sizes[axis] for axis in "npm"))
     member, values = member.choose_form(values, sizes, settings.on_kernel or only_the_kernel)
-    data = {name: converted(value, dtype) for name, value in values.items()}
+    staging = is_staging()
+    data = {name: _as_data(value, dtype, staging) for name, value in values.items()}
     # The check is compiled in only under a trace: outside one, an ordinary exception is clearer.
-    traced = request.throw and (is_staging() or any(map(_is_traced, jax.tree.leaves((member, data)))))
+    traced = request.throw and (staging or any(map(_is_traced, jax.tree.leaves((member, data)))))
     compiled = dataclasses.replace(request, throw=traced, in_step=traced and devices_in_step())
     solution = map_members(eqx.Partial(member, request=compiled), data, settings)
     if not _is_traced(solution.status):
         report(solution.status, request.throw)
     return solution
+
+
+def _as_data(value: Any, dtype: np.dtype, staging: bool) -> Any:
+    """What the caller's `jit` closes over is a constant of its program."""
+    is_constant = staging and not any(map(_is_traced, jax.tree.leaves(value)))
+    return jax.tree.map(unfolded, converted(value, dtype)) if is_constant else converted(value, dtype)
 
 
 def _is_traced(value: Any) -> bool:

@@ -45,10 +45,11 @@ def _analyse(Q: Pattern, A: Pattern, G: Pattern, cone: Cone | None, isotropic: t
 def checked_description(patterns: Patterns, cone: Cone, isotropic: tuple[int, ...]) -> Int[np.ndarray, " length"]:
     (_, A, G), (description, work) = patterns, analyse(*patterns, cone, isotropic)
     if not len(description):
+        fill = rotation_fill(cone, patterns, isotropic)
         raise ValueError(
-            f"The problem is too large: its `PSD` cones fill in {rotation_fill(cone, patterns, isotropic):,} entries of "
-            f"`A` and `G`, and the limit is {MOST_FILL:,}. A cone fills its rows times the variables that they hold, or "
-            "if it is a matrix variable, times the other rows that hold it. Try a first-order solver."
+            f"The problem is too large: its `PSD` cones fill in {fill:,} entries of `A` and `G`, and the limit is "
+            f"{MOST_FILL:,}. A cone fills its rows times the variables that they hold, or if it is a matrix variable, "
+            "times the other rows that hold it. Try a first-order solver."
         )
     if math.isinf(work):
         raise ValueError(
