@@ -69,7 +69,7 @@ def test_redundant_equalities_and_a_solution_of_rank_one(count, k, form, dtype):
     units = np.random.default_rng(0).choice([0.5, 1, 4], n).astype(dtype)  # The variables are X's entries over these.
     trace = np.outer([1, 3, -2], cones.pack(np.eye(k)) * units).astype(dtype)
     data = dict(A=form(trace), b=np.array([1, 3, -2], dtype), G=form(-np.diag(units)), h=np.zeros(n, dtype))
-    solution, gradient = _with_gradient(lambda c: solve_conic(None, c * units, **data, cones=[PSD(k)]), c, w * units)
+    solution, gradient = _with_gradient(lambda c: solve_conic(None, c * units[None], **data, cones=[PSD(k)]), c, w * units)
     assert_status(solution, Status.SOLVED)
     tol = 1e-5 if dtype == np.float32 else 1e-9
     for member in range(count):
@@ -123,6 +123,7 @@ def test_matrix_variables_among_other_cones(count, options):
     assert_close(dot(direction, gradient), dot(w, slopes), 1e-5)
 
 
+@pytest.mark.usefixtures("quiet")
 def test_a_member_does_not_depend_on_its_neighbours():
     data = _two_matrix_variables(9)
     other = data | {"c": data["c"] * np.r_[1, np.nan, -1e6, 0, np.full(5, 7.0)][:, None]}
@@ -149,10 +150,10 @@ def test_a_small_matrix_leaves_a_large_problem_sparse():
 
 
 def test_too_much_fill_is_refused_before_it_is_made():
-    n = PSD(150).rows
+    n = PSD(160).rows
     Q = sp.diags_array(np.linspace(1, 2, n))  # It is no multiple of the identity.
-    with pytest.raises(ValueError, match="`PSD` cones fill in 128,255,625 entries"):
-        solve_conic(Q, np.ones(n), G=-sp.eye_array(n), h=np.zeros(n), cones=[PSD(150)])
+    with pytest.raises(ValueError, match="`PSD` cones fill in 165,894,400 entries"):
+        solve_conic(Q, np.ones(n), G=-sp.eye_array(n), h=np.zeros(n), cones=[PSD(160)])
 
 
 @pytest.mark.parametrize("form", [np.asarray, Sparse.from_matrix])
@@ -163,7 +164,7 @@ def test_columns_that_are_nearly_dependent(form):
     mixing = np.linalg.qr(rng.normal(size=(8, 8)))[0] * np.logspace(0, -6, 8) @ np.linalg.qr(rng.normal(size=(8, 8)))[0]
     solution = solve_conic(None, data["c"] @ mixing, G=form(data["G"] @ mixing), h=data["h"], cones=kinds)
     assert_status(solution, Status.SOLVED)
-    assert_close(solution.objective, known["objective"], 1e-6)
+    assert_close(solution.objective, (data["c"] * known["x"]).sum(axis=1), 1e-6)
 
 
 def _with_residuals(k):

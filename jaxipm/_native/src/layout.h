@@ -15,11 +15,13 @@
 
 #define JAXIPM_INLINE inline __attribute__((always_inline))
 #ifdef __CUDACC_RTC__
-#define JAXIPM_UNROLL _Pragma("unroll")
-#define JAXIPM_ROLLED _Pragma("unroll 1")
+// Sizes are constants here, so NVRTC would unroll most loops, and take half a minute over a thousand rows. It has no
+// option against that. So every loop is told how far to unroll, and `JAXIPM_UNROLL` shadows that number.
+constexpr int kUnroll = 1;
+#define for(...) _Pragma("unroll kUnroll") for (__VA_ARGS__)
+#define JAXIPM_UNROLL if constexpr (constexpr int kUnroll = 16; true)
 #else
 #define JAXIPM_UNROLL _Pragma("GCC unroll 16")
-#define JAXIPM_ROLLED
 #endif
 // A GPU's compiler would inline everything else, which for these would take it minutes.
 #ifdef JAXIPM_WARP

@@ -26,12 +26,10 @@ class Vector {
   void clear() { fill(0); }
   void fill(double value) {
     const Packs out = data_;
-    JAXIPM_ROLLED
     for (Index i = 0, end = size; i < end; ++i) out[i] = splat<Pack>(value);
   }
   void copy(const Vector& other) {
     const Packs out = data_, in = other.data_;
-    JAXIPM_ROLLED
     for (Index i = 0, end = size; i < end; ++i) out[i] = in[i];
   }
 

@@ -14,7 +14,6 @@ class Group {
   JAXIPM_CALLED void load(const Array& array, Index skip, Index length, Packs out, T padding = 0, Index rows = 1,
                           Index stride = 0) const {
     const Index first = job_.offset(array, member_) + skip;
-    JAXIPM_ROLLED
     for (int j = 0; j < packs<L>(length); ++j) {
       const int column = j * kLanes + lane();
       for (int i = 0; i < rows; ++i)
@@ -25,12 +24,10 @@ class Group {
   Pack load_scalar(const Array& array) const { return read(array, job_.offset(array, member_)); }
 
   JAXIPM_CALLED void store(const Array& array, Index skip, Index length, ConstPacks values) const {
-    JAXIPM_ROLLED
     for (int j = lane(); j < length; j += kLanes) write(array, skip + j, values[j / kLanes].value);
   }
 
   JAXIPM_CALLED void store_zeros(const Array& array, Index skip, Index length) const {
-    JAXIPM_ROLLED
     for (int j = lane(); j < length; j += kLanes) write(array, skip + j, 0);
   }
 

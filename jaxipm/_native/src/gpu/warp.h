@@ -138,7 +138,6 @@ struct Warp {
   static void for_each(Index begin, Index end, Body body, Site site = JAXIPM_HERE) {
     if (begin >= end) return;
     const Meeting meeting(site);
-    JAXIPM_ROLLED
     for (int i = begin + lane(); i < end; i += kLanes) body(i);
   }
 };

@@ -49,19 +49,16 @@ struct Point {
   explicit Point(const Shape<L>& shape) : all(shape.point), x(all), y(x + shape.n), z(y + shape.p), s(z + shape.rows) {}
 
   JAXIPM_CALLED void copy(const Point& other, Mask where = ~Mask{}) {
-    JAXIPM_ROLLED
     for (Index i = 0, size = all.size; i < size; ++i) x[i] = where ? other.x[i] : x[i];
   }
 
   Mask is_finite() const {
     Mask broken = {};
-    JAXIPM_ROLLED
     for (Index i = 0, size = all.size; i < size; ++i) broken |= ~JAXIPM_ISA::is_finite(x[i]);
     return L::sum(broken ? splat<Pack>(1) : Pack{}) == 0;
   }
 
   void spoil(Mask where) {
-    JAXIPM_ROLLED
     for (Index i = 0, size = all.size; i < size; ++i) x[i] = where ? splat<Pack>(NAN) : x[i];
   }
 

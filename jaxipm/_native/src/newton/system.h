@@ -77,7 +77,6 @@ class NewtonSystem {
   void factor(ConstPacks s, ConstPacks z, const Regularisation& regularisation, Pack primal_weight, Extra extra,
               Mask wanted, double first_shift_factor = 1, Pack balance = splat<Pack>(1)) {
     shifts_.factor = splat<Pack>(first_shift_factor), is_orthogonal_ = false;
-    JAXIPM_ROLLED
     for (int attempt = 1;; ++attempt) {
       set_shifts(s, z, regularisation, primal_weight, extra, balance);
       const Mask failed = wanted & ~factors.factor();

@@ -102,7 +102,6 @@ class Certificates {
   template <class Test>
   static Mask for_some_threshold(Mask wanted, Pack error, Test holds) {
     Mask found = {};
-    JAXIPM_ROLLED
     for (const T exponent : kDropExponents) {
       if (any(wanted & ~found)) found |= wanted & holds(exp(exponent * log(max(error, splat<Pack>(kEps)))));
     }

@@ -46,7 +46,6 @@ class Polisher {
     wanted &= ~found;
     Pack dual_scale = first.dual_scale, last_error = splat<Pack>(INFINITY);
     Count rounds = Count{} + (cones ? kCurvedRounds : kPolishRounds);
-    JAXIPM_ROLLED
     for (int round = 0; round < kMostRounds && any(wanted &= rounds > 0); ++round) {
       judge_.unforgive();
       for (Index i = 0; i < shape.rows; ++i) judge_.residual.s[i] = Pack{};

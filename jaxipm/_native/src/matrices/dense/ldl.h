@@ -79,7 +79,6 @@ class Ldl {
     const Meeting after_reading;
     const Packs top = R.row(rows.top);
     const Index width = R.width;
-    JAXIPM_ROLLED
     for (Index j = (rows.column + 1) / L::kElements; j < width; ++j) {
       Pack column[Size];
       JAXIPM_UNROLL
@@ -107,7 +106,6 @@ class Ldl {
     const Meeting after_reading;
     const ConstPacks top = R.row(rows.top);
     const Index width = R.width;
-    JAXIPM_ROLLED
     for (Index j = (rows.column + Size) / L::kElements; j < width; ++j) {
       Pack value = rhs[j];
       JAXIPM_UNROLL

@@ -63,7 +63,6 @@ JAXIPM_INLINE void dot_rows(const Matrix<L>& M, Index top, Index begin, Index en
                             typename L::Element* out) {
   typename L::Pack sums[Rows] = {};
   typename L::ConstPacks row = M.row(top);
-  JAXIPM_ROLLED
   for (Index j = begin; j < end; ++j) {
     JAXIPM_UNROLL
     for (int r = 0; r < Rows; ++r) sums[r] += entry<Magnitudes>(row[r * M.width + j]) * v[j];
@@ -156,7 +155,6 @@ JAXIPM_CALLED void add_gram(const Matrix<L>& out, Band band, const Matrix<L>& so
   const int width = source.width;
   for (int i = band.top; i < band.bottom; i += kTileRows) {
     const int column = band.column + i - band.top, rows = min<int>(kTileRows, band.bottom - i);
-    JAXIPM_ROLLED
     for (int j = column / L::kElements; j < width; ++j) {
       Pack sums[kTileRows] = {};
       ConstPacks row = source.row(first);
