@@ -141,7 +141,7 @@ def test_fixed_trips_under_shard_map_leave_no_while_loop():
         (dict(A=np.ones((1, 2))), ValueError, "without `b`"),
         (dict(method=ShortStep()), ValueError, "only LPs.*a smooth program"),
         (dict(method=PotentialReduction()), ValueError, "only LPs.*a smooth program"),
-        (dict(backend="native"), ValueError, "only LPs and QPs"),
+        (dict(backend="native"), ValueError, "only LPs, QPs and cone programs"),
     ],
 )
 def test_mistakes_are_named(arguments, error, message):

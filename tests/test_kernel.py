@@ -157,7 +157,8 @@ def test_cones(backend, count):
     kinds = SecondOrder(2), Power(0.6), SecondOrder(19), NonNegative(1), PSD(9), Exponential(), PSD(2)
     rng = np.random.default_rng(0)
     data, known = map(cones.stack, zip(*(cones.planted(kinds, 77, 3, rng) for _ in range(count)), strict=True))
-    direction, w = random_like(data), random_like({"x": known["x"]}, seed=1)
+    direction = random_like(data) | {"Q": data["Q"]}  # Some are so nearly singular that others would spoil convexity.
+    w = random_like({"x": known["x"]}, seed=1)
 
     def run(data):
         return solve_and_pull_back(data, w, backend, solve_conic, cones=kinds)

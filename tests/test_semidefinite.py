@@ -69,7 +69,9 @@ def test_redundant_equalities_and_a_solution_of_rank_one(count, k, form, dtype):
     units = np.random.default_rng(0).choice([0.5, 1, 4], n).astype(dtype)  # The variables are X's entries over these.
     trace = np.outer([1, 3, -2], cones.pack(np.eye(k)) * units).astype(dtype)
     data = dict(A=form(trace), b=np.array([1, 3, -2], dtype), G=form(-np.diag(units)), h=np.zeros(n, dtype))
-    solution, gradient = _with_gradient(lambda c: solve_conic(None, c * units[None], **data, cones=[PSD(k)]), c, w * units)
+    solution, gradient = _with_gradient(
+        lambda c: solve_conic(None, c * units[None], **data, cones=[PSD(k)]), c, w * units
+    )
     assert_status(solution, Status.SOLVED)
     tol = 1e-5 if dtype == np.float32 else 1e-9
     for member in range(count):

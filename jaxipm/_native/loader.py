@@ -24,7 +24,7 @@ Result = TypeVar("Result")
 _LIBRARY = "_kernel" + {"darwin": ".dylib", "win32": ".dll"}.get(sys.platform, ".so")
 _HANDLERS = {f"jaxipm_{name}": f"Jaxipm{name.title()}" for name in ("probe", "solve", "kkt", "judge")}
 _REINSTALL = "reinstall jaxipm-layer from its source with GCC or Clang on the PATH (pip's -v shows the build)"
-_NEWEST_TESTED_API = 5  # Of XLA's FFI, as 1000 * major + minor.
+_NEWEST_TESTED_API = 6  # Of XLA's FFI, as 1000 * major + minor.
 _lock = threading.Lock()
 
 

@@ -31,7 +31,8 @@ class NewtonSolvers(NamedTuple):
 
     def refusing(self, refused: Bool[Array, ""]) -> "NewtonSolvers":
         """Solvers whose answer is NaN if `refused`, unless the right side is zero."""
-        return NewtonSolvers(*(solver and eqx.Partial(_refusing, refused, solver) for solver in self))
+        transposed = self.transposed and eqx.Partial(_refusing, refused, self.transposed)
+        return NewtonSolvers(eqx.Partial(_refusing, refused, self.forward), transposed)
 
 
 def _refusing(refused: Bool[Array, ""], solver: NewtonSolver, problem: Problem, point: Point, rhs: Point) -> Point:

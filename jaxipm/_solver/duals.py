@@ -90,7 +90,7 @@ def maximise_curvature(problem: Problem, found: Point, wanted: Bool[Array, ""]) 
         return _Ascent(select(ascends, moved, point), absent, slope, old.moved | ascends, ascends | enters.any())
 
     first = Point(found.x, found.y, jnp.where(idle, 0, solution.z), jnp.where(idle, found.s, solution.s))
-    start = _Ascent(first, idle, zero.z, jnp.array(False), wanted & on_ray.any())
+    start = _Ascent(first, jnp.asarray(idle), zero.z, jnp.array(False), wanted & on_ray.any())
     last = repeat(lambda state: state.wanted, pivot, vary(start, solution), DUAL_PIVOTS, False)
     return last.point, last.moved
 
