@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 from benchmarks.workloads import Data
 
 
-def _filter(rng: np.random.Generator, batch: int, joints: int, rows: int, near: int) -> Data:
+def safety_filter(rng: np.random.Generator, batch: int, joints: int, rows: int, near: int) -> Data:
     """Soft barrier rows and torque limits around a command. About `near` barriers are close, and the rest far."""
     root = rng.normal(size=(batch, joints, joints)) / np.sqrt(joints) * np.logspace(0, 1.2, joints)[:, None]
     Q = root @ root.transpose(0, 2, 1) + np.eye(joints)
@@ -28,17 +28,17 @@ def _filter(rng: np.random.Generator, batch: int, joints: int, rows: int, near: 
 
 def arm(rng: np.random.Generator, batch: int = 4096) -> Data:
     """A 7-joint arm's safety filter, as cbfpy builds it: 78 soft rows."""
-    return _filter(rng, batch, 7, 78, 4)
+    return safety_filter(rng, batch, 7, 78, 4)
 
 
 def humanoid(rng: np.random.Generator, batch: int = 1024) -> Data:
     """The same for 29 joints: 213 soft rows."""
-    return _filter(rng, batch, 29, 213, 11)
+    return safety_filter(rng, batch, 29, 213, 11)
 
 
 def backup_arm(rng: np.random.Generator, batch: int = 512) -> Data:
     """The arm with barriers along a whole backup trajectory: 1358 soft rows."""
-    return _filter(rng, batch, 7, 1358, 12)
+    return safety_filter(rng, batch, 7, 1358, 12)
 
 
 def dc3(rng: np.random.Generator, batch: int = 1024, n: int = 100) -> Data:

@@ -28,7 +28,8 @@ def _with_all_rows(problem: Data) -> Data:
 def daqp_arguments(problem: Data) -> tuple[Any, ...]:
     """One problem as `daqp.solve` takes it: bounds first, if there are any, then equalities, then inequalities."""
     problem = _with_all_rows(problem)
-    lb, ub, b, h = problem.get("lb", np.zeros(0)), problem.get("ub", np.zeros(0)), problem["b"], problem["h"]
+    open_side = np.full(len(problem["c"]) if problem.keys() & {"lb", "ub"} else 0, np.inf)
+    lb, ub, b, h = problem.get("lb", -open_side), problem.get("ub", open_side), problem["b"], problem["h"]
     upper = np.concatenate([ub, b, h]).clip(max=_DAQP_INFINITY)
     lower = np.concatenate([lb, b, np.full_like(h, -np.inf)]).clip(min=-_DAQP_INFINITY)
     sense = np.repeat(np.array([0, _DAQP_EQUALITY, 0], dtype=np.intc), [len(ub), len(b), len(h)])

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+INFINITY = 1e20  # A bound this far out on its open side is absent.
+
 # Equilibration.
 
 RUIZ_PASSES = 4  # Each takes the square root of a column's imbalance, so four bring 1e8 down to about three.

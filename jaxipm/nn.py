@@ -26,6 +26,7 @@ from ._problem.solution import Solution
 __all__ = ["Projection", "QPLayer"]
 
 _CONSTRAINTS: tuple[str, ...] = ("A", "b", "G", "h", "lb", "ub")
+_DENSE_IDENTITY = 32  # Up to this order, building a sparse one takes longer than the solve.
 _MARGIN = 1e-3  # Saved layers depend on this, and on the order, shapes and meaning of QPLayer's fields.
 
 
@@ -162,21 +163,47 @@ class Projection(eqx.Module):
         """Whichever of `A`, `b`, `G`, `h`, `lb` and `ub` were given, by name."""
         return {name: value.astype(float) for name, value in self._given().items()}
 
-    def __call__(self, v: VectorLike, *, key: PRNGKeyArray | None = None, **options: Unpack[Options]) -> Array:
-        """The nearest point. `options` override the layer's own; `key` is ignored, and is for `eqx.nn.Sequential`."""
-        return self._solve(v, self._options.for_call(options)).x
+    def __call__(
+        self,
+        v: VectorLike,
+        *,
+        b: VectorLike | None = None,
+        h: VectorLike | None = None,
+        lb: VectorLike | None = None,
+        ub: VectorLike | None = None,
+        key: PRNGKeyArray | None = None,
+        **options: Unpack[Options],
+    ) -> Array:
+        """The nearest point.
 
-    def solve(self, v: VectorLike, *, key: PRNGKeyArray | None = None, **options: Unpack[Options]) -> Solution:
+        `b`, `h`, `lb` and `ub` take the place of the layer's own, and have gradients. `options` override the layer's;
+        `key` is ignored, and is for `eqx.nn.Sequential`.
+        """
+        return self._solve(v, dict(b=b, h=h, lb=lb, ub=ub), self._options.for_call(options)).x
+
+    def solve(
+        self,
+        v: VectorLike,
+        *,
+        b: VectorLike | None = None,
+        h: VectorLike | None = None,
+        lb: VectorLike | None = None,
+        ub: VectorLike | None = None,
+        key: PRNGKeyArray | None = None,
+        **options: Unpack[Options],
+    ) -> Solution:
         """The `Solution` of the QP with `Q = I` and `c = -v`. A failure shows in its status, and does not raise."""
-        return self._solve(v, self._options.for_solve(options))
+        return self._solve(v, dict(b=b, h=h, lb=lb, ub=ub), self._options.for_solve(options))
 
-    def _solve(self, v: VectorLike, options: Options) -> Solution:
+    def _solve(self, v: VectorLike, sides: Data, options: Options) -> Solution:
         _check_vector("v", v, _variables(self._given()))
         v = jnp.asarray(v)
         dtype = jnp.promote_types(v.dtype, jnp.float32) if jnp.issubdtype(v.dtype, jnp.floating) else float
-        A, b, G, h, lb, ub = (None if value is None else value.known_as(dtype) for value in self._constraints)
-        identity = scipy.sparse.eye_array(v.shape[-1]).astype(jax.dtypes.canonicalize_dtype(dtype))
-        return solve_qp(identity, -v.astype(dtype), A, b, G, h, lb, ub, **options)
+        own = {name: value.known_as(dtype) for name, value in self._given().items()}
+        arguments: Data = own | {name: side for name, side in sides.items() if side is not None}
+        eye = np.eye if v.shape[-1] <= _DENSE_IDENTITY else scipy.sparse.eye_array
+        identity = eye(v.shape[-1]).astype(jax.dtypes.canonicalize_dtype(dtype))
+        return solve_qp(identity, -v.astype(dtype), **arguments, **options)
 
     def _given(self) -> dict[str, Constant | SparseConstant]:
         return {name: value for name, value in zip(_CONSTRAINTS, self._constraints, strict=True) if value is not None}

@@ -10,8 +10,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ._api.feasibility import Feasibility
 from ._arguments.inputs import with_open_sides
-from ._problem.program import INFINITY
 from ._problem.solution import History, Solution
+from ._thresholds import INFINITY
 
 try:
     import matplotlib.pyplot as plt

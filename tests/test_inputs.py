@@ -56,7 +56,7 @@ def _shapes(function=solve_qp, **arguments):
         ("fixed_iter", "yes"),
         ("smoothing", -1.0),
         ("grad_smoothing", -1.0),
-        ("warm_start", np.zeros(N)),
+        ("warm_start", np.zeros(N + 1)),
         ("backend", "gpu"),
         ("throw", "never"),
         ("history", "all"),

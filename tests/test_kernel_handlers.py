@@ -22,7 +22,7 @@ def _solve_newton(n=2, batch=(3,), result_batch=None, pattern=(0,), slacks=0, co
     """The Newton system of an unconstrained problem with Q = I, whose solution is its right side."""
     vector, empty, no_rows = np.ones((*batch, n)), np.zeros((*batch, 0)), np.zeros((*batch, 0, n))
     Q = replaced.pop("Q") if "Q" in replaced else np.broadcast_to(np.eye(n), (*batch, n, n))
-    operands = dict(Q=Q, c=vector, A=no_rows, b=empty, G=no_rows, h=empty, coupling=empty, holding=empty)
+    operands = dict(Q=Q, c=vector, A=no_rows, b=empty, G=no_rows, h=empty, penalty=empty)
     operands |= dict(x=vector, z=empty, s=empty, rhs_x=vector, rhs_y=empty, rhs_z=empty, rhs_s=empty) | replaced
     results = [jax.ShapeDtypeStruct((*(result_batch or batch), size), np.float64) for size in (n, 0, 0, 0)]
     call = jax.ffi.ffi_call("jaxipm_kkt", results)
@@ -48,8 +48,8 @@ def test_right_shapes_are_solved():
         (dict(rhs_x=np.zeros((3, 1))), "the right side"),
         (dict(rhs_s=None), "the number of arrays"),
         (dict(result_batch=(1,)), "Q"),
-        (dict(slacks=1), "the slacks"),
-        (dict(slacks=-1), "the slacks"),
+        (dict(slacks=1, h=np.zeros((3, 2))), "the slacks"),
+        (dict(slacks=-1, h=np.zeros((3, 2))), "the slacks"),
     ],
 )
 def test_a_wrong_shape_is_an_error(wrong, name):

@@ -236,3 +236,18 @@ def test_a_projection_built_under_jit_in_64_bit_mode_works_outside_it(fast_backe
     with jax.enable_x64(False), np.errstate(over="ignore"):
         np.testing.assert_array_equal(listed.constraints["ub"], np.float32(bounds))
         np.testing.assert_allclose(layer(jnp.array([1.0, 0.9])), [0.2, 0.1], atol=1e-6)
+
+
+def test_a_call_may_give_a_projection_its_own_right_sides():
+    layer, totals = simplex(), np.linspace(0.5, 3, len(INPUTS))[:, None]
+
+    def closed_form(totals):
+        return totals * jax.vmap(onto_simplex)(INPUTS / totals)
+
+    np.testing.assert_allclose(layer(INPUTS, b=totals), closed_form(totals), atol=1e-9)
+    found, expected = (jax.jacrev(f)(totals) for f in (lambda b: layer(INPUTS, b=b), closed_form))
+    np.testing.assert_allclose(found, expected, atol=1e-8)
+    np.testing.assert_allclose(Projection(lb=0)(INPUTS, lb=-1, ub=[0, 1, 2]), INPUTS.clip(-1, [0, 1, 2]), atol=1e-9)
+    np.testing.assert_allclose(layer.solve(np.array([0, 0, 9.0]), h=[1]).x, [1, 0, 0], atol=1e-9)
+    with pytest.raises(ValueError, match="`h` was given without `G`"):
+        Projection(lb=0)(INPUTS, h=[1])

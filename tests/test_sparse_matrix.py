@@ -169,3 +169,53 @@ def test_a_tree_with_any_leaf_is_pickled_and_copied():
         for again in (pickle.loads(pickle.dumps(tree)), copy.deepcopy(tree)):
             assert jax.tree.flatten(again) == jax.tree.flatten(tree)
     assert jax.jit(eqx.combine, static_argnums=1)(arrays, static) == matrix
+
+
+def test_arithmetic_is_that_of_arrays():
+    other = np.array([[[0.0, 4, 1], [5, 0, 0]], [[0, 1, 2], [3, 0, 0]]])
+    S, T = Sparse([-1, 1, 2, -2], **REPEATED), Sparse.from_matrix(other)
+    assert_close((S + T).todense(), MATRIX[None] + other, 0)
+    assert_close((S - T).todense(), MATRIX[None] - other, 0)
+    assert_close((-S * 2 + np.float64(3) * S).todense(), MATRIX, 0)
+    assert len((S + S).rows) == len(S.rows)
+    assert jax.grad(lambda a: (a * S - T).todense()[:, 1].sum())(2.0) == -6
+
+
+@pytest.mark.parametrize(
+    "call, error, words",
+    [
+        (lambda S: S + S.T, ValueError, "one shape"),
+        (lambda S: S + MATRIX, TypeError, None),
+        (lambda S: S * S, TypeError, "only by a scalar"),
+        (lambda S: np.ones(3) * S, TypeError, "only by a scalar"),
+        (lambda S: Sparse.block_diagonal(MATRIX), ValueError, "`blocks`"),
+        (lambda S: Sparse.block_diagonal([MATRIX] * 2, shape=(4, 6), offset=(0, 1)), ValueError, "`shape`"),
+        (lambda S: Sparse.block_diagonal([MATRIX], offset=(-1, 0)), ValueError, "`offset`"),
+    ],
+)
+def test_arithmetic_and_block_diagonal_refuse_what_does_not_fit(call, error, words):
+    with pytest.raises(error, match=words):
+        call(Sparse.from_matrix(MATRIX))
+
+
+@pytest.mark.parametrize("wrap", [lambda function: function, jax.jit], ids=["known", "traced"])
+def test_block_diagonal_lays_blocks_from_an_offset(wrap):
+    blocks = np.random.default_rng(0).normal(size=(2, 4, 2, 3))
+    plain = np.stack([scipy.sparse.block_diag(list(member)).toarray() for member in blocks])
+    assert_close(wrap(Sparse.block_diagonal)(blocks).todense(), plain, 0)
+    moved = wrap(lambda blocks: Sparse.block_diagonal(blocks, (11, 14), (2, 1)))(blocks)
+    assert_close(moved.todense(), np.pad(plain, ((0, 0), (2, 1), (1, 1))), 0)
+
+
+def test_many_blocks_keep_their_places_and_gradients():
+    rng, count = np.random.default_rng(0), 23
+    F, known, w = rng.normal(size=(2, count, 2, 3)), rng.normal(size=(count, 2, 1)), rng.normal(size=(2, 2, 4 * count))
+    F[0, 5, 0, 0] = np.inf
+
+    def row(F):
+        return Sparse.block([[block for t in range(count) for block in (-F[:, t], known[t])]]).todense()
+
+    joined, pull_back = jax.vjp(jax.jit(row), F)
+    expected = np.concatenate([-F, np.stack([known] * 2)], -1).transpose(0, 2, 1, 3).reshape(w.shape)
+    np.testing.assert_array_equal(joined, expected)
+    assert_close(pull_back(w)[0], -w.reshape(2, 2, count, 4).transpose(0, 2, 1, 3)[..., :3], 0)

@@ -19,6 +19,11 @@ Result = TypeVar("Result")
 
 def map_members(member: Callable[[Data], Result], data: Data, settings: Settings) -> Result:
     """`member` is a pytree: its arrays are shared by the batch, and the rest of it keys the compilation cache."""
+    return program_for(member, data, settings)(data)
+
+
+def program_for(member: Callable[[Data], Result], data: Data, settings: Settings) -> Callable[[Data], Result]:
+    """`map_members`, for any data that are typed and placed as these are."""
     shared, static = eqx.partition(member, eqx.is_array)
     leaves, structure = jax.tree.flatten(static)
     types = tuple((array.shape, array.dtype) for array in jax.tree.leaves((shared, data)))
@@ -28,11 +33,16 @@ def map_members(member: Callable[[Data], Result], data: Data, settings: Settings
     meshes = [jax.typeof(array).sharding.mesh for array in jax.tree.leaves((shared, data))]
     mesh = next((mesh for mesh in (*meshes, jax.sharding.get_abstract_mesh()) if mesh.explicit_axes), None)
     if mesh is None:
-        return function(shared, data)
+        return functools.partial(function, shared)
+    spec = _batch_spec(data)
+
     # JAX cannot batch a loop over an explicitly sharded axis, so the compiler places everything inside the solve.
-    with jax.sharding.use_abstract_mesh(mesh):
-        placed: Any = jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=_batch_spec(data))
-        return placed(shared, data)
+    def on_mesh(data: Data) -> Result:
+        with jax.sharding.use_abstract_mesh(mesh):
+            placed: Any = jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=spec)
+            return placed(shared, data)
+
+    return on_mesh
 
 
 def _program(static: tuple[tuple[Any, ...], Any], types: tuple[Any, ...]) -> Callable[[Any, Data], Any]:

@@ -1,5 +1,6 @@
 """The entry point for smooth convex programs."""
 
+import dataclasses
 import functools
 from typing import Any, Unpack, final
 
@@ -75,6 +76,10 @@ class _Convex(Member):
     def solve(self, data: Data, settings: Settings) -> Outcome:
         program = build_smooth(self.functions, data)
         settings.method.check(program)
+        if "warm_start" in data:  # It takes the place of x0, if it is in the domain.
+            value, slack = program.evaluate(guess := data["warm_start"])
+            inside = jnp.isfinite(guess).all() & jnp.isfinite(value) & jnp.isfinite(slack).all()
+            program = dataclasses.replace(program, x0=jnp.where(inside, guess, program.x0))
         return solve_smooth(program, smoothing_target(data), warm_point(data), settings)
 
     def finish(self, data: Data, outcome: Outcome, settings: Settings) -> Solution:

@@ -12,11 +12,11 @@ from jaxtyping import Array, Float
 
 from .._arguments.inputs import Data
 from .._jax.linalg import inner, largest, matmul
-from .._problem.program import INFINITY
 from .._problem.solution import Solution, Status
 from .._problem.sparse import Sparse
 from .._solver.outcome import Outcome
 from .._solver.settings import Settings
+from .._thresholds import INFINITY
 from .quadratic import Quadratic
 
 
@@ -64,16 +64,22 @@ def _lift(data: Data) -> Data:
         "c": extend("c", 0, cost),
         "h": jnp.where(penalty == 0, jnp.inf, data["h"]),  # A row that is free to violate is absent.
         "lb": extend("lb", -jnp.inf, jnp.where(soft, 0, -jnp.inf)),
-        "floored": "lb" in data,
+        "penalty": penalty,
+        "unlifted": data,
     }
     # Curvature of the objective's own size holds the cut-off variables, and leaves the scaling as it was.
     lifted |= {"coupling": -soft.astype(dtype), "holding": jnp.where(soft, 0, _objective_size(data, cost))}
     if "ub" in data:
         lifted["ub"] = extend("ub", jnp.inf, jnp.inf)
+
+    def violation(x: Float[Array, " n"]) -> Float[Array, " m"]:
+        return jnp.where(soft, jnp.maximum(matmul(G, x) - data["h"], 0), 0)
+
+    if "warm_start" in data:
+        lifted["warm_start"] = extend("warm_start", 0, violation(data["warm_start"]))
     if "warm_start.x" in data:
-        violation = jnp.where(soft, jnp.maximum(matmul(G, data["warm_start.x"]) - data["h"], 0), 0)
         violated = data["warm_start.z"] >= cost * (1 - jnp.finfo(dtype).eps ** 0.5)
-        lifted["warm_start.x"] = extend("warm_start.x", 0, jnp.where(violated, violation, 0))
+        lifted["warm_start.x"] = extend("warm_start.x", 0, jnp.where(violated, violation(data["warm_start.x"]), 0))
         lifted["warm_start.z_lb"] = extend("warm_start.z_lb", 0, jnp.where(violated, 0, cost - data["warm_start.z"]))
         lifted["warm_start.z_ub"] = extend("warm_start.z_ub", 0, 0)
     return lifted

@@ -11,14 +11,14 @@ from jax.core import Tracer
 
 from .._arguments.backend import choose_backend
 from .._arguments.inputs import check_arrays, converted
-from .._arguments.options import Options, read_options, smoothing_option
+from .._arguments.options import Options, data_options, read_options
 from .._arguments.shapes import fits_dense
 from .._jax.control import is_staging
+from .._jax.indexing import unfolded
 from .._jax.partition import devices_in_step
 from .._jax.platform import likely_platform
-from .._problem.solution import Solution
-from .._problem.sparse import unfolded
-from .batching import map_members
+from . import repeats
+from .batching import program_for
 from .failure import report
 from .member import Member
 
@@ -27,9 +27,13 @@ def solve_batch(
     member: Member, given: Mapping[str, Any], options: Options, sizes: Mapping[str, int] | None = None
 ) -> Any:
     """Solve each member of the arguments `given`. `sizes` gives any of n, p and m that they do not."""
-    extras, warm = smoothing_option(options), options.get("warm_start")
-    if isinstance(warm, Solution):
-        extras |= {f"warm_start.{name}": getattr(warm, name) for name in ("x", "y", "z", "s", "z_lb", "z_ub", "status")}
+    extras = data_options(options)
+    present = {name: value for name, value in {**given, **extras}.items() if value is not None}
+    key = repeats.signature(member, present, options)
+    if (repeat := repeats.recall(key)) is not None and repeat.suits(member, present):
+        report((solution := repeat(present)).status, repeat.throw)
+        return solution
+
     request = read_options(options, np.float32)
     backend = choose_backend(request, member.suits_kernel)
     values, dtype, sizes = check_arrays(given, extras, sizes)
@@ -46,7 +50,11 @@ def solve_batch(
     # The check is compiled in only under a trace: outside one, an ordinary exception is clearer.
     traced = request.throw and (staging or any(map(_is_traced, jax.tree.leaves((member, data)))))
     compiled = dataclasses.replace(request, throw=traced, in_step=traced and devices_in_step())
-    solution = map_members(eqx.Partial(member, request=compiled), data, settings)
+    program = program_for(eqx.Partial(member, request=compiled), data, settings)
+    solution = program(data)
+    if key is not None and settings.on_kernel and repeats.is_as_given(present, values):
+        form = jax.tree.structure(member) if member.reads_zeros(values, sizes) else None
+        repeats.remember(key, repeats.Repeat(program, form, dtype, sizes, request.throw))
     if not _is_traced(solution.status):
         report(solution.status, request.throw)
     return solution

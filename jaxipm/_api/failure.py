@@ -27,11 +27,13 @@ def report(status: Int[Array, "*batch"], throw: bool) -> None:
     """Warn or raise, given statuses that are not traced."""
     if not status.is_fully_addressable:  # Each process speaks for its own members.
         shards = [np.ravel(jax.device_get(shard.data)) for shard in status.addressable_shards if shard.replica_id == 0]
-        counts = count_statuses(np.concatenate([np.zeros(0, np.int32), *shards]))
+        known = np.concatenate([np.zeros(0, np.int32), *shards])
     else:
-        counts = count_statuses(jax.device_get(status))
-    if set(counts) <= {Status.SOLVED}:
+        with jax.transfer_guard_device_to_host("allow"):  # As in `jax.device_get`, which is slower.
+            known = np.asarray(status)
+    if not np.count_nonzero(known):
         return
+    counts = count_statuses(known)
     if throw:
         raise SolveError(_describe(counts))
     warnings.warn(_describe(counts), SolveWarning, stacklevel=_frames_inside_package())

@@ -15,12 +15,16 @@ from .._arguments.options import Request
 from .._arguments.shapes import BOUND_SIGNS, check_size
 from .._jax.control import select
 from .._newton.derivative import NewtonSolvers, attach_derivative
-from .._problem.program import INFINITY, Point, Program, Scalar
+from .._problem.program import Point, Problem, Program, Scalar
 from .._problem.solution import Solution, Status
 from .._solver.outcome import Outcome
 from .._solver.settings import Settings
+from .._thresholds import INFINITY
 from .failure import checked
 from .working_type import cast, in_working_type, pack, unpack
+
+_MET = 1e-6  # Of a row's terms: a little more than rounding a solution to float32 leaves.
+_TOKEN_DUAL = 1e-12
 
 
 class Member(eqx.Module):
@@ -34,6 +38,10 @@ class Member(eqx.Module):
         """The member and its checked arguments, dense or sparse, once it is known what is likely to solve them."""
         check_size(*(sizes[axis] for axis in "npm"))
         return self, values
+
+    def reads_zeros(self, values: Data, sizes: Mapping[str, int]) -> bool:
+        """Whether `choose_form` may depend on more than the arguments' types."""
+        return False
 
     def needs_sparse_factors(self, values: Data, sizes: Mapping[str, int]) -> bool:
         """Whether it is too large to be made dense without need."""
@@ -81,6 +89,18 @@ def warm_point(data: Data) -> Point | None:
     room = (jnp.where(data[f"warm_start.z_{name}"] > 0, 0, BOUND_SIGNS[name] * (data[name] - x)) for name in bounds)
     s = jnp.minimum(jnp.concatenate([data["warm_start.s"], *room]), INFINITY)
     return Point(jnp.where(data["warm_start.status"] <= Status.STALLED, x, jnp.nan), data["warm_start.y"], z, s)
+
+
+def guessed_point(problem: Problem, x: Float[Array, " n"]) -> Point:
+    """A warm start from x alone. The rows that it meets or violates get a token dual, which marks them as active."""
+    sizes = problem.magnitudes()
+    rounding = _MET * (sizes.h + sizes.G_times(jnp.abs(x)))
+    if k := problem.slacks:  # A soft row that is just met is not violated.
+        x = x.at[-k:].multiply(x[-k:] > rounding[:k])
+    s = problem.slack(x)
+    active = (s <= rounding) & problem.rows.present & problem.cone.linear_rows()
+    z = jnp.where(active, _TOKEN_DUAL, jnp.zeros_like(s))
+    return Point(x, jnp.zeros_like(problem.b), z, jnp.where(active, 0, s))
 
 
 def differentiable(

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from .._arguments.assembly import build_problem
 from .._arguments.inputs import Data
 from .._arguments.shapes import BOUND_SIGNS, MATRICES
-from .._arguments.structure import find_sparsity, is_large, is_large_and_sparse, patterns_of
+from .._arguments.structure import find_sparsity, is_large, is_large_and_sparse, looks_for_zeros, patterns_of
 from .._arguments.substitution import Substitution, with_substitution
 from .._cones.base import Cone
 from .._jax.control import vary
@@ -24,7 +24,7 @@ from .._problem.sparse import Sparse
 from .._solver import derivative, pipeline
 from .._solver.outcome import Outcome
 from .._solver.settings import Settings
-from .member import Member, build_solution, differentiable, smoothing_target, warm_point
+from .member import Member, build_solution, differentiable, guessed_point, smoothing_target, warm_point
 
 
 class Quadratic(Member):
@@ -46,6 +46,9 @@ class Quadratic(Member):
         if values.keys() & MATRICES and not any(isinstance(value, Sparse) for value in values.values()):
             return super().choose_form(values, sizes, on_kernel)
         return self, values
+
+    def reads_zeros(self, values: Data, sizes: Mapping[str, int]) -> bool:
+        return self.stores_matrices and (self.cone is not None or looks_for_zeros(values, sizes))
 
     def needs_sparse_factors(self, values: Data, sizes: Mapping[str, int]) -> bool:
         if not (self.stores_matrices and is_large(*(sizes[axis] for axis in "npm"))):
@@ -77,8 +80,9 @@ class Quadratic(Member):
         problem = self.problem(arguments, settings)
         settings.method.check(problem)
         solver = kernel.solve_problem if settings.on_kernel else pipeline.solve_problem
-        outcome = solver(problem, smoothing_target(arguments), warm_point(arguments), settings)
-        return vary(_within_bounds(outcome, arguments), data)
+        warm = guessed_point(problem, arguments["warm_start"]) if "warm_start" in arguments else warm_point(arguments)
+        outcome = solver(problem, smoothing_target(arguments), warm, settings)
+        return vary(_within_bounds(outcome, arguments.get("unlifted", arguments)), data)
 
     def finish(self, data: Data, outcome: Outcome, settings: Settings) -> Solution:
         arguments = self._reduced(whole := self.arguments(data))
@@ -99,9 +103,10 @@ def _within_bounds(outcome: Outcome, arguments: Data) -> Outcome:
     """Clip x to those of its bounds that are consistent, unless it is a ray."""
     if not arguments.keys() & BOUND_SIGNS:
         return outcome
-    x, lb, ub = outcome.point.x, arguments.get("lb", -jnp.inf), arguments.get("ub", jnp.inf)
+    x, slacks = jnp.split(outcome.point.x, [len(arguments["c"])])
+    lb, ub = arguments.get("lb", -jnp.inf), arguments.get("ub", jnp.inf)
     x = jnp.where((lb <= ub) & (outcome.status != Status.DUAL_INFEASIBLE), jnp.clip(x, lb, ub), x)
-    return outcome._replace(point=dataclasses.replace(outcome.point, x=x))
+    return outcome._replace(point=dataclasses.replace(outcome.point, x=jnp.concatenate([x, slacks])))
 
 
 def _solvers(problem: Problem, outcome: Outcome, settings: Settings) -> NewtonSolvers:

@@ -12,6 +12,8 @@ from .quadratic import Quadratic
 MatrixLike = Any  # Anything that `jnp.asarray` takes, or a sparse matrix.
 VectorLike = Any
 
+_QUADRATIC, _ELASTIC = Quadratic(), Elastic()  # Making one takes as long as a small solve.
+
 
 def solve_qp(
     Q: MatrixLike,
@@ -44,7 +46,7 @@ def solve_qp(
         A `Solution`, differentiable in all the data.
     """
     require(c=c)
-    return solve_batch(Quadratic(), dict(Q=Q, c=c, A=A, b=b, G=G, h=h, lb=lb, ub=ub), options)
+    return solve_batch(_QUADRATIC, dict(Q=Q, c=c, A=A, b=b, G=G, h=h, lb=lb, ub=ub), options)
 
 
 def solve_lp(
@@ -85,4 +87,4 @@ def solve_elastic_qp(
     require(c=c, penalty=penalty)
     require_nonnegative(penalty=penalty)
     given = dict(Q=Q, c=c, A=A, b=b, G=G, h=h, lb=lb, ub=ub, penalty=penalty)
-    return solve_batch(Elastic(), given, options)
+    return solve_batch(_ELASTIC, given, options)

@@ -2,16 +2,17 @@
 
 import jax.numpy as jnp
 
-from .._cones.base import Cone
+from .._cones.base import Cone, Vector
 from .._cones.nonnegative import NonNegative
 from .._matrices.base import Matrices
 from .._matrices.dense import Dense
 from .._matrices.elastic import Elastic
 from .._matrices.separable import Separable
-from .._problem.program import INFINITY, Problem
+from .._problem.program import Given, Problem
 from .._problem.rows import Rows
 from .._problem.sparse import Sparse, with_every_entry
 from .._solver.settings import Place
+from .._thresholds import INFINITY
 from .inputs import Data, dense
 from .shapes import BOUND_SIGNS, MATRICES, check_normal_size, check_size
 from .structure import is_separable
@@ -21,12 +22,9 @@ def build_problem(data: Data, cone: Cone | None, kernel: Place | None) -> Proble
     """Stack the bounds under the inequalities, and mark the rows that are absent.
 
     An elastic problem's `c` and bounds include its slacks, and `coupling` and `holding` are those of `Elastic`.
-    `floored` says whether x had lower bounds of its own.
+    `unlifted` holds its arguments as they were given.
     """
-    c, nothing = data["c"], jnp.zeros(0, data["c"].dtype)
-    signs = {name: sign for name, sign in BOUND_SIGNS.items() if name in data}
-    bounds = (jnp.broadcast_to(sign * data[name], c.shape) for name, sign in signs.items())
-    h = jnp.concatenate([data.get("h", nothing), *bounds])
+    c, nothing, h = data["c"], jnp.zeros(0, data["c"].dtype), _stacked(data)
     cone = NonNegative(len(h)) if cone is None else cone
     absent = (h >= INFINITY) & cone.linear_rows()
 
@@ -39,16 +37,24 @@ def build_problem(data: Data, cone: Cone | None, kernel: Place | None) -> Proble
         form = _sparse if any(isinstance(matrix, Sparse) for matrix in given.values()) else _dense
     else:
         form = _separable if is_separable(given) else _dense
+    lifts = slacks and form is _dense
     return Problem(  # pyright: ignore[reportCallIssue]
         matrices=form({"A": no_rows, "G": no_rows} | data),
-        rows=Rows(~absent, len(c), tuple(signs.values())),
+        rows=Rows(~absent, len(c), tuple(sign for name, sign in BOUND_SIGNS.items() if name in data)),
         c=c,
         b=data.get("b", nothing),
         h=jnp.where(absent, 1, h),
         cone=cone,
         slacks=slacks,
-        floored=data.get("floored", True),
+        floored=not slacks or "lb" in data["unlifted"],
+        given=kernel and (Given(_stacked(data["unlifted"]), data["penalty"]) if lifts else Given(h, nothing)),
     )
+
+
+def _stacked(data: Data) -> Vector:
+    c = data["c"]
+    bounds = (jnp.broadcast_to(sign * data[name], c.shape) for name, sign in BOUND_SIGNS.items() if name in data)
+    return jnp.concatenate([data.get("h", jnp.zeros(0, c.dtype)), *bounds])
 
 
 def _dense(data: Data) -> Matrices:

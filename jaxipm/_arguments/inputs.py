@@ -86,8 +86,11 @@ def require(**arguments: Any) -> None:
 def require_nonnegative(**arguments: Any) -> None:
     """Check the arguments whose values are known now. A traced one is checked at run time, by its member's status."""
     for name, value in arguments.items():
-        value = inspected(name, value)
-        if not isinstance(value, Tracer) and (value < 0).any():
+        value = value if isinstance(value, jax.Array) else inspected(name, value)
+        if isinstance(value, Tracer):
+            continue
+        value = np.asarray(value) if getattr(value, "is_fully_addressable", False) else value  # No dispatch.
+        if (value < 0).any():
             raise ValueError(f"`{name}` must be nonnegative, got an entry of {value.min()}.")
 
 

@@ -22,6 +22,7 @@ from .._solver.settings import Place, Settings
 from .._thresholds import FLOAT32_ROUNDING, precision_of
 
 _BACKENDS = ("auto", "xla", "native", "host")
+DATA_OPTIONS = ("smoothing", "grad_smoothing", "warm_start")  # Their values are no part of the compiled program.
 
 
 class Options(TypedDict, total=False):
@@ -38,7 +39,8 @@ class Options(TypedDict, total=False):
         fixed_iter: Compile loops with a fixed number of iterations, so that an accelerator never waits on the host.
         smoothing: If `k > 0`, return the central-path point with `s * z = k`, and its derivative. May be traced.
         grad_smoothing: If `k > 0`, return the exact solution with the derivative of that central-path point.
-        warm_start: An earlier `Solution` of a problem of the same shape. It has no gradient.
+        warm_start: An earlier `Solution` of a problem of the same shape, or an array that is a guess at `x`. One
+            that holds a NaN is no start. It has no gradient.
         backend: `"xla"` for pure JAX, `"native"` for the kernel of the CPU or GPU that holds the data, `"host"` for the
             CPU kernel from any device, or `"auto"` to have one chosen.
         throw: Raise, under `jit` too, if any member is not solved.
@@ -52,7 +54,7 @@ class Options(TypedDict, total=False):
     fixed_iter: bool
     smoothing: Float[ArrayLike, "*batch"]
     grad_smoothing: Float[ArrayLike, "*batch"]
-    warm_start: Solution | None
+    warm_start: Solution | Float[ArrayLike, "*batch n"] | None
     backend: Literal["auto", "xla", "native", "host"]
     throw: bool
     history: bool
@@ -113,8 +115,6 @@ def read_options(options: Options, storage: DTypeLike) -> Request:
         raise TypeError(f"`method` must be a method object, such as `jaxipm.PredictorCorrector()`, got {method!r}.")
     if not isinstance(backend, str) or backend not in _BACKENDS:
         raise ValueError(f"`backend` must be one of {_BACKENDS}, got {backend!r}.")
-    if not isinstance(options.get("warm_start"), Solution | None):
-        raise TypeError(f"`warm_start` must be an earlier `Solution`, got {type(options.get('warm_start')).__name__}.")
     tol, max_iter, smoothing = options.get("tol"), options.get("max_iter"), smoothing_option(options)
     return Request(
         method=method,
@@ -131,11 +131,22 @@ def read_options(options: Options, storage: DTypeLike) -> Request:
     )
 
 
+def data_options(options: Options) -> dict[str, Any]:
+    """The arrays among the options, by the names under which `shapes.py` knows them."""
+    arrays, warm = smoothing_option(options), options.get("warm_start")
+    if not isinstance(warm, Solution):
+        return arrays if warm is None else arrays | {"warm_start": warm}
+    fields = "x", "y", "z", "s", "z_lb", "z_ub", "status"
+    return arrays | {f"warm_start.{name}": getattr(warm, name) for name in fields}
+
+
 def smoothing_option(options: Options) -> dict[str, Any]:
     """Whichever of `smoothing` and `grad_smoothing` may be positive, by name."""
     chosen = {}
     for name in ("smoothing", "grad_smoothing"):
-        value = options.get(name, 0)
+        if name not in options:
+            continue
+        value = options.get(name)
         if not isinstance(value, Tracer):
             known = np.asarray(value)
             if known.dtype.kind not in "fiu":

@@ -13,7 +13,7 @@ Shape = tuple[int, ...]
 _AXES = {
     "c": "n", "x0": "n", "Q": "nn", "A": "pn", "b": "p", "G": "mn", "h": "m", "lb": "n", "ub": "n", "penalty": "m",
     "factor": "nn", "point": "n", "slack": "m", "smoothing": "", "grad_smoothing": "", "t": "",
-    "warm_start.x": "n", "warm_start.y": "p", "warm_start.z": "m", "warm_start.s": "m",
+    "warm_start": "n", "warm_start.x": "n", "warm_start.y": "p", "warm_start.z": "m", "warm_start.s": "m",
     "warm_start.z_lb": "n", "warm_start.z_ub": "n", "warm_start.status": "",
 }  # fmt: skip
 MATRICES = ("Q", "A", "G")

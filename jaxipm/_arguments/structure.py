@@ -18,8 +18,8 @@ from .._cones.base import Cone
 from .._jax.control import is_staging
 from .._native.analysis import analyse
 from .._problem.pattern import Pattern, full_pattern
-from .._problem.program import INFINITY
 from .._problem.sparse import Sparse, full_shape, pattern_of, placed_like
+from .._thresholds import INFINITY
 from .shapes import MATRICES, MAX_ENTRIES, fits_dense
 
 _LEAST_WORK = 1e5  # Below this many multiplications a step, it is not worth looking for zeros.
@@ -38,11 +38,11 @@ def find_sparsity(
     values: Mapping[str, Any], sizes: Mapping[str, int], cone: Cone | None, on_kernel: bool
 ) -> dict[str, Any]:
     """`values`, with a `Sparse` for each matrix whose zeros are known, if the problem is better solved so."""
+    if not looks_for_zeros(values, sizes):
+        return dict(values)
     matrices = {name: values[name] for name in MATRICES if name in values}
     n, p, m = (sizes[axis] for axis in "npm")
     asked = any(isinstance(matrix, Sparse) for matrix in matrices.values())
-    if not asked and _dense_work(n, p, m) < _LEAST_WORK:
-        return dict(values)
     if not on_kernel:
         return {**values, **({} if m else _known_diagonal(values, n, p, insist=asked))}
     found = {name: sparse for name, matrix in matrices.items() if (sparse := known_sparse(matrix)) is not None}
@@ -57,6 +57,11 @@ def find_sparsity(
         if (optional and _zeros_move(matrices, patterns)) or not is_less_work(patterns, n, cone):
             return dict(values)
     return {**values, **found}
+
+
+def looks_for_zeros(values: Mapping[str, Any], sizes: Mapping[str, int]) -> bool:
+    asked = any(isinstance(value, Sparse) for value in values.values())
+    return asked or _dense_work(*(sizes[axis] for axis in "npm")) >= _LEAST_WORK
 
 
 def is_separable(matrices: Mapping[str, Any]) -> bool:

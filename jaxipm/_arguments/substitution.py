@@ -57,7 +57,7 @@ class Substitution:
             "A": _part(data["A"], equalities, variables),
             "G": _part(data["G"], every_row, variables),
         }
-        kept = {"b": equalities, "warm_start.y": equalities, "warm_start.x": variables}
+        kept = {"b": equalities, "warm_start.y": equalities, "warm_start.x": variables, "warm_start": variables}
         return data | reduced | {name: data[name][mask] for name, mask in kept.items() if name in data}
 
     def restore(self, data: Data, solution: Solution) -> Solution:

@@ -13,9 +13,9 @@ import scipy.sparse as sp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
+from .._jax.indexing import KNOWN_VALID, unfolded
 from .._jax.partition import keeping_batch_sharding
 from .._problem.pattern import Pattern
-from .._problem.sparse import KNOWN_VALID, unfolded
 
 _MOST_ZEROS = 2**16  # In a constant that the program holds whole.
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.core import Tracer
 from jax.custom_batching import custom_vmap
+from jax.extend.core import find_top_trace
 from jaxtyping import Array, Bool
 
 Tree = TypeVar("Tree")
@@ -17,6 +18,11 @@ def is_staging() -> bool:
     """Whether a `jit` or the like is tracing, which it may be even if every argument is a constant."""
     with jax.transfer_guard("allow"):
         return isinstance(jax.lax.neg(0), Tracer)
+
+
+def is_eager() -> bool:
+    """Whether no transformation at all is under way."""
+    return type(find_top_trace(())).__name__ == "EvalTrace"
 
 
 def select(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:

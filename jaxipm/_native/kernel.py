@@ -26,7 +26,7 @@ def solve_problem(problem: Problem, target: Scalar | None, warm: Point | None, s
     assert isinstance(settings.method, PredictorCorrector) and settings.kernel
     dtype, layout = problem.c.dtype, _layout(problem)
     nothing, operands = jnp.zeros(0, dtype), _operands(problem)
-    point = Point(operands[1], problem.b, operands[5], operands[5])
+    point = layout.pad(Point(problem.c, problem.b, problem.h, problem.h))
     no_point = Point(nothing, nothing, nothing, nothing)
     anchored = target is not None and not settings.smooth_value
     scalars = [jax.ShapeDtypeStruct((), kind) for kind in [dtype] * 4 + [np.int32] * 3]
@@ -77,27 +77,25 @@ def _layout(problem: Problem) -> Layout:
     return layout_of(problem.cone, _patterns(problem), problem.isotropic)
 
 
-def _stored(problem: Problem) -> tuple[list[Any], list[Array]]:
-    """Q, A and G, all arrays or all `Sparse`; and the `coupling` and `holding` of a dense problem's slacks."""
-    matrices, dtype = problem.matrices, problem.c.dtype
-    slacks = [jnp.zeros(0, dtype)] * 2
-    if isinstance(matrices, Elastic):
-        matrices, slacks = matrices.hard, [matrices.coupling, matrices.holding]
+def _stored(problem: Problem) -> list[Any]:
+    """Q, A and G, all arrays or all `Sparse`. Dense ones have no columns for slacks."""
+    matrices = problem.matrices.hard if isinstance(problem.matrices, Elastic) else problem.matrices
     assert isinstance(matrices, Dense)
-    return [jnp.zeros((0, 0), dtype) if matrices.Q is None else matrices.Q, matrices.A, matrices.G], slacks
+    return [jnp.zeros((0, 0), problem.c.dtype) if matrices.Q is None else matrices.Q, matrices.A, matrices.G]
 
 
 def _patterns(problem: Problem) -> Patterns | None:
-    Q, A, G = _stored(problem)[0]
+    Q, A, G = _stored(problem)
     return (pattern_of(Q), pattern_of(A), pattern_of(G)) if isinstance(A, Sparse) else None
 
 
 def _operands(problem: Problem) -> list[Array]:
-    matrices, slacks = _stored(problem)
+    assert problem.given is not None
     # The kernel widens what it loads. Undoing the conversion lets the compiler skip the matrices' float64 copies.
-    Q, A, G = (array.astype(np.float32) if problem.verbatim else array for array in jax.tree.leaves(matrices))
-    layout, h = _layout(problem), jnp.where(problem.rows.present, problem.h, jnp.inf)
-    return [Q, layout.pad_variables(problem.c), A, problem.b, G, layout.pad_rows(h), *slacks]
+    Q, A, G = (array.astype(np.float32) if problem.verbatim else array for array in jax.tree.leaves(_stored(problem)))
+    layout, (h, penalty) = _layout(problem), problem.given
+    c = problem.c[: len(problem.c) - len(penalty)]
+    return [Q, layout.pad_variables(c), A, problem.b, G, layout.pad_rows(h), penalty]
 
 
 def _attributes(problem: Problem) -> dict[str, Any]:

@@ -20,7 +20,7 @@ class Pattern:
     """Immutable and hashable, so that it can be static. Equal patterns compare equal."""
 
     def __init__(self, rows: Any, columns: Any, shape: Any) -> None:
-        self.shape = _read_shape(shape)
+        self.shape = read_pair("shape", shape)
         self.rows = _read_indices("rows", rows, self.shape[0])
         self.columns = _read_indices("columns", columns, self.shape[1])
         if len(self.rows) != len(self.columns):
@@ -59,12 +59,12 @@ def full_pattern(shape: tuple[int, int]) -> Pattern:
     return Pattern(rows, columns, shape)
 
 
-def _read_shape(shape: Any) -> tuple[int, int]:
+def read_pair(name: str, shape: Any) -> tuple[int, int]:
     sides = tuple(shape) if isinstance(shape, tuple | list | np.ndarray) else ()
     if len(sides) != 2 or not all(isinstance(side, numbers.Integral) and not isinstance(side, bool) for side in sides):
-        raise TypeError(f"`shape` must be two Python integers, without any batch axes; got {shape!r}.")
+        raise TypeError(f"`{name}` must be two Python integers, without any batch axes; got {shape!r}.")
     if not all(0 <= side <= _LONGEST_SIDE for side in sides):
-        raise ValueError(f"`shape` must be between 0 and {_LONGEST_SIDE:,} each way, got {sides}.")
+        raise ValueError(f"`{name}` must be between 0 and {_LONGEST_SIDE:,} each way, got {sides}.")
     return int(sides[0]), int(sides[1])
 
 

@@ -19,8 +19,6 @@ from .rows import Rows
 
 Scalar = Float[Array, ""]
 
-INFINITY = 1e20  # A bound this far out on its open side is absent.
-
 
 @final
 class Point(eqx.Module):
@@ -53,6 +51,13 @@ class Forgiveness(NamedTuple):
 
     equalities: Scalar
     inequalities: Scalar | None  # Of the plain ones.
+
+
+class Given(NamedTuple):
+    """The kernel finds the absent rows and adds the slacks itself, which spares XLA several copies of each vector."""
+
+    h: Vector  # With the bounds stacked under it, but none for a slack.
+    penalty: Float[Array, " slacks"]  # Empty unless the matrices are dense.
 
 
 class Program(eqx.Module):
@@ -115,6 +120,7 @@ class Problem(Program):
     floored: bool = eqx.field(static=True, default=True)  # Whether any other variable may have a lower bound.
     verbatim: bool = eqx.field(static=True, default=False)  # Whether the matrices' entries are float32 numbers.
     forgiveness: Forgiveness | None = None
+    given: Given | None = None  # For the kernel.
     # The first rows of the matrix variables whose cost is known to be a multiple of the identity.
     isotropic: tuple[int, ...] = eqx.field(static=True, default=())
 

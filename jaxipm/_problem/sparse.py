@@ -1,7 +1,7 @@
 """A sparse matrix whose pattern is static and whose values are differentiable."""
 
-import functools
 import math
+import numbers
 import warnings
 from collections.abc import Sequence
 from typing import Any, final
@@ -11,13 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 from jax.sharding import NamedSharding, PartitionSpec
-from jaxtyping import Array, Float, Shaped
+from jaxtyping import Array, Float
 
+from .._jax.indexing import KNOWN_VALID, gather, unfolded
 from .._jax.partition import keeping_batch_sharding
-from .pattern import Indices, Pattern, full_pattern
-
-_MOST_FOLDED = 2**12  # The entries of a constant on which the compiler may work.
-KNOWN_VALID: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}  # Of indices.
+from .blocks import join
+from .pattern import Indices, Pattern, full_pattern, read_pair
 
 
 @final
@@ -98,8 +97,34 @@ class Sparse:
         )
         rows = np.concatenate([tops[i] + part.rows for (i, _), part in grid.items()])
         columns = np.concatenate([lefts[j] + part.columns for (_, j), part in grid.items()])
-        values = _join([part.values for part in grid.values()], [blocks[i][j] for i, j in grid])
+        types = [part.values if isinstance(blocks[i][j], Sparse) else blocks[i][j] for (i, j), part in grid.items()]
+        values = join([part.values for part in grid.values()], types)
         return cls(values, rows, columns, (int(tops[-1]), int(lefts[-1])))
+
+    @classmethod
+    def block_diagonal(
+        cls, blocks: Any, shape: tuple[int, int] | None = None, offset: tuple[int, int] = (0, 0)
+    ) -> "Sparse":
+        """Lay `blocks`, of shape `(..., count, rows, columns)`, corner to corner. Zeros are treated as in `block`.
+
+        Args:
+            blocks: An array, or a `Sparse` whose last batch axis counts the blocks.
+            shape: The whole matrix's. By default it ends where the last block does.
+            offset: The row and column at which the first block begins.
+        """
+        block = _read_block("blocks", blocks)
+        if block.values.ndim < 2:
+            raise ValueError(f"`blocks` must have shape (..., count, rows, columns), got {block.shape}.")
+        offset, (*batch, count, entries) = read_pair("offset", offset), block.values.shape
+        end = offset[0] + count * block.shape[0], offset[1] + count * block.shape[1]
+        shape = end if shape is None else read_pair("shape", shape)
+        if end[0] > shape[0] or end[1] > shape[1]:
+            raise ValueError(f"`shape` must be at least {end}, where the blocks end; got {shape}.")
+        rows, columns = (
+            np.add.outer(offset[axis] + block.shape[axis] * np.arange(count), index).ravel()
+            for axis, index in enumerate((block.rows, block.columns))
+        )
+        return cls(block.values.reshape(*batch, count * entries), rows, columns, shape)
 
     @property
     def values(self) -> Float[Array, "*batch nnz"]:
@@ -148,7 +173,7 @@ class Sparse:
             zeros = jnp.zeros_like(terms, shape=(*terms.shape[:-1], self.shape[0]))
             return zeros.at[..., unfolded(self.rows)].add(terms, **KNOWN_VALID)
 
-        met = keeping_batch_sharding(lambda v: v.at[..., unfolded(self.columns)].get(**KNOWN_VALID), vector)
+        met = gather(vector, self.columns)
         with jax.numpy_rank_promotion("allow"):
             return keeping_batch_sharding(add_up, met * self._values)
 
@@ -177,6 +202,33 @@ class Sparse:
     def __rmatmul__(self, vector: Any) -> Float[Array, "*batch columns"]:
         return self.T.matvec(vector)
 
+    def __add__(self, other: "Sparse") -> "Sparse":
+        """The sum has the entries of both. Batch axes broadcast."""
+        if not isinstance(other, Sparse):
+            return NotImplemented
+        if other.shape != self.shape:
+            raise ValueError(f"Sparse matrices must have one shape to be added, got {self.shape} and {other.shape}.")
+        parts = [self._values, other._values]
+        values = join(parts, parts)
+        if other._pattern == self._pattern:
+            return on_pattern(self._pattern, values[..., : len(self.rows)] + values[..., len(self.rows) :])
+        return Sparse(values, np.r_[self.rows, other.rows], np.r_[self.columns, other.columns], self.shape)
+
+    def __sub__(self, other: "Sparse") -> "Sparse":
+        return self + -other if isinstance(other, Sparse) else NotImplemented
+
+    def __neg__(self) -> "Sparse":
+        return on_pattern(self._pattern, -self._values)
+
+    def __mul__(self, scalar: Any) -> "Sparse":
+        """A scalar may be traced."""
+        is_number = isinstance(scalar, numbers.Real)
+        if not is_number and (isinstance(scalar, Sparse) or _real_array("scalar", scalar).ndim):
+            raise TypeError("A `Sparse` can be multiplied only by a scalar. For a product, use `matvec` or `matmul`.")
+        return on_pattern(self._pattern, self._values * scalar)
+
+    __rmul__ = __mul__
+
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Sparse):
             return NotImplemented
@@ -197,14 +249,6 @@ class Sparse:
     @classmethod
     def tree_unflatten(cls, pattern: Pattern, leaves: Sequence[Any]) -> "Sparse":
         return on_pattern(pattern, *leaves)
-
-
-def unfolded(constant: Shaped[np.ndarray, "*shape"], reach: int = 0) -> Shaped[np.ndarray | Array, "*shape"]:
-    """Hide a constant from the compiler if it is large, or makes an array of `reach` entries that is.
-
-    XLA works out whatever depends on constants alone, thousands of times slower than the compiled code would.
-    """
-    return jax.lax.optimization_barrier(constant) if max(constant.size, reach) > _MOST_FOLDED else constant
 
 
 def pattern_of(matrix: Sparse) -> Pattern:
@@ -319,35 +363,3 @@ def _sides(grid: dict[tuple[int, int], Sparse], axis: int, count: int) -> list[i
     if missing := set(range(count)) - set(sides):
         raise ValueError(f"{noun.title()} {min(missing)} of `blocks` is all `None`, so its size is not known.")
     return [sides[index] for index in range(count)]
-
-
-def _promoted(blocks: list[Any]) -> np.dtype:
-    """The floating type that `jnp.block` would give. A list has no type, and asks only for float32."""
-    arrays = [block.values if isinstance(block, Sparse) else block for block in blocks]
-    canonical = jax.dtypes.canonicalize_dtype
-    typed = [a if isinstance(a, jax.Array) else canonical(getattr(a, "dtype", np.float32)) for a in arrays]
-    with jax.numpy_dtype_promotion("standard"):
-        return jnp.result_type(*typed, float)
-
-
-def _join(parts: list[Any], blocks: list[Any]) -> Any:
-    """Join the values of `blocks` end to end."""
-    try:
-        batch: Any = jnp.broadcast_shapes(*(part.shape[:-1] for part in parts))
-    except ValueError:
-        raise ValueError("The batch axes of `blocks` must broadcast together.") from None
-    if not any(isinstance(part, jax.Array) for part in parts):
-        with jax.numpy_dtype_promotion("standard"):
-            dtype = functools.reduce(jnp.promote_types, {part.dtype for part in parts})
-        return np.concatenate([np.broadcast_to(v.astype(dtype), (*batch, v.shape[-1])) for v in parts], axis=-1)
-    dtype = _promoted(blocks)
-    # Each distinct block is joined once and then repeated by index, so the program does not grow with the grid.
-    distinct = {id(part): part for part in parts}
-    starts = dict(zip(distinct, np.cumsum([0, *(part.shape[-1] for part in distinct.values())]), strict=False))
-    joined = jnp.concatenate(
-        [jnp.broadcast_to(jnp.asarray(v, dtype), (*batch, v.shape[-1])) for v in distinct.values()], -1
-    )
-    if len(distinct) == len(parts):
-        return joined
-    index = np.concatenate([starts[id(part)] + np.arange(part.shape[-1]) for part in parts])
-    return keeping_batch_sharding(lambda v: v.at[..., unfolded(index)].get(**KNOWN_VALID), joined)

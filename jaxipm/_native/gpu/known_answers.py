@@ -37,7 +37,7 @@ def _solve_and_differentiate(emulated: bool) -> tuple[Array, Array, Array]:
         [np.eye(3), np.zeros((3, 3)), np.eye(3)],
         [[first, [0, 0, 1]] for first in ([-1, 0, 0], [-1, 0, 0], [1, 1, 1])],
     )
-    data = Q, [[-1, -2, -3]], [[[1, 1, 1]]], [[1]], G, [[0, 0.75]], [[]], [[]]
+    data = Q, [[-1, -2, -3]], [[[1, 1, 1]]], [[1]], G, [[0, 0.75]], [[]]
     problem: list[Any] = [np.array(array, np.float32) for array in data]
     nothing, no, point = problem[-1], np.bool_(False), [jax.ShapeDtypeStruct((3, k), np.float32) for k in (3, 1, 2, 2)]
     flags = dict(lower=no, upper=no, floored=no, slacks=np.int64(0), rounding=np.float64(0))

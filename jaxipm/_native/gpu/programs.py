@@ -43,11 +43,11 @@ class Sizes(NamedTuple):
     @classmethod
     def of(cls, task: str, given: Mapping[str, Any], results: Sequence[Any], operands: Sequence[Any]) -> "Sizes":
         """Of a call, as `src/reader.h` will find them."""
-        order, n, _, p, _, rows, *rest = (operand.shape[-1] for operand in operands)
-        lower, upper, slacks = (int(given[name]) for name in ("lower", "upper", "slacks"))
-        first_floored = n - slacks if slacks and not given["floored"] else 0
-        options = (rest[3], rest[2], results[4].shape[-1]) if task == "solve" else (0, 0, 0)
-        problem = n, p, rows - (lower + upper) * n, lower, upper, slacks, n - slacks, first_floored, int(order > 0)
+        order, k, _, p, _, rows, slacks, *rest = (operand.shape[-1] for operand in operands)
+        lower, upper, floored = (int(given[name]) for name in ("lower", "upper", "floored"))
+        m, first_floored = slacks or rows - (lower + upper) * k, k if slacks and not floored else 0
+        options = (rest[1], rest[0], results[4].shape[-1]) if task == "solve" else (0, 0, 0)
+        problem = k + slacks, p, m, lower, upper, slacks, k, first_floored, int(order > 0)
         return cls(TASKS.index(task), *problem, *(int(size > 0) for size in options), float(given["rounding"]))  # pyright: ignore[reportCallIssue]
 
     def packed(self) -> bytes:

@@ -54,7 +54,7 @@ struct Sizes {
   Index n, p, m;       // Variables, equalities and rows of G. `h` goes on to hold -lb and ub, where they are given.
   Index lower, upper;  // One or zero, as are the flags below.
   // An elastic problem's last variables are slacks, each with a `coupling` to its row of G and a `holding` curvature.
-  // Sparse matrices hold those, and dense ones have `columns` for only the other variables.
+  // Sparse data hold those. Dense data have `columns` for only the other variables, and a `penalty` for each row.
   Index slacks, columns;
   Index first_floored;  // No variable before it has a lower bound.
   Index quadratic, warm_started, smoothed, anchored;
@@ -78,7 +78,7 @@ struct Batch : Sizes {
 
   const Pattern* pattern;  // Null unless Q, A and G are the values of sparse matrices.
   ConeList cones;
-  Array Q, c, A, b, G, h, coupling, holding;
+  Array Q, c, A, b, G, h, penalty;
   PointArrays out;
 
   // For kSolve.

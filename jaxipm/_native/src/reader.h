@@ -97,7 +97,7 @@ class Reader {
 
  private:
   void read_solve() {
-    read_problem(13, 15);
+    read_problem(12, 15);
     const Attributes& given = given_.attributes;
     job_.tol = given.tol, job_.step_fraction = given.step_fraction;
     job_.max_iter = std::clamp<Index>(given.max_iter, 0, std::numeric_limits<std::int32_t>::max() - 1);
@@ -111,7 +111,7 @@ class Reader {
   }
 
   void read_newton() {
-    read_problem(15, 4);
+    read_problem(14, 4);
     job_.transposed = given_.attributes.transposed;
     job_.x = operand("x", {job_.n});
     job_.z = rows_operand("z");
@@ -121,7 +121,7 @@ class Reader {
   }
 
   void read_judge() {
-    read_problem(12, std::size(job_.verdicts));
+    read_problem(11, std::size(job_.verdicts));
     job_.judged = point_operand("the point");
     for (Array& verdict : job_.verdicts) verdict = result("a verdict", {1});
   }
@@ -146,15 +146,16 @@ class Reader {
     const Attributes& given = given_.attributes;
     const bool lower = given.lower, upper = given.upper, floored = given.floored, sparse = given.pattern_length > 1;
     const Index slacks = given.slacks;
-    const Index n = job_.n = length(given_.operands[1]), p = job_.p = length(given_.operands[3]);
+    const Index columns = job_.columns = length(given_.operands[1]), added = sparse ? 0 : slacks;
+    const Index p = job_.p = length(given_.operands[3]), sides = length(given_.operands[5]);
+    require(columns > 0 && std::max({columns, p, sides}) < kMaxEntries, "the problem's size");
     job_.lower = lower, job_.upper = upper, job_.rounding = given.rounding;
-    rows_ = length(given_.operands[5]);
-    require(n > 0 && n < kMaxEntries && p < kMaxEntries && rows_ < kMaxEntries, "the problem's size");
-    job_.m = rows_ - (lower + upper) * n;
+    job_.m = sides - ((added ? floored : lower) + upper) * columns;
     require(job_.m >= 0, "h");
-    require(slacks == 0 || (slacks == job_.m && lower && slacks < n), "the slacks");
+    require(slacks == 0 || (slacks == job_.m && lower && (added || slacks < columns)), "the slacks");
+    const Index n = job_.n = columns + added;
+    rows_ = job_.m + (lower + upper) * n;
     job_.slacks = slacks, job_.first_floored = slacks > 0 && !floored ? n - slacks : 0;
-    const Index columns = job_.columns = sparse ? n : n - slacks;
     require(given.cones_length == 0 || slacks == 0, "the slacks");
     owner_.cones = read_cones(given.cones, given.cones_length, n, job_.m, sparse);
     job_.cones = {owner_.cones.data(), Index(owner_.cones.size())};
@@ -168,13 +169,12 @@ class Reader {
     const Index order = length(given_.operands[0]) == 0 && slacks == 0 ? 0 : columns;
     job_.Q = matrix("Q", 0, order, order);
     job_.quadratic = job_.Q.size > 0;
-    job_.c = operand("c", {n});
+    job_.c = operand("c", {columns});
     job_.A = matrix("A", 1, p, columns);
     job_.b = operand("b", {p});
     job_.G = matrix("G", 2, job_.m, columns);
-    job_.h = rows_operand("h");
-    job_.coupling = operand("the slacks", {n - columns});
-    job_.holding = operand("the slacks", {n - columns});
+    job_.h = operand("h", {sides});
+    job_.penalty = operand("the slacks", {added});
   }
 
   Array operand(const char* name, std::initializer_list<Index> shape) {

@@ -5,12 +5,14 @@
 
 namespace jaxipm::JAXIPM_ISA {
 
-// The members that are solved together. A short last group repeats its last member in the spare lanes.
+// The members that are solved together. A short group repeats its last member in the spare lanes.
 template <class L>
 class Group {
  public:
   JAXIPM_LAYOUT_TYPES(L);
-  Group(const Job& job, Index first) : job_(job), first_(first), count_(min(L::kProblems, job.members - first)) {}
+  Group(const Job& job, const Index* members, Index count) : job_(job), count_(count) {
+    for (Index lane = 0; lane < L::kProblems; ++lane) members_[lane] = members[min(lane, count - 1)];
+  }
 
   // Reads `rows` rows of `length` entries, starting `skip` entries in, and pads each with `padding`.
   void load(const Array& array, Index skip, Index length, Pack* out, T padding = 0, Index rows = 1,
@@ -34,14 +36,14 @@ class Group {
   void store_zeros(const Array& array, Index skip, Index length) const {
     const Index bytes = array.is_double ? 8 : 4;
     for (Index lane = 0; length > 0 && lane < count_; ++lane) {
-      std::memset(static_cast<char*>(array.data) + bytes * ((first_ + lane) * array.size + skip), 0, bytes * length);
+      std::memset(static_cast<char*>(array.data) + bytes * (members_[lane] * array.size + skip), 0, bytes * length);
     }
   }
 
   void store_scalar(const Array& array, Pack value) const { store(array, 0, 1, &value); }
 
   void store_count(const Array& array, Count value) const {
-    for (Index lane = 0; lane < count_; ++lane) static_cast<std::int32_t*>(array.data)[first_ + lane] = value[lane];
+    for (Index lane = 0; lane < count_; ++lane) static_cast<std::int32_t*>(array.data)[members_[lane]] = value[lane];
   }
 
  private:
@@ -53,7 +55,7 @@ class Group {
                                       Index stride) const {
     const Stored* source[L::kProblems];
     for (Index lane = 0; lane < L::kProblems; ++lane) {
-      source[lane] = static_cast<const Stored*>(array.data) + job_.offset(array, first_ + min(lane, count_ - 1)) + skip;
+      source[lane] = static_cast<const Stored*>(array.data) + job_.offset(array, members_[lane]) + skip;
     }
     if constexpr (L::kProblems == 1) {
       for (Index i = 0; i < rows; ++i, out += stride) {
@@ -73,7 +75,8 @@ class Group {
       for (const Stored* start : source) furthest = max(furthest, start);
       const Index total = rows * length;
       // Fetch the next group's entries now, so that they arrive while this one is solved.
-      const Index ahead = array.complete && first_ + 2 * L::kProblems < job_.members ? L::kProblems * array.size : 0;
+      const Index ahead =
+          array.complete && end - furthest > (L::kProblems + 1) * array.size ? L::kProblems * array.size : 0;
       Index k = 0;
       for (; k < total && end - furthest >= k + L::kProblems; k += L::kProblems) {
         Pack square[L::kProblems];
@@ -107,11 +110,14 @@ class Group {
 
   template <class Stored>
   __attribute__((noinline)) void write(const Array& array, Index skip, Index length, const Pack* values) const {
-    Stored* const out = static_cast<Stored*>(array.data) + first_ * array.size + skip;
+    Stored* out[L::kProblems];
+    for (Index lane = 0; lane < L::kProblems; ++lane) {
+      out[lane] = static_cast<Stored*>(array.data) + members_[lane] * array.size + skip;
+    }
     if constexpr (L::kProblems == 1) {
-      for (Index j = 0; j < length; ++j) out[j] = elements<L>(values)[j];
+      for (Index j = 0; j < length; ++j) out[0][j] = elements<L>(values)[j];
     } else {
-      const Index size = array.size, count = count_;
+      const Index count = count_;
       Index j = 0;
       for (; count == L::kProblems && j + L::kProblems <= length; j += L::kProblems) {
         Pack square[L::kProblems];
@@ -121,20 +127,21 @@ class Group {
         JAXIPM_UNROLL
         for (Index lane = 0; lane < L::kProblems; ++lane) {
           const Run<Stored> entries = __builtin_convertvector(square[lane], Run<Stored>);
-          std::memcpy(out + lane * size + j, &entries, sizeof(entries));
+          std::memcpy(out[lane] + j, &entries, sizeof(entries));
         }
       }
       for (; j < length; ++j) {
         JAXIPM_UNROLL
         for (Index lane = 0; lane < L::kProblems; ++lane) {
-          if (lane < count) out[lane * size + j] = values[j][lane];
+          if (lane < count) out[lane][j] = values[j][lane];
         }
       }
     }
   }
 
   const Job& job_;
-  const Index first_, count_;
+  const Index count_;
+  Index members_[L::kProblems];
 };
 
 }  // namespace jaxipm::JAXIPM_ISA

@@ -1,12 +1,14 @@
 // The solver, compiled once for each instruction set, in the namespace JAXIPM_ISA.
 #include "cpu/isa.h"
 
+#include <numeric>
 #include <thread>
 
 #include "cones/exponential.h"
 #include "cones/hypograph.h"
 #include "cones/power.h"
 #include "cones/semidefinite.h"
+#include "cpu/working_set.h"
 #include "matrices/sparse/factors.h"
 #include "matrices/sparse/matrices.h"
 #include "matrices/sparse/ties.h"
@@ -26,7 +28,7 @@ Index sparse_bytes() {
 }
 
 // One problem to a lane, as long as there are problems to fill the lanes and their matrices stay in the cache.
-Index group_size(const Job& job) {
+Index lanes_for(const Job& job, Index members) {
   const Index lanes = Across::kProblems;
   Index order = 0;  // A large matrix's own rows fill the lanes.
   for (const Cone& cone : job.cones) order = max(order, cone.order);
@@ -35,34 +37,58 @@ Index group_size(const Job& job) {
     // Indexed updates have no other use for the lanes, so they are worth the cache that they cost.
     const Index entries =
         job.pattern->factor_entries() + job.pattern->matrix.index.size() + 40 * (job.n + job.p + job.m);
-    return entries * kBytes <= sparse_bytes() && 2 * job.members >= lanes ? lanes : 1;
+    return entries * kBytes <= sparse_bytes() && 2 * members >= lanes ? lanes : 1;
   }
   const Index entries = (2 * job.columns + job.m + 2 * job.p) * (job.columns + job.p);
-  return entries * kBytes <= kCacheBytes && (2 * job.members >= lanes || job.columns <= lanes) ? lanes : 1;
+  return entries * kBytes <= kCacheBytes && 2 * members >= lanes ? lanes : 1;
 }
+
+Index group_size(const Job& job) { return lanes_for(job, job.members); }
 
 template <template <class> class Task, class L>
-void run_groups(const Job& job, Members first, Queue& queue) {
-  Arena arena;
-  Task<L> task(job);
-  for (Members members = first; members.begin < members.end; members = queue.next()) {
-    for (Index i = members.begin; i < members.end; i += L::kProblems) task.run(Group<L>(job, i));
-  }
-}
+class TaskRunner final : public Runner {
+ public:
+  explicit TaskRunner(const Job& job) : Runner(L::kProblems), job_(job), task_(job) {}
+  void run(const Index* members, Index count) override { task_.run(Group<L>(job_, members, count)); }
+
+ private:
+  const Job& job_;
+  Task<L> task_;
+};
 
 template <class L>
-void run_task(const Job& job, Members first, Queue& queue) {
-  if (job.task == Job::kJudge) return run_groups<Examiner, L>(job, first, queue);
-  (job.task == Job::kSolve ? run_groups<Solver, L> : run_groups<NewtonSolver, L>)(job, first, queue);
+std::unique_ptr<Runner> runner_in(const Job& job) {
+  if (job.task == Job::kJudge) return std::make_unique<TaskRunner<Examiner, L>>(job);
+  if (job.task == Job::kNewton) return std::make_unique<TaskRunner<NewtonSolver, L>>(job);
+  return std::make_unique<TaskRunner<Solver, L>>(job);
 }
 
 void run(const Job& job, Members first, Queue& queue) {
-  const bool across = group_size(job) > 1;
-  if (job.pattern) return (across ? run_task<Sparse<Across>> : run_task<Sparse<Along>>)(job, first, queue);
-  (across ? run_task<Across> : run_task<Along>)(job, first, queue);
+  Arena arena;
+  if (WorkingSets::suit(job)) {
+    WorkingSets sets(job);
+    for (Members members = first; members.begin < members.end; members = queue.next()) {
+      for (Index i = members.begin; i < members.end; ++i) sets.add(i);
+    }
+    return sets.finish();
+  }
+  const auto runner = make_runner(job, job.members);
+  for (Members members = first; members.begin < members.end; members = queue.next()) {
+    for (Index i = members.begin; i < members.end; i += runner->lanes) {
+      Index group[Across::kProblems];
+      std::iota(group, group + runner->lanes, i);
+      runner->run(group, min(runner->lanes, members.end - i));
+    }
+  }
 }
 
 }  // namespace
+
+std::unique_ptr<Runner> make_runner(const Job& job, Index members) {
+  const bool across = lanes_for(job, members) > 1;
+  if (job.pattern) return across ? runner_in<Sparse<Across>>(job) : runner_in<Sparse<Along>>(job);
+  return across ? runner_in<Across>(job) : runner_in<Along>(job);
+}
 
 const Kernel kKernel = {8 * kBytes, group_size, run};
 

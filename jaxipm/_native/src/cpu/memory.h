@@ -40,22 +40,29 @@ class Arena {
   };
 
 #ifdef __SANITIZE_ADDRESS__
-  static constexpr size_t kShared = 0;  // So that it sees where each vector ends.
+  static constexpr size_t kShared = 0, kKept = 0;  // So that it sees where each vector ends.
 #else
-  static constexpr size_t kShared = 64 << 10;  // The size of a block that small vectors share.
+  static constexpr size_t kShared = 64 << 10, kKept = 256 << 10;  // The sizes of blocks that vectors share.
 #endif
 
   void* take(size_t bytes) {
-    if (bytes >= kShared / 4) return blocks_.emplace_front(bytes).data;
-    if (bytes >= left_) next_ = static_cast<char*>(blocks_.emplace_front(left_ = kShared).data);
+    if (bytes >= left_) {
+      if (bytes >= kShared / 4) return blocks_.emplace_front(bytes).data;
+      next_ = static_cast<char*>(blocks_.emplace_front(left_ = kShared).data);
+    }
     left_ -= bytes;
     return std::exchange(next_, next_ + bytes);
   }
 
   static inline thread_local Arena* current_;
+  static void* first_block() {  // Each thread keeps one, so that a small problem need not allocate.
+    static thread_local const Block block(kKept);
+    return block.data;
+  }
+
   std::forward_list<Block> blocks_;
-  char* next_ = nullptr;
-  size_t left_ = 0;
+  char* next_ = static_cast<char*>(first_block());
+  size_t left_ = kKept;
 };
 
 // A part of the solver that not every problem needs. It is made from the `arguments` when it is first used.

@@ -102,6 +102,19 @@ JAXIPM_INLINE void transpose(P (&square)[Size]) {
   if constexpr (2 * Block < Size) transpose<2 * Block>(square);
 }
 
+// The sum of each pack's lanes, in the lane of its own number. The packs are overwritten.
+template <int Block = 1, class P, int Size>
+JAXIPM_INLINE P add_each(P (&packs)[Size]) {
+  constexpr auto lanes = std::make_integer_sequence<int, Size>{};
+  JAXIPM_UNROLL
+  for (int i = 0; i < Size; i += 2 * Block) {
+    const P a = packs[i], b = packs[i + Block];
+    packs[i] = interleave<Block, false>(a, b, lanes) + interleave<Block, true>(a, b, lanes);
+  }
+  if constexpr (2 * Block < Size) return add_each<2 * Block>(packs);
+  return packs[0];
+}
+
 // The lanes of a register move together, so they need no barrier.
 struct Meeting {
   JAXIPM_INLINE Meeting() {}

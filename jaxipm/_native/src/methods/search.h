@@ -5,6 +5,7 @@
 //
 // `basis_` has a row, or slot, for each variable. The free slots span the directions that keep the active rows as they
 // are, and are orthonormal under Q. Any other slot holds an active row, and is the direction that changes only that.
+// The first slots hold the equalities. That basis depends on the matrices alone, so shared ones need it only once.
 #pragma once
 
 #include "matrices/dense/ldl.h"
@@ -25,6 +26,7 @@ class Search {
         shape_(problem.shape),
         ldl_(shape_.k, 0),
         basis_(shape_.k, shape_.k),
+        first_basis_(kRarely, basis_.data.size),
         numbers_(shape_.n + shape_.p + shape_.rows),
         sign_(shape_.p + shape_.rows),
         cap_(sign_.size),
@@ -41,12 +43,18 @@ class Search {
   }
 
   // Returns where `point` looks optimal. It gives up where rows are dependent, or interior steps would be less work.
-  JAXIPM_CALLED Mask run(Mask wanted) {
+  // `version` changes whenever the matrices do.
+  JAXIPM_CALLED Mask run(Mask wanted, Index version) {
     const Job& job = problem_.job;
+    weight_ = normaliser(largest<L>(problem_.diagonal, shape_.width));
+    if (std::exchange(version_, version) != version || !problem_.shares_matrices) {
+      hopeful_ = find_first_basis();
+      if (problem_.shares_matrices) first_basis_->copy(basis_.data);
+    } else if (any(hopeful_)) {
+      basis_.data.copy(*first_basis_);
+    }
+    if (!any(wanted &= hopeful_)) return wanted;
     wanted &= start();
-    if (!any(wanted)) return wanted;
-    invert();
-    for (Index i = 0; i < job.p && any(wanted); ++i) wanted &= take_equality(i);
 
     const Index stride = max<Index>(1, shape_.k / 4), budget = stride * (min(job.max_iter, kMostIterations) - 1);
     Mask found = {}, pending = {};
@@ -71,7 +79,7 @@ class Search {
       const Pack square = inner<L>(basis_.row(i), basis_.row(i), shape_.width);
       const Mask free = elements<L>(held_)[i] - Pack{} == kFree;
       most.to_rows = max(most.to_rows, free ? Pack{} : square);
-      most.to_stationarity = max(most.to_stationarity, free ? square : Pack{});
+      most.to_stationarity = max(most.to_stationarity, free ? weight_ * square : Pack{});
     }
     return most;
   }
@@ -144,31 +152,23 @@ class Search {
     for_own_bounds([&](Index i, Index j, T side) { s[i] = side * present[i] * x[j] - h[i]; });
   }
 
-  // Factors Q, and finds its minimum. Returns where Q is well conditioned and few enough rows are violated.
-  Mask start() {
+  // Returns where Q is well conditioned, and the equalities independent.
+  Mask find_first_basis() {
     const Job& job = problem_.job;
     for (Index i = 0; i < shape_.k; ++i) {
-      for (Index j = i / L::kElements; j < shape_.width; ++j) ldl_.R.row(i)[j] = problem_.matrices.QA.row(i)[j];
+      for (Index j = i / L::kElements; j < shape_.width; ++j)
+        ldl_.R.row(i)[j] = weight_ * problem_.matrices.QA.row(i)[j];
     }
     Mask hopeful = ldl_.eliminate(ldl_.primal, 1);
     const Meeting meeting;
     Element least = Element{} + INFINITY;
     for (Index j = 0; j < shape_.k; ++j) least = min(least, ldl_.R.at(j, j));
-    hopeful &= least - Pack{} > kLeastPivot * largest<L>(problem_.diagonal, shape_.width);
-    if (!any(hopeful)) return hopeful;
-
-    point.all.clear();
-    for (Index j = 0; j < shape_.width; ++j) row_[j] = -problem_.c[j];
-    ldl_.solve(row_, point.x);
-    const T n = shape_.k, m = job.m, p = job.p, rows = shape_.rows * L::kElements;
-    const T pivot_work = n * (4 * n + m) + 4 * rows;
-    const T step_work = n * n * ((m + p) / 2 + n / 6) + 4 * n * (n + 2 * (m + p)) + 80 * rows;
-    const T affordable = (kUsualSteps * step_work - n * n * n / 3) / pivot_work - p;
-    if (affordable >= min(rows, 2 * n)) return hopeful;
-    measure_violations();
-    Pack violated = {};
-    for (Index i = 0; i < shape_.rows; ++i) violated += point.s[i] > 0 ? splat<Pack>(1) : Pack{};
-    return hopeful & (kPivotsForEach * L::sum(violated) <= affordable);
+    hopeful &= least - Pack{} > kLeastPivot * weight_ * largest<L>(problem_.diagonal, shape_.width);
+    if (job.p > shape_.k || !any(hopeful)) return Mask{};
+    invert();
+    held_.fill(kFree);
+    for (Index i = 0; i < job.p && any(hopeful); ++i) hopeful &= take_equality(i);
+    return hopeful;
   }
 
   // With no row active, the basis is the inverse of Q's Cholesky factor.
@@ -180,14 +180,43 @@ class Search {
       L::for_each(0, i, [&](Index q) { weights[q] = -scales[i] * scales[q] * ldl_.R.at(q, i); });
       add_transposed(basis_, 0, packs<L>(i), free_, basis_.row(i), i);
     }
-    held_.fill(kFree), duals_.clear(), caps_.fill(INFINITY), sign_.fill(1), cap_.fill(INFINITY);
+  }
+
+  // Goes to the minimum on the equalities. Returns where few enough rows are violated there.
+  Mask start() {
+    const Job& job = problem_.job;
+    point.all.clear(), duals_.clear();
+    caps_.fill(INFINITY), sign_.fill(1), cap_.fill(INFINITY);
     entering_ = violation_ = entered_ = Pack{};
+    for (Index j = 0; j < shape_.width; ++j) {
+      held_[j] = numbers_[j] < T(job.p) ? numbers_[j] : splat<Pack>(kFree);
+      row_[j] = -weight_ * problem_.c[j];
+    }
+    multiply(basis_, row_, free_);
+    for (Index j = 0; j < shape_.p; ++j) free_[j] = held_[j] == kFree ? free_[j] : problem_.b[j];
+    add_transposed(basis_, 0, shape_.width, free_, point.x);
+    if (job.p > 0) {
+      curved_.clear();
+      add_transposed(problem_.matrices.QA, 0, shape_.width, point.x, curved_);
+      for (Index j = 0; j < shape_.width; ++j) row_[j] -= weight_ * curved_[j];
+      multiply(basis_, row_, duals_);
+    }
     // An elastic row's dual stops at its penalty. The row is then reversed, and its dual counts down from there.
     const auto& matrices = problem_.matrices;
     matrices.for_slacks([&](Index i) {
-      const Element coupling = matrices.coupling[i], cost = matrices.slack_part(problem_.c)[i];
+      const Element coupling = matrices.coupling[i], cost = L::element(weight_) * matrices.slack_part(problem_.c)[i];
       elements<L>(cap_ + shape_.p)[i] = coupling < 0 ? cost / -coupling : Element{} + INFINITY;
     });
+
+    const T n = shape_.k, m = job.m, p = job.p, rows = shape_.rows * L::kElements;
+    const T pivot_work = n * (4 * n + m) + 4 * rows;
+    const T step_work = n * n * ((m + p) / 2 + n / 6) + 4 * n * (n + 2 * (m + p)) + 80 * rows;
+    const T affordable = kUsualSteps * step_work / pivot_work;
+    if (affordable >= min(rows, 2 * n)) return ~Mask{};
+    measure_violations();
+    Pack violated = {};
+    for (Index i = 0; i < shape_.rows; ++i) violated += point.s[i] > 0 ? splat<Pack>(1) : Pack{};
+    return kPivotsForEach * L::sum(violated) <= affordable;
   }
 
   // Where `wanted`, makes the most violated row the entering one. Returns where there is any.
@@ -204,20 +233,21 @@ class Search {
     return violation_ > kNegligible * max(splat<Pack>(1), largest<L>(point.x, shape_.width));
   }
 
-  // Finds the step that lowers `row` and keeps the active rows. Returns by how much, and the free slot whose product
-  // with the row is largest.
-  JAXIPM_CALLED std::pair<Pack, Pack> find_step(ConstPacks row) {
-    multiply(basis_, row, image_);
-    Pack fall = {};
-    Greatest clearest;
+  // Finds the step that lowers the row of `image_` and keeps the active rows. Returns by how much, and the first free
+  // slot. Taking that one keeps the others together, so that the step need not read the rest.
+  JAXIPM_CALLED std::pair<Pack, Pack> find_step() {
+    Pack fall = {}, first = splat<Pack>(shape_.k - 1);
     for (Index j = 0; j < shape_.width; ++j) {
       const Pack part = free_[j] = held_[j] == kFree ? image_[j] : Pack{};
       fall += part * part;
-      clearest.offer(abs(part), numbers_[j]);
+      first = held_[j] == kFree ? min(first, numbers_[j]) : first;
       step_[j] = Pack{};
     }
-    add_transposed(basis_, 0, shape_.width, free_, step_);
-    return {L::sum(fall), clearest.overall().number};
+    first = -L::greatest(-first);
+    T top = shape_.k;
+    for (Index lane = 0; lane < L::kProblems; ++lane) top = min(top, L::of_problem(first, lane));
+    add_transposed(basis_, 0, shape_.width, free_, step_, shape_.k, top);
+    return {L::sum(fall), first};
   }
 
   // Whether the row of the last step is clearly no sum of the active ones, even if rounding has changed them all.
@@ -237,29 +267,40 @@ class Search {
 
   // Returns where it could. Inlined for SSE2, it crashes GCC 12.
   __attribute__((noinline)) Mask take_equality(Index i) {
-    const ConstPacks row = problem_.matrices.A.row(i);
-    const auto [fall, slot] = find_step(row);
+    multiply(basis_, problem_.matrices.A.row(i), image_);
+    const auto [fall, slot] = find_step();
     const Mask independent = is_independent(fall);
-    entering_ = splat<Pack>(i);
-    entered_ = (inner<L>(row, point.x, shape_.width) - elements<L>(problem_.b)[i]) / fall;
-    move(entered_, independent);
+    entering_ = splat<Pack>(i), entered_ = Pack{};
     exchange(slot, fall, splat<Pack>(INFINITY), independent, Mask{});
     return independent;
+  }
+
+  // The slots' products with an inequality.
+  void find_image(Pack number) {
+    const Mask general = (number >= 0) & (number < T(problem_.job.m));
+    if (any(general)) {
+      const Pack sign = pick(sign_, entering_);
+      pick_row(problem_.matrices.G, general ? number : Pack{}, general ? sign : Pack{}, row_);
+    } else if (L::kProblems == 1) {
+      const Index row = L::of_problem(number, 0);
+      const bool is_upper = row >= shape_.upper.offset * L::kElements;
+      const Index column = row - (is_upper ? shape_.upper.offset : shape_.lower.offset) * L::kElements;
+      image_.clear();
+      return L::for_each(0, shape_.k,
+                         [&](Index i) { elements<L>(image_)[i] = (is_upper ? 1.0 : -1.0) * basis_.at(i, column); });
+    } else {
+      row_.clear();
+    }
+    for_own_bounds([&](Index i, Index j, T side) { row_[j] = numbers_[i] == number ? splat<Pack>(side) : row_[j]; });
+    multiply(basis_, row_, image_);
   }
 
   // Raises the entering row's dual until the row holds, or until another must leave. Returns where it is the latter.
   // Where neither happens the rows conflict, and the search is no longer `wanted`.
   Mask pivot(Mask& wanted) {
-    const Pack first = splat<Pack>(shape_.p * L::kElements), sign = pick(sign_, entering_), cap = pick(cap_, entering_);
-    const Mask general = (entering_ >= first) & (entering_ < first + T(problem_.job.m));
-    if (problem_.job.m > 0) {
-      pick_row(problem_.matrices.G, general ? entering_ - first : Pack{}, general ? sign : Pack{}, row_);
-    } else {
-      row_.clear();
-    }
-    for_own_bounds(
-        [&](Index i, Index j, T side) { row_[j] = numbers_[shape_.p + i] == entering_ ? splat<Pack>(side) : row_[j]; });
-    const auto [fall, free_slot] = find_step(row_);
+    const Pack first = splat<Pack>(shape_.p * L::kElements), cap = pick(cap_, entering_);
+    find_image(entering_ - first);
+    const auto [fall, free_slot] = find_step();
 
     Greatest soonest;
     for (Index j = 0; j < shape_.width; ++j) {
@@ -316,7 +357,7 @@ class Search {
     curved_.clear();
     add_transposed(problem_.matrices.QA, 0, shape_.width, slot_, curved_);
     multiply(basis_, curved_, row_);
-    const Pack inverse_square = 1 / pick(row_, slot), own = sqrt(inverse_square) - 1;
+    const Pack inverse_square = 1 / pick(row_, slot), own = sqrt(inverse_square / weight_) - 1;
     for (Index j = 0; j < shape_.width; ++j) {
       multiples[j] = where ? (numbers_[j] == slot ? own : -row_[j] * inverse_square) : multiples[j];
     }
@@ -324,6 +365,9 @@ class Search {
 
   // Completes `point`, which holds x and the rows' violations. A variable that a bound holds is put exactly on it.
   void recover() {
+    const Pack inverse_weight = 1 / weight_;
+    for (Index j = 0; j < shape_.width; ++j) duals_[j] *= inverse_weight;
+    for (Index i = 0; i < packs<L>(shape_.slacks); ++i) cap_[shape_.p + i] *= inverse_weight;
     for (Index lane = 0; lane < L::kProblems; ++lane) {
       L::for_each(0, shape_.k, [&](Index j) {
         if (const T number = at(held_, j, lane); number >= 0) at(point.y, Index(number), lane) = at(duals_, j, lane);
@@ -365,8 +409,12 @@ class Search {
   const Shape<L> shape_;
   Ldl<L> ldl_;
   Matrix<L> basis_;
-  Vector<L> numbers_;               // Each entry is its own index. Rows are numbered as `point.y` runs on.
-  Vector<L> sign_, cap_;            // For each row.
+  OnDemand<Vector<L>> first_basis_;
+  Index version_ = -1;
+  Mask hopeful_;
+  Pack weight_;           // A power of two on the objective, which makes the basis the same whatever its scale.
+  Vector<L> numbers_;     // Each entry is its own index. Rows are numbered as `point.y` runs on.
+  Vector<L> sign_, cap_;  // For each row.
   Vector<L> held_, duals_, caps_;   // For each slot: its row's number or `kFree`, and that row's dual and cap.
   Vector<L> row_, image_, free_;    // The entering row, its products with the slots, and with the free ones.
   Vector<L> step_, slot_, curved_;  // `slot_` is a copy of the slot that is exchanged, and `curved_` is Q times that.

@@ -27,20 +27,40 @@ struct Problem {
         cones(job),
         pooled_h(cones ? shape.rows : 0) {}
 
-  // Reads the data as given, with Q made symmetric.
-  JAXIPM_CALLED void load(const Group<L>& group) {
-    matrices.load(group);
-    rank_tolerance_ = Pack{};
-    group.load(job.c, 0, job.n, c);
+  // Reads the data as given, with Q made symmetric and an infinite h for each absent row.
+  void load(const Group<L>& group) { load_vectors(group), load_matrices(group); }
+
+  JAXIPM_CALLED void load_vectors(const Group<L>& group) {
+    const Index k = shape.k;
+    group.load(job.c, 0, k, c);
     group.load(job.b, 0, job.p, b);
-    load_rows(group, job.h, h, INFINITY);
+    if (shape.slacks > 0) h.fill(INFINITY);
+    group.load(job.h, 0, job.m, h, INFINITY);
+    const bool floored = job.lower && (shape.slacks == 0 || job.first_floored == 0);
+    const Index first = shape.lower.begin * L::kElements;
+    if (floored) group.load(job.h, job.m + first, k - first, h + shape.m, INFINITY);
+    if (job.upper)
+      group.load(job.h, job.m + floored * k, variables(shape.upper, k).second, h + shape.upper.offset, INFINITY);
+    for (Index i = 0; i < shape.rows; ++i)
+      h[i] = (h[i] >= kInfinity) & (cones.linear[i] > 0) ? splat<Pack>(INFINITY) : h[i];
+    if (shape.slacks > 0) load_penalties(group);
   }
 
-  JAXIPM_CALLED void load_rows(const Group<L>& group, const Array& array, Packs out, T padding = 0) const {
-    group.load(array, 0, job.m, out, padding);
+  // After the vectors.
+  JAXIPM_CALLED void load_matrices(const Group<L>& group) {
+    matrices.load(group);
+    rank_tolerance_ = Pack{};
+    shares_matrices = (job.Q.axes | job.A.axes | job.G.axes) == 0;
+    if constexpr (!L::kSparse) {
+      if (shape.slacks > 0) couple_slacks();
+    }
+  }
+
+  JAXIPM_CALLED void load_rows(const Group<L>& group, const Array& array, Packs out) const {
+    group.load(array, 0, job.m, out);
     for (const Bound& bound : {shape.lower, shape.upper}) {
-      const auto [first, last] = variables(bound);
-      group.load(array, bound.given + first, last - first, out + bound.offset + bound.begin, padding);
+      const auto [first, last] = variables(bound, job.n);
+      group.load(array, bound.given + first, last - first, out + bound.offset + bound.begin);
     }
   }
 
@@ -56,7 +76,7 @@ struct Problem {
       group.store(array, 0, job.m, values);
       for (const Bound& bound : {shape.lower, shape.upper}) {
         if (bound.end == 0) continue;
-        const auto [first, last] = variables(bound);
+        const auto [first, last] = variables(bound, job.n);
         group.store_zeros(array, bound.given, first);
         group.store(array, bound.given + first, last - first, values + bound.offset + bound.begin);
         group.store_zeros(array, bound.given + last, job.n - last);
@@ -104,8 +124,8 @@ struct Problem {
     return L::greatest(most);
   }
 
-  std::pair<Index, Index> variables(const Bound& bound) const {
-    return {bound.begin * L::kElements, min(bound.end * L::kElements, job.n)};
+  std::pair<Index, Index> variables(const Bound& bound, Index most) const {
+    return {bound.begin * L::kElements, min(bound.end * L::kElements, most)};
   }
 
   // out.x = Qx, out.y = Ax and out.z = rows(x).
@@ -157,8 +177,45 @@ struct Problem {
   Pack ridge;             // The fraction by which Q's diagonal was enlarged to undo rounding.
   Pack degree;            // Of the cones, with one for each plain row that is present.
   Pack least_size;        // The most by which the origin violates a row, and at least one.
+  bool shares_matrices = false;  // Whether every member would load the same ones.
 
  private:
+  // As in `jaxipm/_api/elastic.py`: a soft row's slack has a floor and a cost. A row with no penalty is absent.
+  void load_penalties(const Group<L>& group) {
+    group.load(job.penalty, 0, job.m, inverse_penalty);
+    L::for_each(0, shape.slacks, [&](Index i) {
+      const Element penalty = elements<L>(inverse_penalty)[i], infinity = Element{} + INFINITY;
+      Element& side = elements<L>(h)[i];
+      side = penalty == 0 ? infinity : side;
+      const auto hard = (penalty >= kInfinity) | (side == infinity);
+      elements<L>(c)[shape.k + i] = penalty >= 0 ? (hard ? Element{} : penalty) : Element{} + NAN;
+      elements<L>(h + shape.lower.offset)[shape.k + i] = hard ? infinity : Element{};
+    });
+  }
+
+  // Any other row's slack is cut off from it, and held at zero by a curvature of the objective's own size.
+  void couple_slacks() {
+    Element curvature = {}, cost = {};
+    {
+      const Meeting meeting;
+      for (Index j = 0; j < shape.k; ++j) {
+        const Element diagonal = matrices.diagonal(j), entry = elements<L>(c)[j];
+        curvature = max(curvature, max(diagonal, -diagonal)), cost = max(cost, max(entry, -entry));
+      }
+    }
+    Element size = curvature;
+    if (any(curvature - Pack{} == 0)) {
+      const Element penalty = L::element(largest<L>(c, shape.n));
+      size = curvature > 0 ? curvature : cost > 0 ? cost : penalty > 0 ? penalty : Element{} + 1;
+      shares_matrices = false;
+    }
+    matrices.for_slacks([&](Index i) {
+      const auto soft = elements<L>(h + shape.lower.offset)[shape.k + i] == 0;
+      matrices.coupling[i] = soft ? Element{} - 1 : Element{};
+      matrices.diagonal(shape.k + i) = soft ? Element{} : size;
+    });
+  }
+
   mutable Pack rank_tolerance_ = {};  // Zero until it is needed, which it seldom is.
 };
 

@@ -17,61 +17,43 @@ class Scaling {
         row_norm(row.size),
         curvature_norm(shape.n),
         shape_(shape),
-        norms_(shape.n) {}
+        norms_(shape.n),
+        empty_(shape.m) {}
+
+  // Loads and scales a group, and returns where its data are valid. `prepare` is called on the matrices as given.
+  // Those that the batch shares are kept from the last group, unless other rows are now absent. Every factor is a power
+  // of two, so that gives the same bits as loading them again.
+  template <class Prepare>
+  Mask load(Problem<L>& problem, const Group<L>& group, Prepare prepare) {
+    problem.load_vectors(group);
+    if (may_keep_ && !any(mark_present(problem))) {
+      for (Index i = 0; i < row.size; ++i) row[i] *= unit;
+      return scale_objective_and_sides(problem, true);
+    }
+    problem.load_matrices(group);
+    prepare();
+    return equilibrate(problem);
+  }
 
   // Scales the loaded problem in place, from the factors `first` for its columns if there are any. Returns where its
   // data are valid.
   JAXIPM_CALLED Mask equilibrate(Problem<L>& problem, ConstPacks first = nullptr) {
     const Index n = shape_.n, p = shape_.p, general = p + shape_.m;
     column.fill(1);
-    Pack unbounded = {};  // Rows of curved cones, which cannot be absent.
-    const Cones<L>& cones = problem.cones;
     measure_rows(problem);
-    for (Index i = 0; i < shape_.rows; ++i) {
-      const Mask padding = i < shape_.m ? (row[p + i] == 0) & (problem.h[i] == 0) : Mask{};
-      problem.present[i] = (problem.h[i] == splat<Pack>(INFINITY)) | padding ? 1 - cones.linear[i] : splat<Pack>(1);
-      unbounded += problem.h[i] == splat<Pack>(INFINITY) ? problem.present[i] : Pack{};
-    }
+    for (Index i = 0; i < shape_.m; ++i) empty_[i] = row[p + i] == 0 ? splat<Pack>(1) : Pack{};
+    mark_present(problem);
     for (Index i = 0; i < general; ++i) row_norm[i] = row[i] = normaliser(row[i]);
     if (first) {
       for (Index j = 0; j < n; ++j) column[j] = first[j];
       normalise_rows(problem);
     }
-    const Pack Q_norm = balance_columns(problem);
+    Q_norm_ = balance_columns(problem);
     for (Index j = 0; j < n; ++j) inverse_column[j] = 1 / column[j];
     for (Index i = 0; i < general; ++i) row_norm[i] = row[i] / row_norm[i];
     shape_.for_bounds([&](Index i, Index j, T) { row_norm[p + i] = row[p + i] = inverse_column[j]; });
-
-    for (Index j = 0; j < n; ++j) problem.c[j] *= column[j];
-    for (Index i = 0; i < p; ++i) problem.b[i] *= row[i];
-    for (Index i = 0; i < shape_.rows; ++i)
-      problem.h[i] = problem.present[i] > 0 ? min(problem.h[i] * row[p + i], splat<Pack>(kLargestSide)) : Pack{};
-    const Pack c_norm = cost_norm(problem, Q_norm);
-    const Pack extent = max(largest<L>(problem.b, p), largest<L>(problem.h, shape_.rows));
-    Pack zoom = max(splat<Pack>(1), normaliser(max(extent, Q_norm > 0 ? c_norm / Q_norm : Pack{})));
-    const Pack least = max(largest<L>(problem.b, p), cones.outside(problem.h));
-    zoom *= min(splat<Pack>(1), normaliser(least / kLargestViolation));
-    const Pack gain = normaliser(max(Q_norm, c_norm * zoom));
-    unit = 1 / zoom;
-    cost = gain * zoom * zoom;
-
-    Pack poison = problem.matrices.scale(column, row, problem.present, gain), degree = {};
-    L::for_each(0, problem.job.quadratic ? problem.job.n : 0,
-                [&](Index j) { elements<L>(problem.diagonal)[j] = problem.matrices.diagonal(j); });
-    for (Index j = 0; j < n; ++j) curvature_norm[j] *= gain;
-    for (Index j = 0; j < n; ++j) poison += 0 * (problem.c[j] *= gain * zoom);
-    for (Index i = 0; i < p; ++i) poison += 0 * (problem.b[i] *= zoom);
-    for (Index i = 0; i < shape_.rows; ++i) {
-      poison += 0 * (problem.h[i] = problem.h[i] * zoom + (1 - problem.present[i]));
-      degree += problem.present[i] * cones.linear[i];
-    }
-    for (Index i = 0; i < shape_.p + shape_.rows; ++i) inverse_row[i] = 1 / (row[i] *= zoom);
-    problem.degree = L::sum(degree) + cones.degree;
-    problem.least_size = max(splat<Pack>(1), least * zoom);
-    problem.measure_sides();
-    problem.measure_penalties();
-    measure_floors(problem, Q_norm > 0 ? c_norm * zoom / Q_norm : Pack{});
-    return L::sum(poison + unbounded) == 0;
+    ++version, may_keep_ = problem.shares_matrices && !first, gain_ = splat<Pack>(1);
+    return scale_objective_and_sides(problem, false);
   }
 
   JAXIPM_CALLED void scale(const Problem<L>& problem, Point<L>& point) const {
@@ -109,8 +91,67 @@ class Scaling {
   Pack cost, unit;
   Pack least_side, least_cost;  // The smallest magnitudes that the scaled data hold, other than zero.
   Pack objective_floor;         // The least value against which the gap is measured.
+  Index version = 0;            // It changes with the matrices, but not with the objective's factor alone.
 
  private:
+  static constexpr T kReversible =
+      1e100;  // A factor up to this can be undone: it makes nothing underflow that matters.
+
+  // Returns where that changed.
+  Mask mark_present(Problem<L>& problem) {
+    Mask changed = {};
+    unbounded_ = Pack{};
+    for (Index i = 0; i < shape_.rows; ++i) {
+      const Mask open = problem.h[i] == splat<Pack>(INFINITY);
+      const Mask padding = i < shape_.m ? (empty_[i] > 0) & (problem.h[i] == 0) : Mask{};
+      const Pack present = open | padding ? 1 - problem.cones.linear[i] : splat<Pack>(1);
+      changed |= present != problem.present[i];
+      problem.present[i] = present;
+      unbounded_ += open ? present : Pack{};
+    }
+    return changed;
+  }
+
+  // Finds the factors that follow from the vectors, and applies all of them. `kept` matrices have had theirs.
+  JAXIPM_CALLED Mask scale_objective_and_sides(Problem<L>& problem, bool kept) {
+    const Index n = shape_.n, p = shape_.p;
+    const Cones<L>& cones = problem.cones;
+    for (Index j = 0; j < n; ++j) problem.c[j] *= column[j];
+    for (Index i = 0; i < p; ++i) problem.b[i] *= row[i];
+    for (Index i = 0; i < shape_.rows; ++i)
+      problem.h[i] = problem.present[i] > 0 ? min(problem.h[i] * row[p + i], splat<Pack>(kLargestSide)) : Pack{};
+    const Pack c_norm = cost_norm(problem, Q_norm_);
+    const Pack extent = max(largest<L>(problem.b, p), largest<L>(problem.h, shape_.rows));
+    Pack zoom = max(splat<Pack>(1), normaliser(max(extent, Q_norm_ > 0 ? c_norm / Q_norm_ : Pack{})));
+    const Pack least = max(largest<L>(problem.b, p), cones.outside(problem.h));
+    zoom *= min(splat<Pack>(1), normaliser(least / kLargestViolation));
+    const Pack gain = normaliser(max(Q_norm_, c_norm * zoom));
+    unit = 1 / zoom;
+    cost = gain * zoom * zoom;
+
+    const Pack change = gain / std::exchange(gain_, gain);
+    if (!kept) poison_ = problem.matrices.scale(column, row, problem.present, gain);
+    if (kept && any(change != 1)) problem.matrices.scale_curvature(change);
+    if (may_keep_) may_keep_ = !any((min(gain, zoom) < 1 / kReversible) | (max(gain, zoom) > kReversible));
+    Pack poison = poison_, degree = {};
+    L::for_each(0, problem.job.quadratic ? problem.job.n : 0,
+                [&](Index j) { elements<L>(problem.diagonal)[j] = problem.matrices.diagonal(j); });
+    for (Index j = 0; j < n; ++j) curvature_norm[j] *= change;
+    for (Index j = 0; j < n; ++j) poison += 0 * (problem.c[j] *= gain * zoom);
+    for (Index i = 0; i < p; ++i) poison += 0 * (problem.b[i] *= zoom);
+    for (Index i = 0; i < shape_.rows; ++i) {
+      poison += 0 * (problem.h[i] = problem.h[i] * zoom + (1 - problem.present[i]));
+      degree += problem.present[i] * cones.linear[i];
+    }
+    for (Index i = 0; i < shape_.p + shape_.rows; ++i) inverse_row[i] = 1 / (row[i] *= zoom);
+    problem.degree = L::sum(degree) + cones.degree;
+    problem.least_size = max(splat<Pack>(1), least * zoom);
+    problem.measure_sides();
+    problem.measure_penalties();
+    measure_floors(problem, Q_norm_ > 0 ? c_norm * zoom / Q_norm_ : Pack{});
+    return L::sum(poison + unbounded_) == 0;
+  }
+
   // `length` is about the distance to the objective's own minimum, or zero.
   void measure_floors(const Problem<L>& problem, Pack length) {
     const auto lower = [](Pack least, Pack value) { return value > 0 ? min(least, value) : least; };
@@ -175,6 +216,10 @@ class Scaling {
 
   const Shape<L> shape_;
   Vector<L> norms_;
+  Vector<L> empty_;          // One for each row of G that is zero.
+  Pack Q_norm_, gain_;       // The norm of Q, but for the objective's factor; and that factor.
+  Pack poison_, unbounded_;  // Zero unless a matrix is not finite, or a curved cone's row is absent.
+  bool may_keep_ = false;
 };
 
 }  // namespace jaxipm::JAXIPM_ISA

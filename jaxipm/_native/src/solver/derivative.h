@@ -30,8 +30,7 @@ class NewtonSolver {
 
   void run(const Group<L>& group) {
     if (units_.was_used()) units_->reset();
-    problem_.load(group);
-    const Mask valid = scaling_.equilibrate(problem_);
+    const Mask valid = scaling_.load(problem_, group, [] {});
     load_point(group);
     const Mask unbalanced = problem_.cones ? valid & (propose_units(group).cones > 1) : Mask{};
     if (any(unbalanced)) change_units(group, unbalanced);

@@ -41,12 +41,10 @@ class Solver {
     if (units_.was_used()) units_->reset(), judge_.allowance.clear(), judge_.forgiven.clear();
     system_.careful = false, problem_.forgiveness = Pack{}, interior_.step_scale = splat<Pack>(1);
     objective_ = objective_margin_ = splat<Pack>(NAN), widened_ = Mask{};
-    problem_.load(group);
-    system_.reset();
-    const Mask convex = convexify(), valid = scaling_.equilibrate(problem_);
-    status_ = valid ? (convex ? constant(kMaxIter) : constant(kNonconvex)) : constant(kInvalidData);
+    const Mask valid = scaling_.load(problem_, group, [&] { system_.reset(), convex_ = convexify(); });
+    status_ = valid ? (convex_ ? constant(kMaxIter) : constant(kNonconvex)) : constant(kInvalidData);
     attempt(group);
-    Retry retry = diagnose(group, valid & convex, 1);
+    Retry retry = diagnose(group, valid & convex_, 1);
     unscale();
     if (any(retry.wanted)) try_again(group, retry);
     store(group);
@@ -126,7 +124,7 @@ class Solver {
 
   void search() {
     if (!Search<L>::suits(job_) || !any(may_step())) return;
-    const Mask found = search_->run(may_step());
+    const Mask found = search_->run(may_step(), scaling_.version);
     const Mask solved = polisher_.polish(search_->point, search_->point.z, best_, found, search_->sensitivity());
     conclude(solved, kSolved);
     iterations_ = solved ? search_->iterations : iterations_;
@@ -375,7 +373,7 @@ class Solver {
   OnDemand<Units<L>> units_;
   OnDemand<Kept> kept_;
   Count status_, iterations_, idle_;
-  Mask conflict_, unpolished_, widened_;
+  Mask convex_, conflict_, unpolished_, widened_;
   Mask ambiguous_;  // Where other valid duals would give another derivative.
   Pack margin_, objective_, objective_margin_;
 };

@@ -14,7 +14,7 @@ class DenseMatrices {
   explicit DenseMatrices(const Job& job)
       : job_(job),
         shape_(job),
-        coupling_(packs<L>(job.coupling.size)),
+        coupling_(packs<L>(shape_.slacks)),
         holding_(coupling_.size),
         coupling(elements<L>(coupling_)),
         QA(shape_.k, (shape_.width + shape_.p) * L::kElements),
@@ -29,8 +29,6 @@ class DenseMatrices {
     });
     group.load(job_.A, 0, shape_.k, A.data, 0, job_.p, A.width);
     group.load(job_.G, 0, shape_.k, G.data, 0, job_.m, G.width);
-    group.load(job_.coupling, 0, shape_.slacks, coupling_);
-    group.load(job_.holding, 0, shape_.slacks, holding_);
   }
 
   void copy(const DenseMatrices& other) {
@@ -162,6 +160,13 @@ class DenseMatrices {
       diagonal(shape_.k + i) *= L::element(gain) * factor * factor;
     });
     return poison;
+  }
+
+  void scale_curvature(Pack gain) {
+    for (Index i = 0; job_.quadratic && i < shape_.k; ++i) {
+      for (Index j = 0, n = shape_.width; j < n; ++j) QA.row(i)[j] *= gain;
+    }
+    for (Index i = 0; i < holding_.size; ++i) holding_[i] *= gain;
   }
 
  private:

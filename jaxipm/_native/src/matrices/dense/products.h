@@ -31,14 +31,14 @@ JAXIPM_INLINE P entry(P value) {
   return Magnitudes ? abs(value) : value;
 }
 
-// out[begin, end) += M'v, with at most M's first `rows`
+// out[begin, end) += M'v, with M's rows from `first`, and before `rows`
 template <bool Magnitudes = false, class L>
 JAXIPM_CALLED void add_transposed(const Matrix<L>& M, Index begin, Index end, typename L::ConstPacks v,
-                                  typename L::Packs out, Index rows = INT64_MAX) {
+                                  typename L::Packs out, Index rows = INT64_MAX, Index first = 0) {
   JAXIPM_LAYOUT_TYPES(L);
   const Meeting meeting;
   rows = min(rows, M.rows);
-  for (Index top = 0; top < rows; top += kDepth * 2) {
+  for (Index top = first; top < rows; top += kDepth * 2) {
     const Index bottom = min(rows, top + kDepth * 2);
     for_tiles<kLongTile>(begin, end, [&](Index j, auto size) {
       constexpr int width = size;

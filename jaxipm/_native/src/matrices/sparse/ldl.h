@@ -17,10 +17,11 @@ class SparseLdl {
         size_(pattern_.order.size()),
         sparse_(pattern_.sparse),
         tail_(pattern_.tail_primal, pattern_.tail_dual),
-        entries_(packs<L>(pattern_.factor.index.size())),
+        entries_(packs<L>(pattern_.factor.index.size()) + kTall),
         pivots_(packs<L>(size_)),
         inverse_pivots_(pivots_.size),
-        work_(pivots_.size),
+        work_(kBlock * pivots_.size),
+        weights_(packs<L>(kBlock * Pattern::kLargestBundle)),
         terms_(packs<L>(size_ - sparse_)),
         tail_rhs_(tail_.R.width),
         tail_solution_(tail_.R.width),
@@ -41,13 +42,16 @@ class SparseLdl {
   // pivot grows by the fraction `gain` of its terms. Returns where every pivot had its sign.
   Mask factor(const Element* values, ConstPacks diagonal, Element gain) {
     assemble_tail(values, diagonal);
-    const std::int32_t* const users = pattern_.users.start.data();
     Element worst = Element{} + 1;
     for (Index j = 0; j < sparse_; ++j) {
+      if (j % kBlock == 0) {
+        for (Index b = pattern_.first_bundle[j / kBlock]; b < pattern_.first_bundle[j / kBlock + 1]; ++b)
+          subtract_bundle(b, j);
+      }
       const T sign = pattern_.order[j] < pattern_.n ? 1 : -1;
       const Element given = elements<L>(diagonal)[place_[j]];
-      const Element pivot = users[j] == users[j + 1] ? copy_leaf(j, values, given + sign * gain * magnitude(given))
-                                                     : eliminate(j, values, given, sign * gain);
+      const Element pivot = pattern_.is_leaf[j] ? copy_leaf(j, values, given + sign * gain * magnitude(given))
+                                                : eliminate(j, values, given, sign * gain);
       worst = sign * pivot > 0 ? worst : Element{};
       update_tail(j, pivot);
     }
@@ -79,7 +83,8 @@ class SparseLdl {
   }
 
  private:
-  static constexpr Index kLeastPanel = 16;
+  static constexpr Index kLeastPanel = 16, kBlock = Pattern::kBlock;
+  static constexpr Index kTall = L::kElements > 1 ? 2 : kTileColumns;  // In packs, a tile of a bundle's product.
 
   static JAXIPM_INLINE Element magnitude(Element value) { return max(value, -value); }
 
@@ -98,13 +103,57 @@ class SparseLdl {
     return pivot;
   }
 
-  // Computes column j from the earlier ones, and returns its pivot. `work_` is zero before and after.
+  // Where column j is summed, by step. It is zero until its block begins, and again once the column is done.
+  JAXIPM_INLINE Element* work_of(Index j) { return elements<L>(work_) + j % kBlock * size_; }
+
+  // The bundle's part of L D L', in those columns of the block at `first` that it reaches.
+  void subtract_bundle(Index bundle, Index first) {
+    const Index begin = pattern_.bundles.start[bundle], count = pattern_.bundles.start[bundle + 1] - begin;
+    const std::int32_t* const column = &pattern_.bundles.index[begin];
+    const std::int32_t* const position = &pattern_.bundle_position[begin];
+    const std::int32_t* const row = &pattern_.factor.index[position[0]];
+    const Index length = pattern_.factor.start[column[0] + 1] - position[0];
+    const Element* const entries = elements<L>(entries_);
+    Element* const weights = elements<L>(weights_);
+    Index reached = 0;
+    for (; reached < length && row[reached] < min(first + kBlock, sparse_); ++reached) {
+      Element terms = {};
+      for (Index k = 0; k < count; ++k) {
+        const Element entry = entries[position[k] + reached];
+        terms += magnitude(entry * (weights[k * kBlock + reached] = entry * elements<L>(pivots_)[column[k]]));
+      }
+      bundled_terms_[row[reached] - first] += terms;
+    }
+    // Sums past `reached` or `length` are of other entries, and are dropped.
+    for (Index top = 0; top < length; top += kTall * L::kElements) {
+      Pack sums[kBlock][kTall] = {}, tile[kBlock][kTall];
+      for (Index k = 0; k < count; ++k) {
+        JAXIPM_UNROLL
+        for (Index i = 0; i < kTall; ++i) {
+          Pack part;
+          std::memcpy(&part, entries + position[k] + top + i * L::kElements, sizeof(part));
+          JAXIPM_UNROLL
+          for (Index c = 0; c < kBlock; ++c) sums[c][i] += weights[k * kBlock + c] * part;
+        }
+      }
+      JAXIPM_UNROLL
+      for (Index c = 0; c < kBlock * kTall; ++c) tile[c / kTall][c % kTall] = sums[c / kTall][c % kTall];
+      const Index bottom = min(length, top + kTall * L::kElements);
+      for (Index c = 0; c < reached; ++c) {
+        Element* const work = work_of(row[c]);
+        for (Index r = max(top, c); r < bottom; ++r) work[row[r]] -= elements<L>(tile[c])[r - top];
+      }
+    }
+  }
+
+  // Computes column j from the earlier ones, and returns its pivot.
   JAXIPM_INLINE Element eliminate(Index j, const Element* values, Element pivot, Element gain) {
-    Element *const work = elements<L>(work_), *const entries = elements<L>(entries_);
+    Element *const work = work_of(j), *const entries = elements<L>(entries_);
     const std::int32_t *const start = pattern_.factor.start.data(), *const row = pattern_.factor.index.data();
     const Compressed &lower = pattern_.lower, &users = pattern_.users;
-    for (Index k = lower.start[j]; k < lower.start[j + 1]; ++k) work[lower.index[k]] = values[pattern_.source[k]];
-    Element terms = magnitude(pivot);
+    for (Index k = lower.start[j]; k < lower.start[j + 1]; ++k) work[lower.index[k]] += values[pattern_.source[k]];
+    Element terms = magnitude(pivot) + std::exchange(bundled_terms_[j % kBlock], Element{});
+    pivot += std::exchange(work[j], Element{});
     for (Index u = users.start[j], last = users.start[j + 1]; u < last; ++u) {
       const Index column = users.index[u], first = pattern_.position[u];
       const Element weight = entries[first] * elements<L>(pivots_)[column], term = weight * entries[first];
@@ -185,8 +234,9 @@ class SparseLdl {
   const Pattern& pattern_;
   const Index size_, sparse_;
   Ldl<L> tail_;
-  Vector<L> entries_, pivots_, inverse_pivots_, work_;
-  Vector<L> terms_;  // Of the tail's diagonal.
+  Vector<L> entries_, pivots_, inverse_pivots_, work_, weights_;
+  Element bundled_terms_[kBlock] = {};  // Of the block's pivots.
+  Vector<L> terms_;                     // Of the tail's diagonal.
   Vector<L> tail_rhs_, tail_solution_;
   Matrix<L> panel_;
   Vector<L> panel_weights_;

@@ -134,6 +134,10 @@ class SparseMatrices {
     return poison - Pack{};
   }
 
+  void scale_curvature(Pack gain) {
+    for (Index k = 0; k < start_[job_.n]; ++k) values[k] *= L::element(gain);
+  }
+
   template <class Visit>
   void for_constraint_entries(Visit visit) const {
     for (Index k = start_[job_.n]; k < start_[job_.n + job_.p + job_.m]; ++k) visit(values[k] - Pack{});

@@ -15,7 +15,7 @@ namespace jaxipm {
 namespace {
 
 constexpr double kTailSpeed = 3;  // Of the dense code, against indexed updates.
-constexpr Index kLeastTail = 12;
+constexpr Index kLeastTail = 12, kLeastBundle = 3;
 constexpr Index kRememberedEntries = Index{1} << 24, kRememberedPatterns = 32;
 
 void require(bool condition, const char* what) {
@@ -223,6 +223,51 @@ void choose_tail(Pattern& pattern, const Indices& counts) {
   pattern.tail_dual = size - pattern.sparse - pattern.tail_primal;
 }
 
+// A column's rows from some block's first on.
+struct Suffix {
+  std::int32_t column, position, length;
+};
+
+std::vector<std::vector<Suffix>> users_of_blocks(const Pattern& pattern) {
+  const Compressed& factor = pattern.factor;
+  std::vector<std::vector<Suffix>> blocks((pattern.sparse + Pattern::kBlock - 1) / Pattern::kBlock);
+  for (std::int32_t j = 0; j < pattern.sparse; ++j) {
+    Index last = j / Pattern::kBlock;
+    for (auto k = factor.start[j], end = factor.start[j + 1]; k < pattern.in_tail[j]; ++k) {
+      const Index block = factor.index[k] / Pattern::kBlock;
+      if (std::exchange(last, block) < block && end - k >= Pattern::kBlock) blocks[block].push_back({j, k, end - k});
+    }
+  }
+  return blocks;
+}
+
+// Sets the bundles, and returns the entries of the factor for which they stand in as users.
+std::vector<bool> bundle_columns(Pattern& pattern) {
+  const std::int32_t* const row = pattern.factor.index.data();
+  std::vector<bool> bundled(pattern.factor.index.size());
+  pattern.bundles.start = pattern.first_bundle = {0};
+  for (auto& users : users_of_blocks(pattern)) {
+    std::stable_sort(users.begin(), users.end(), [](Suffix a, Suffix b) { return a.length < b.length; });
+    for (auto first = users.begin(), last = first; first != users.end(); first = last) {
+      const auto is_alike = [&, rows = row + first->position](Suffix other) {
+        return other.length == first->length && std::equal(rows, rows + other.length, row + other.position);
+      };
+      const auto limit = first + std::min<Index>(users.end() - first, Pattern::kLargestBundle);
+      last = std::find_if_not(first + 1, limit, is_alike);
+      if (last - first < kLeastBundle) continue;
+      for (auto user = first; user != last; ++user) {
+        const Index block = row[user->position] / Pattern::kBlock;
+        for (Index k = user->position; k < pattern.in_tail[user->column] && row[k] / Pattern::kBlock == block; ++k)
+          bundled[k] = true;
+        pattern.bundles.index.push_back(user->column), pattern.bundle_position.push_back(user->position);
+      }
+      pattern.bundles.start.push_back(pattern.bundles.index.size());
+    }
+    pattern.first_bundle.push_back(pattern.bundles.start.size() - 1);
+  }
+  return bundled;
+}
+
 void factor_symbolically(Pattern& pattern, Index most) {
   Indices counts(pattern.order.size());
   Index total = 0;
@@ -243,11 +288,15 @@ void factor_symbolically(Pattern& pattern, Index most) {
     if (row < sparse) pattern.in_tail[column] = next[column];
   });
 
+  const std::vector<bool> bundled = bundle_columns(pattern);
   Entries entries;
   Indices positions, place;
+  pattern.is_leaf.assign(sparse, true);
   for (Index j = 0; j < sparse; ++j) {
-    for (Index k = factor.start[j]; k < pattern.in_tail[j]; ++k)
-      entries.add(factor.index[k], j), positions.push_back(k);
+    for (Index k = factor.start[j]; k < pattern.in_tail[j]; ++k) {
+      pattern.is_leaf[factor.index[k]] = false;
+      if (!bundled[k]) entries.add(factor.index[k], j), positions.push_back(k);
+    }
   }
   pattern.users = group(entries, sparse, place);
   pattern.position.resize(positions.size());

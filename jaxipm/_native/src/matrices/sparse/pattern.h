@@ -38,10 +38,18 @@ struct Pattern {
   Compressed lower;  // By step, the Newton matrix's columns below the diagonal, each in ascending order,
   Indices source;    // and the slot of each entry.
 
-  Compressed factor;  // The sparse columns of L, each in ascending order,
-  Indices in_tail;    // and where each reaches the tail.
-  Compressed users;   // For each sparse step, the earlier columns that have an entry in its row,
-  Indices position;   // and where they have it.
+  Compressed factor;          // The sparse columns of L, each in ascending order,
+  Indices in_tail;            // and where each reaches the tail.
+  std::vector<char> is_leaf;  // Whether no earlier column changes it.
+  Compressed users;           // For each sparse step, the earlier columns that have an entry in its row,
+  Indices position;           // and where they have it. Those in a bundle are left out.
+
+  // The sparse steps go in blocks. A bundle is some earlier columns that have the same rows from a block's first on,
+  // as a supernode's do, so that they update the block by one dense product.
+  static constexpr Index kBlock = 4, kLargestBundle = 32;
+  Compressed bundles;       // The columns of each,
+  Indices bundle_position;  // and where those rows begin in them.
+  Indices first_bundle;     // Of each block.
 
   double work;  // Multiplications in one factorisation, with the tail's discounted for its speed.
 
