@@ -15,6 +15,8 @@ from ._cones.power import Power
 from ._cones.psd import PSD
 from ._cones.second_order import SecondOrder
 from ._cones.svec import smat, svec
+from ._control.entry import solve_mpc
+from ._control.plan import Plan
 from ._methods.barrier import Barrier
 from ._methods.potential_reduction import PotentialReduction
 from ._methods.predictor_corrector import PredictorCorrector
@@ -36,6 +38,7 @@ __all__ = [
     "History",
     "NonNegative",
     "Options",
+    "Plan",
     "PotentialReduction",
     "Power",
     "PredictorCorrector",
@@ -55,6 +58,7 @@ __all__ = [
     "solve_convex",
     "solve_elastic_qp",
     "solve_lp",
+    "solve_mpc",
     "solve_qp",
     "svec",
 ]

@@ -90,3 +90,12 @@ def test_no_change_of_units_origin_or_unrelated_cost_matters(name, dtype, backen
 )
 def test_an_allocation_at_any_budget(name, dtype, backend):
     assert_right_or_unsolved(*errors_of_allocation(name, dtype, backend), dtype)
+
+
+@pytest.mark.also_sparse
+@pytest.mark.slow_in_pure_jax
+def test_a_boost_does_not_make_unique_duals_look_ambiguous(backend, fast_backend):
+    for seed in (4, 6):
+        assert_right_or_unsolved(
+            *errors_after("rows", "second_order", np.float64, backend, fast_backend, seed), np.float64
+        )

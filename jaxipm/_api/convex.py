@@ -59,7 +59,7 @@ def solve_convex(
         )
     data = read_arrays(dict(x0=x0, A=A, b=b))
     dtype = smooth_working_type(data, options)
-    functions = trace(objective, inequalities, args, data, dtype)
+    functions = trace(objective, inequalities, args, data["x0"].shape[-1], data, dtype)
     return solve_batch(_Convex(functions), data, {**options, "working_dtype": dtype}, {"m": functions.m})
 
 

@@ -81,7 +81,7 @@ def find_feasible(
         raise ValueError("`warm_start` does not apply to `find_feasible`: pass the earlier `x` as `x0`.")
     data = read_arrays(dict(x0=x0, A=A, b=b))
     dtype = smooth_working_type(data, options)
-    functions = trace(None, inequalities, args, data, dtype)
+    functions = trace(None, inequalities, args, data["x0"].shape[-1], data, dtype)
     member = _Search(functions, each_row=measure == "sum" and functions.m > 0)
     return solve_batch(member, data, {**options, "working_dtype": dtype}, {"m": functions.m})
 

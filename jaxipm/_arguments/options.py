@@ -60,6 +60,16 @@ class Options(TypedDict, total=False):
     history: bool
 
 
+class PlanOptions(TypedDict, total=False):
+    """Those that `solve_mpc` takes."""
+
+    tol: float | None
+    max_iter: int | None
+    throw: bool
+    backend: Literal["auto", "xla", "native", "host"]
+    working_dtype: DTypeLike | None
+
+
 @dataclasses.dataclass(frozen=True)
 class Request:
     """The checked options of a call, before the platform is known."""

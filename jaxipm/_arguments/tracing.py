@@ -22,7 +22,6 @@ from .._jax.equations import evaluate, named_axes, split_off_effects, with_effec
 from .._jax.fingerprint import fingerprint
 from .._problem.program import Scalar
 from .._problem.smooth import Functions
-from .inputs import Data
 
 Function = Callable[[Float[Array, " n"], Any], ArrayLike]
 
@@ -52,11 +51,19 @@ class Traced(Functions):
         return self.computation.jaxpr.out_avals[1].shape[0]  # pyright: ignore[reportAttributeAccessIssue]
 
 
-def trace(objective: Function | None, inequalities: Function | None, args: Any, data: Data, dtype: np.dtype) -> Traced:
-    """Check and trace the functions for one member of `data`, with an x of type `dtype`. No `objective` means zero."""
+def trace(
+    objective: Function | None,
+    inequalities: Function | None,
+    args: Any,
+    n: int,
+    like: Any,
+    dtype: np.dtype,
+    names: str = "`objective` or `inequalities`",
+) -> Traced:
+    """Check and trace the functions for an x of `n` entries, which varies as `like` does. No `objective` means zero."""
     if dtype != jax.dtypes.canonicalize_dtype(dtype):
         with jax.enable_x64(True):
-            wide = trace(objective, inequalities, args, data, dtype)
+            wide = trace(objective, inequalities, args, n, like, dtype, names)
         return Traced([_canonical(array) for array in wide.arrays], wide.computation)
     for name, function in (("objective", objective), ("inequalities", inequalities)):
         if function is not None and not callable(function):
@@ -68,30 +75,30 @@ def trace(objective: Function | None, inequalities: Function | None, args: Any, 
     def traced(like: Any) -> tuple[Any, list[Array], Array, Any]:
         def both(leaves: list[Array], x: Float[Array, " n"]) -> tuple[Scalar, Vector]:
             args = eqx.combine(jax.tree.unflatten(structure, leaves), static)
-            value = jnp.zeros(()) if objective is None else _checked("objective", objective(x, args), 0)
-            rows = jnp.zeros(0) if inequalities is None else _checked("inequalities", inequalities(x, args), 1)
+            value = jnp.zeros(()) if objective is None else checked_result("objective", objective(x, args), 0)
+            rows = jnp.zeros(0) if inequalities is None else checked_result("inequalities", inequalities(x, args), 1)
             return vary((value.astype(x.dtype), rows.reshape(-1).astype(x.dtype)), x)
 
-        given, x = vary((leaves, jnp.zeros(data["x0"].shape[-1], dtype)), like)
+        given, x = vary((leaves, jnp.zeros(n, dtype)), like)
         closed, results = jax.make_jaxpr(both, return_shape=True)(given, x)
         closed = with_effects_inlined(closed)
         return closed, [*map(jnp.asarray, closed.consts), *given], x, results
 
     # Accelerators round the factors of a matrix product by default, which no tolerance would survive.
     with jax.default_matmul_precision("highest"):
-        closed, arrays, x, results = traced((leaves, data))
+        closed, arrays, x, results = traced((leaves, like))
         # Under `shard_map`, x varies as the closed-over values and the results do.
         if jax.typeof(widest := vary(x, (arrays, results))) != jax.typeof(x):
             closed, arrays, x, _ = traced(widest)
-        return _without_constants(closed.jaxpr, arrays, x)
+        return _without_constants(closed.jaxpr, arrays, x, names)
 
 
-def _without_constants(jaxpr: Any, arrays: list[Array], x: Float[Array, " n"]) -> Traced:
+def _without_constants(jaxpr: Any, arrays: list[Array], x: Float[Array, " n"], names: str) -> Traced:
     """`jaxpr` takes `arrays` and `x`. Its collectives and other effects that do not depend on `x` run here, once."""
     early, late, passed = split_off_effects(jaxpr)
     if axes := named_axes(late):
         raise ValueError(
-            f"`objective` or `inequalities` uses the named axis {axes.pop()!r} on a value that depends on `x`, or in "
+            f"{names} uses the named axis {axes.pop()!r} on a value that depends on `x`, or in "
             "a loop, branch or custom rule that does. Each member has its own `x` and takes its own steps: apply the "
             "collective to `args` alone. To fit one `x` to every member's data, `all_gather` the data."
         )
@@ -108,7 +115,7 @@ def _canonical(array: Array) -> Array:
     return jax.lax.convert_element_type(array, jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True))
 
 
-def _checked(name: str, result: Any, most_axes: int) -> Array:
+def checked_result(name: str, result: Any, most_axes: int) -> Array:
     expected = "a real vector" if most_axes else "a real scalar"
     try:
         array = jnp.asarray(result)

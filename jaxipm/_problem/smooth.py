@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Mapping
-from typing import NamedTuple, Self, final
+from typing import NamedTuple, Self, TypeVar, final
 
 import equinox as eqx
 import jax
@@ -16,6 +16,8 @@ from .._jax.linalg import inner, matmul
 from .._matrices.dense import Dense
 from .program import Point, Problem, Program, Scalar
 from .rows import Rows
+
+Tree = TypeVar("Tree")
 
 
 class Functions(eqx.Module):
@@ -80,13 +82,19 @@ class Smooth(Program):
         return Problem(matrices=matrices, rows=rows, c=c, b=self.b, h=h, cone=self.cone)  # pyright: ignore[reportCallIssue]
 
     def held(self, failed: Bool[Array, ""]) -> Self:
-        def hold(array: Array) -> Array:
-            # Under `shard_map`, a replicated array must stay replicated, as it was when the functions were traced.
-            if not eqx.is_inexact_array(array) or _varying(failed) - _varying(array):
-                return array
-            return jax.lax.select(failed, jax.lax.stop_gradient(array), array)
+        return held(self, failed)
 
-        return jax.tree.map(hold, self)
+
+def held(tree: Tree, failed: Bool[Array, ""]) -> Tree:
+    """With no derivative flowing to its arrays if `failed`."""
+
+    def hold(array: Array) -> Array:
+        # Under `shard_map`, a replicated array must stay replicated, as it was when the functions were traced.
+        if not eqx.is_inexact_array(array) or _varying(failed) - _varying(array):
+            return array
+        return jax.lax.select(failed, jax.lax.stop_gradient(array), array)
+
+    return jax.tree.map(hold, tree)
 
 
 def underflow(dtype: np.dtype) -> float:

@@ -121,6 +121,8 @@ def _diagnose(
     proposal = propose(given, scaled, select(far, attempt.last, attempt.best) if curved else attempt.best)
     doubtful = solved & (proposal.hidden_error > HIDDEN_ERROR * settings.tol)
     rough = ~attempt.polished | (proposal.symmetric_ratio * attempt.error > settings.tol)
+    if outcome.ambiguous is not None:  # In an unbalanced cone, independent rows may look dependent.
+        rough |= outcome.ambiguous
     unbalanced = proposal.unbalanced & (failed | doubtful | (solved & rough))
     rescale = unbalanced | (failed & proposal.uneven & (plan.number == 1))
 

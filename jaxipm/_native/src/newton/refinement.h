@@ -63,7 +63,7 @@ class Refiner {
     const Mask unrefined = rough & ~wanted;
     dependent = Mask{};
     wanted = refine(rhs, wanted);
-    doubtful |= wanted | dependent;
+    doubtful |= fell_short = wanted | dependent;
     unmet = flat = Mask{};
     if (any(enough > 0)) find_descent(rhs, wanted | unrefined);
     if (!any(wanted)) return doubtful;
@@ -111,7 +111,8 @@ class Refiner {
   Point<L> solution;
   Point<L> descent;  // Where `flat`, the objective falls without end along minus this, and the active rows stay.
   Mask flat, unmet;
-  Mask dependent;  // Where the last solve ended at rows that are dependent, and that disagree.
+  Mask fell_short;  // Where the first factors did not lead to the goal.
+  Mask dependent;   // Where the last solve ended at rows that are dependent, and that disagree.
 
  private:
   JAXIPM_CALLED void factor(const Regularisation& regularisation, Pack weight, ConstPacks allowance, Pack share,

@@ -36,8 +36,11 @@ class NewtonSolver {
     if (any(unbalanced)) change_units(group, unbalanced);
     Mask doubtful = solve(group, valid);
     if (any(doubtful & ~unbalanced)) {
-      // The variables' units may be all that makes the system look singular.
-      const Mask uneven = doubtful & ~unbalanced & (propose_units(group).columns > kUnevenSizes);
+      // The variables' units may be all that makes the system look singular. But those of x say little where it is
+      // zero, so they are not tried on a system that has been solved and has no tie.
+      Mask uneven = doubtful & ~unbalanced & (propose_units(group).columns > kUnevenSizes);
+      if (const Mask solved = uneven & ~refiner_.fell_short; any(solved))
+        uneven &= ~solved | ties_->find(refiner_.duals(), solved);
       if (any(uneven)) change_units(group, uneven), doubtful = solve(group, valid);
     }
     if (any(doubtful)) {

@@ -167,7 +167,9 @@ class Solver {
     Mask unbalanced = gain.cones > 1;
     const Pack hidden = problem_.cones && any(unbalanced) ? units_->hidden_error(best_.point, gain) : Pack{};
     const Mask withdrawn = solved & (hidden > kHiddenError * job_.tol);
-    unbalanced &= failed | withdrawn | (solved & (unpolished_ | (gain.symmetric * best_.assessment.error > job_.tol)));
+    // In an unbalanced cone, independent rows may look dependent, and so the duals ambiguous.
+    unbalanced &= failed | withdrawn |
+                  (solved & (unpolished_ | ambiguous_ | (gain.symmetric * best_.assessment.error > job_.tol)));
     conclude(withdrawn, kStalled);
     if (problem_.cones) compare_objectives(tried, hidden);
     return {unbalanced | (failed & uneven), unbalanced};

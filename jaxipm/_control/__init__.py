@@ -1,0 +1,1 @@
+"""Nonlinear optimal control, by sequential quadratic programming."""
