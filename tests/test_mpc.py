@@ -206,22 +206,28 @@ def test_a_failure_warns_or_raises():
         solve(throw=True)
 
 
+def in_float32(plant):
+    """With arrays of its own: JAX remembers a NumPy constant's type from the mode in which it first saw it."""
+    return type(plant)(plant.rates, *map(np.float32, plant[1:]))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", PLANTS)
 def test_the_plants_in_float32_and_in_other_units(name):
     plant = PLANTS[name]
     starts, states = plant.starts(np.random.default_rng(1), 16), len(plant.start)
 
-    def first_input(physical, starts):
+    def first_input(physical, starts, plant=plant):
         return (found := plan(plant, starts, physical, plant.weights)).inputs[:, 5].sum(axis=1), found
 
-    slopes = jax.jit(jax.jacfwd(first_input, has_aux=True))
+    slopes = jax.jacfwd(first_input, has_aux=True)
     expected, exact = slopes(plant.physical, starts)
     with jax.enable_x64(False):
-        slope, found = jax.device_get(slopes(np.float32(plant.physical), np.float32(starts)))
+        single = in_float32(plant)
+        slope, found = jax.device_get(slopes(single.physical, np.float32(starts), single))
     assert exact.solved.all() and found.solved.all() and found.inputs.dtype == np.float32
     assert_close(found.objective, exact.objective, 1e-5)
-    assert_close(slope, expected, 1e-3)
+    assert_close(slope, expected, 1e-2)
 
     per_x, per_u = 10.0 ** np.resize([3, -2, 0, 4], states), 1e-3
     changed = solve_mpc(
@@ -239,7 +245,7 @@ def test_the_plants_in_float32_and_in_other_units(name):
 
 @pytest.mark.slow
 def test_one_step_from_a_shifted_plan_keeps_the_pole_up():
-    plant = PLANTS["cart_pole"]
+    plant = in_float32(PLANTS["cart_pole"])
     solve = functools.partial(plan, plant, physical=plant.physical, weights=plant.weights)
 
     def advance(state, _):
@@ -256,11 +262,13 @@ def test_one_step_from_a_shifted_plan_keeps_the_pole_up():
 
 
 @pytest.mark.slow
-def test_functions_that_insist_on_float32_get_it():
+@pytest.mark.parametrize("working_dtype", [None, np.float32])
+def test_functions_get_the_type_of_the_data(working_dtype):
     def dynamics(x, u, t, _):
         return jax.lax.scan(lambda y, _: (y + 0.1 * (u - jnp.sin(y)), None), x.astype(jnp.float32), length=2)[0]
 
-    found = solve_mpc(dynamics, lambda x, u, t, _: x @ x + u @ u, np.float32([1]), np.zeros((5, 1), np.float32))
+    start = np.float32([1]), np.zeros((5, 1), np.float32)
+    found = solve_mpc(dynamics, lambda x, u, t, _: x @ x + u @ u, *start, working_dtype=working_dtype)
     assert found.solved and np.all(np.diff(found.states[:, 0]) < 0)
 
 

@@ -43,8 +43,8 @@ class Traced(Functions):
         kinds: list[Any] = list(jaxpr.in_avals)
         pairs = zip(self.arrays, kinds, strict=False)
         arrays = [array if array.dtype == kind.dtype else array.astype(kind.dtype) for array, kind in pairs]
-        value, constraints = core.jaxpr_as_fun(jaxpr)(*arrays, x)
-        return value, constraints
+        value, constraints = core.jaxpr_as_fun(jaxpr)(*arrays, x.astype(kinds[-1].dtype))
+        return value.astype(x.dtype), constraints.astype(x.dtype)
 
     @property
     def m(self) -> int:

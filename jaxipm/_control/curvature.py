@@ -39,6 +39,7 @@ def choose_curvature(
     damping: Scalar,
     near: Bool[Array, ""],
     wanted: Bool[Array, ""],
+    rounding: float,
 ) -> Curvature:
     exact_rungs, dtype = len(_STIFFNESS), local.F.dtype
     held, violated = (active.rows > 0) & (active.floors > 0), (active.rows > 0) & (active.floors == 0)
@@ -54,7 +55,8 @@ def choose_curvature(
         hessian = jnp.where(is_exact, local.hessian, local.cost_hessian)
         hessian += product(local.J.mT, (of_held + of_violated)[..., None] * local.J)
         hessian += diagonal[..., None] * jnp.eye(diagonal.shape[1], dtype=dtype)[None]
-        return Curvature(convexify(hessian, local.F), is_exact & (damping == 0), of_held, of_violated, of_bounds)
+        convex = convexify(hessian, local.F, rounding)
+        return Curvature(convex, is_exact & (damping == 0), of_held, of_violated, of_bounds)
 
     def climb(state: tuple[Int[Array, ""], Bool[Array, ""], Curvature]) -> tuple[Array, Array, Curvature]:
         rung, found = state[0], on(state[0])

@@ -23,8 +23,7 @@ from .._arguments.inputs import (
 )
 from .._arguments.options import PlanOptions, read_options
 from .._arguments.tracing import Traced, checked_result, trace
-from .._jax.platform import host_platform
-from .._thresholds import INFINITY, precision_of
+from .._thresholds import INFINITY
 from .member import Planner
 from .plan import Plan
 from .program import Sizes
@@ -32,7 +31,7 @@ from .program import Sizes
 StageFunction = Callable[[Float[Array, " states"], Float[Array, " inputs"], Array, Any], ArrayLike]
 
 _LIMITS = {"u_min": "lb", "u_max": "ub", "x_min": "lb", "x_max": "ub"}
-_FLOAT32_TOL = 1e-6  # The functions may round their own results to the data's type.
+_FLOAT32_TOL = 1e-5  # For functions that are evaluated in float32.
 _FUNCTIONS = "`dynamics`, a cost or `constraints`"
 
 
@@ -93,14 +92,16 @@ def solve_mpc(
     storage = common_dtype([array for name, array in arrays.items() if has_own_dtype(given[name])])
     (horizon, width), states = _own_shape("inputs", arrays, "horizon, inputs"), *_own_shape("x0", arrays, "states")
 
-    dtype, (stage, terminal) = _trace_widely(functions, args, arrays, options, storage)
+    # The functions keep the data's type unless another is asked for, since they may fix their own.
+    asked = read_options({**options}, storage).working_dtype
+    dtype = storage if asked is None else asked
+    stage, terminal = _trace(functions, args, arrays, dtype)
     sizes = Sizes(horizon, states, width, _finite_limits(arrays, states), stage.m - states)
     data = {"x0": converted(arrays["x0"], storage), "inputs": _flat(converted(arrays["inputs"], storage))}
     data |= _limits(arrays, sizes, storage) | _penalties(arrays, sizes, storage) | _warm(warm_start, sizes, storage)
-    tol = options.get("tol")
-    if tol is None:
-        tol = max(precision_of(dtype).tol, _FLOAT32_TOL * (storage == np.float32))
-    return solve_batch(Planner(stage, terminal, sizes), data, {**options, "tol": tol, "working_dtype": dtype})
+    if options.get("tol") is None and dtype == np.float32:
+        options["tol"] = _FLOAT32_TOL
+    return solve_batch(Planner(stage, terminal, sizes), data, {**options})
 
 
 def _own_shape(name: str, arrays: Data, axes: str) -> tuple[int, ...]:
@@ -108,20 +109,6 @@ def _own_shape(name: str, arrays: Data, axes: str) -> tuple[int, ...]:
     if len(shape) < rank or 0 in shape[-rank:]:
         raise ValueError(f"`{name}` must have shape (..., {axes}), with none of those zero; got {shape}.")
     return shape[-rank:]
-
-
-def _trace_widely(
-    functions: dict[str, Any], args: Any, arrays: Data, options: PlanOptions, storage: np.dtype
-) -> tuple[np.dtype, tuple[Traced, Traced]]:
-    """In float64 by default, unless the functions insist on the data's own type."""
-    asked = read_options({**options}, storage).working_dtype
-    if asked is None and storage == np.float32 and host_platform() != "tpu":
-        try:
-            return np.dtype(float), _trace(functions, args, arrays, np.dtype(float))
-        except TypeError:  # A fault that is not of the types comes again below.
-            pass
-    dtype = storage if asked is None else asked
-    return dtype, _trace(functions, args, arrays, dtype)
 
 
 def _trace(functions: dict[str, Any], args: Any, arrays: Data, dtype: np.dtype) -> tuple[Traced, Traced]:

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._problem.program import Scalar
+from .._solver.settings import Settings
 from .program import Control, Expansion, PerRow, PerState, Stages, then_zero
 from .riccati import times
 
-_ROUNDINGS = 100
+_QP_ROUNDING = 2e-14
 _WIDEST, _NEGLIGIBLE = 1e6, 1e-9  # A range of inputs, and a ratio of sizes, beyond which they say nothing of units.
 
 
@@ -31,11 +32,13 @@ def judge(
     point: tuple[Stages, PerState, PerRow],
     penalty: PerRow,
     earlier: Float[Array, " 3"],
-    tol: float,
+    settings: Settings,
 ) -> Verdict:
     """`earlier` are the last iterate's scales, whose rounding is all that is left if the solution is zero."""
     (w, y, z), (_, defects, rows), states = point, local.values, control.sizes.states
-    size, share = jnp.abs(w), min(_ROUNDINGS * float(jnp.finfo(w.dtype).eps) / tol, 0.1)
+    size, tol = jnp.abs(w), settings.tol
+    # A QP spreads its rounding over all the variables. The functions' rounding stays where it arises.
+    share, own_share = _QP_ROUNDING / tol, max(_QP_ROUNDING, 4 * settings.rounding) / tol
 
     def allowed(terms: Float[Array, "stages k"], index: int) -> Float[Array, "1 k"]:
         floor = share * jnp.max(terms, initial=0).clip(min=jnp.minimum(earlier[index], 1))
@@ -56,7 +59,7 @@ def judge(
     near = tol * size.max(axis=0, keepdims=True)
     at_bound = jnp.where(residual > 0, w - control.lower, control.upper - w) <= near
     terms = stationarity(*map(jnp.abs, (local.gradient, local.F, local.J, y)))
-    terms += share * times(jnp.abs(local.hessian), size)
+    terms += own_share * times(jnp.abs(local.hessian), size)
     state_terms = size[:, :states] + then_zero(times(jnp.abs(local.F), size[:-1]))
     errors = jnp.abs(defects) / allowed(state_terms, 1), jnp.where(at_bound, 0, jnp.abs(residual)) / allowed(terms, 2)
     return Verdict(

@@ -17,7 +17,7 @@ from .._jax.linalg import matmul
 from .program import Blocks
 
 _SHORT = 12
-_ROUNDING = 1e3  # In units of eps, and of its terms: a pivot that is this small counts as zero.
+_LEAST_PIVOT = 2e-13  # Of its terms. A smaller one counts as zero.
 
 
 class Convex(NamedTuple):
@@ -26,15 +26,16 @@ class Convex(NamedTuple):
     succeeded: Bool[Array, ""]
 
 
-def convexify(hessian: Blocks, F: Float[Array, "horizon states k"]) -> Convex:
+def convexify(hessian: Blocks, F: Float[Array, "horizon states k"], rounding: float) -> Convex:
+    """`rounding` is the relative error of the data, if they were computed in float32."""
     _, states, k = F.shape
-    rounding = _ROUNDING * jnp.finfo(F.dtype).eps
+    least = max(_LEAST_PIVOT, 4 * float(jnp.finfo(F.dtype).eps))
 
     def step_back(P: Float[Array, "states states"], stage: tuple[Array, Array]) -> tuple[Array, tuple[Array, ...]]:
         H, F = stage
         whole = H + product(F.T, product(P, F))
         rest = (whole + whole.T) / 2
-        rows, noise = rest[states:], rounding * _terms(H, F, P)[states:]
+        rows, noise = rest[states:], least * _terms(H, F, P)[states:]
         columns, pivot_rows = [], []
         for j in range(k - states):
             row = rows[j]
@@ -48,10 +49,10 @@ def convexify(hessian: Blocks, F: Float[Array, "horizon states k"]) -> Convex:
     last = vary(hessian[-1, :states, :states], F)
     first, (L, rows, P) = jax.lax.scan(step_back, last, (hessian[:-1], F), reverse=True)
     terms, pivots = jax.vmap(_terms)(hessian[:-1], F, P), jnp.diagonal(rows, states, 1, 2)
-    noise = rounding * terms[:, states:]
+    positive, noise = pivots > least * terms[:, states:], max(least, rounding) * terms[:, states:]
     # A semidefinite matrix has nothing but zeros beside a zero pivot.
     is_zero = (pivots >= -noise)[..., None] & (rows**2 <= noise[..., None] * terms[:, None, :])
-    succeeded = jnp.all((pivots > noise)[..., None] | is_zero) & jnp.isfinite(first).all()
+    succeeded = jnp.all(positive[..., None] | is_zero) & jnp.isfinite(first).all()
     return Convex(product(L.mT, L), jnp.concatenate([first[None], P]), succeeded)
 
 

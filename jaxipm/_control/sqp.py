@@ -63,7 +63,7 @@ class Run(NamedTuple):
 def solve_control(control: Control, start: Iterate, status: Int[Array, ""], settings: Settings) -> Run:
     """A `status` other than `MAX_ITER` is a verdict already."""
     limit, dtype = _MAX_ITER if settings.max_iter is None else settings.max_iter, start.w.dtype
-    examine = jax.jit(lambda run: _examine(control, run, limit, settings.tol))  # So that it is traced once.
+    examine = jax.jit(lambda run: _examine(control, run, limit, settings))  # So that it is traced once.
 
     def advance(run: Run) -> Run:
         run, units, is_saddle = examine(run)
@@ -86,15 +86,15 @@ def solve_control(control: Control, start: Iterate, status: Int[Array, ""], sett
     return repeat(lambda run: run.going, advance, first._replace(subproblem=blank), limit + 1, False)
 
 
-def _examine(control: Control, run: Run, limit: int, tol: float) -> tuple[Run, Units, Bool[Array, ""]]:
+def _examine(control: Control, run: Run, limit: int, settings: Settings) -> tuple[Run, Units, Bool[Array, ""]]:
     """Judge the iterate, and set up its QP. Also return whether it is stationary but no minimum."""
     w, y, z = run.iterate
     local = control.expand(w, y, z)
     units = units_of(control, local, w)
     price = jnp.where(run.iterations == 0, _FIRST_PRICE * len(w) * units.work / units.rows, run.price)
     soft_penalty, quadratic = (jnp.broadcast_to(part, z.shape) for part in control.soft_penalties())
-    verdict = judge(control, local, run.iterate, soft_penalty + control.hard[None] * price, run.scales, tol)
-    stationary, finite = verdict.error <= tol, jnp.isfinite(verdict.error + local.values.cost + local.values.rows.sum())
+    verdict = judge(control, local, run.iterate, soft_penalty + control.hard[None] * price, run.scales, settings)
+    stationary, finite = verdict.error <= settings.tol, jnp.isfinite(verdict.error + local.values.cost + local.values.rows.sum())
 
     pays = stationary & ~verdict.feasible
     # The active set of a solution, and so its derivative, is the one that was judged.
@@ -103,7 +103,8 @@ def _examine(control: Control, run: Run, limit: int, tol: float) -> tuple[Run, U
     paid = z >= penalty * (1 - jnp.finfo(z.dtype).eps ** 0.5)
     active = Active(z, jnp.where(paid | ~control.binding, 0, penalty - z), verdict.bounds)
     damping = jnp.where(stationary, 0, run.memory.damping)
-    found = choose_curvature(local, active, quadratic, units, damping, verdict.error < _NEAR, finite & run.going)
+    near, wanted = verdict.error < max(_NEAR, settings.tol), finite & run.going
+    found = choose_curvature(local, active, quadratic, units, damping, near, wanted, settings.rounding)
 
     stuck = ~found.convex.succeeded | (damping > _MOST_DAMPING) | (pays & (run.raises == _RAISES))
     status = jnp.where(stuck, Status.STALLED, Status.MAX_ITER)
