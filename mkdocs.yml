@@ -14,6 +14,7 @@ nav:
   - Sparse problems: sparse.md
   - Layers: layers.md
   - Smooth convex programs: convex.md
+  - Nonlinear control: control.md
   - Choosing a method: methods.md
   - Cones: cones.md
   - CVXPY: cvxpy.md

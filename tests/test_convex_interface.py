@@ -69,7 +69,7 @@ def test_eager_calls_see_new_values_without_compiling_and_report_failures(caplog
 def test_constants_inside_a_jitted_function_tell_two_programs_apart():
     def cache_key(centre):
         inner = jax.jit(lambda x: distance(x, centre))
-        return jax.tree.structure(trace(lambda x, _: inner(x), None, None, dict(x0=jnp.ones(2)), np.dtype(float)))
+        return jax.tree.structure(trace(lambda x, _: inner(x), None, None, 2, (), np.dtype(float)))
 
     assert cache_key(np.zeros(2)) == cache_key(np.zeros(2))
     assert cache_key(np.zeros(2)) != cache_key(np.ones(2))
@@ -141,7 +141,7 @@ def test_fixed_trips_under_shard_map_leave_no_while_loop():
         (dict(A=np.ones((1, 2))), ValueError, "without `b`"),
         (dict(method=ShortStep()), ValueError, "only LPs.*a smooth program"),
         (dict(method=PotentialReduction()), ValueError, "only LPs.*a smooth program"),
-        (dict(backend="native"), ValueError, "only LPs, QPs and cone programs"),
+        (dict(backend="native", history=True), ValueError, "`history`"),
     ],
 )
 def test_mistakes_are_named(arguments, error, message):

@@ -172,3 +172,14 @@ def test_an_item_masked_out_of_other_programs(masked, dtype):
     found = jax.jit(jax.value_and_grad(masked))(cost)
     for value, expected in zip(found, jax.value_and_grad(_share)(cost), strict=True):
         assert_close(value, expected, 1e-3)
+
+
+@pytest.mark.also_sparse
+@pytest.mark.slow_in_pure_jax
+def test_a_loss_may_read_the_dual_of_an_empty_equality(backend):
+    data = generators.planted().data
+    cotangent = {"x": np.ones_like(data["c"]), "y": np.ones_like(data["b"])}
+    expected = solve_and_pull_back(data, cotangent, backend)[1]["c"]
+    padded = data | {"A": np.pad(data["A"], ((0, 0), (0, 1), (0, 0))), "b": np.pad(data["b"], ((0, 0), (0, 1)))}
+    found = solve_and_pull_back(padded, cotangent | {"y": np.ones_like(padded["b"])}, backend)[1]["c"]
+    assert_close(found, expected, 1e-6)

@@ -12,23 +12,20 @@ from jax.sharding import PartitionSpec
 from .._arguments.inputs import Data
 from .._arguments.shapes import batch_shape, batch_shapes
 from .._jax.control import vary
-from .._solver.settings import Settings
 
 Result = TypeVar("Result")
 
 
-def map_members(member: Callable[[Data], Result], data: Data, settings: Settings) -> Result:
-    """`member` is a pytree: its arrays are shared by the batch, and the rest of it keys the compilation cache."""
-    return program_for(member, data, settings)(data)
+def program_for(member: Callable[[Data], Result], data: Data, is_light: bool) -> Callable[[Data], Result]:
+    """The compiled map over the members of any data that are typed and placed as these are.
 
-
-def program_for(member: Callable[[Data], Result], data: Data, settings: Settings) -> Callable[[Data], Result]:
-    """`map_members`, for any data that are typed and placed as these are."""
+    `member` is a pytree: its arrays are shared by the batch, and the rest of it keys the compilation cache.
+    """
     shared, static = eqx.partition(member, eqx.is_array)
     leaves, structure = jax.tree.flatten(static)
     types = tuple((array.shape, array.dtype) for array in jax.tree.leaves((shared, data)))
     types += (jax.tree.structure(data),)
-    programs = _many_programs if settings.on_kernel or settings.on_accelerator else _few_programs
+    programs = _many_programs if is_light else _few_programs
     function = programs((tuple(leaves), structure), types)
     meshes = [jax.typeof(array).sharding.mesh for array in jax.tree.leaves((shared, data))]
     mesh = next((mesh for mesh in (*meshes, jax.sharding.get_abstract_mesh()) if mesh.explicit_axes), None)

@@ -12,6 +12,7 @@ import numpy as np
 from .._arguments.inputs import Data, read_arrays, require
 from .._arguments.options import Options, read_options
 from .._arguments.tracing import Function, trace
+from .._native.kernel import ModelSolver
 from .._newton.derivative import NewtonSolvers
 from .._problem.smooth import Functions, build_smooth
 from .._problem.smooth_scaling import balance, rescale
@@ -73,8 +74,12 @@ def smooth_working_type(data: Data, options: Options) -> np.dtype:
 class _Convex(Member):
     functions: Functions
 
+    @property
+    def suits_kernel(self) -> bool:
+        return True
+
     def solve(self, data: Data, settings: Settings) -> Outcome:
-        program = build_smooth(self.functions, data)
+        program = build_smooth(self.functions, data, settings.kernel and ModelSolver(settings.kernel))
         settings.method.check(program)
         if "warm_start" in data:  # It takes the place of x0, if it is in the domain.
             value, slack = program.evaluate(guess := data["warm_start"])
@@ -92,7 +97,8 @@ class _Convex(Member):
             figures=eqx.tree_at(lambda f: f.objective, outcome.figures, scaling.cost * outcome.figures.objective),
             anchor=None if outcome.anchor is None else scaling.scale(anchor),
         )
-        solvers = NewtonSolvers(functools.partial(solve_newton, settings, None))
+        in_jax = functools.partial(solve_newton, settings, None)
+        solvers = NewtonSolvers(in_jax if settings.kernel is None else ModelSolver(settings.kernel))
         target = None if target is None else scaling.cost * target
         point, objective = differentiable(rescale(program, scaling).program, target, scaled, solvers)
         point = scaling.unscale(point)

@@ -37,7 +37,7 @@ def solve_batch(
     request = read_options(options, np.float32)
     backend = choose_backend(request, member.suits_kernel)
     values, dtype, sizes = check_arrays(given, extras, sizes)
-    request = dataclasses.replace(request, backend=backend, storage=dtype)
+    request = dataclasses.replace(request, backend=backend, storage=dtype, portable=member.loops_in_jax)
     platform = likely_platform((member, values))
     if platform == "gpu" and backend == "auto":
         request = dataclasses.replace(request, large_and_sparse=member.needs_sparse_factors(values, sizes))
@@ -50,9 +50,10 @@ def solve_batch(
     # The check is compiled in only under a trace: outside one, an ordinary exception is clearer.
     traced = request.throw and (staging or any(map(_is_traced, jax.tree.leaves((member, data)))))
     compiled = dataclasses.replace(request, throw=traced, in_step=traced and devices_in_step())
-    program = program_for(eqx.Partial(member, request=compiled), data, settings)
+    is_small = settings.on_kernel and not member.loops_in_jax
+    program = program_for(eqx.Partial(member, request=compiled), data, is_small or settings.on_accelerator)
     solution = program(data)
-    if key is not None and settings.on_kernel and repeats.is_as_given(present, values):
+    if key is not None and is_small and repeats.is_as_given(present, values):
         form = jax.tree.structure(member) if member.reads_zeros(values, sizes) else None
         repeats.remember(key, repeats.Repeat(program, form, dtype, sizes, request.throw))
     if not _is_traced(solution.status):

@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -29,6 +29,8 @@ _TOKEN_DUAL = 1e-12
 
 class Member(eqx.Module):
     """A kind of problem. Its arrays are shared by the batch, and the rest of it keys the compilation cache."""
+
+    loops_in_jax: ClassVar[bool] = True  # Whether it does even on the kernel, and so is a large program.
 
     @property
     def suits_kernel(self) -> bool:

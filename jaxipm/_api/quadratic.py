@@ -32,6 +32,7 @@ class Quadratic(Member):
 
     cone: Cone | None = eqx.field(static=True, default=None, kw_only=True)
     substitution: Substitution | None = eqx.field(static=True, default=None, kw_only=True)
+    loops_in_jax: ClassVar[bool] = False
     stores_matrices: ClassVar[bool] = True  # Or else it computes them, in the working type.
     forgives: ClassVar[bool] = True  # Whether rounding its data can spoil the problem.
 

@@ -28,7 +28,7 @@ def choose_backend(request: Request, suits_kernel: bool) -> str:
 
 def _obstacle(request: Request, suits_kernel: bool) -> str | None:
     if not suits_kernel:
-        return "the kernel solves only LPs, QPs and cone programs."
+        return "the kernel does not search for feasible points."
     if not isinstance(request.method, PredictorCorrector):
         return "the kernel's only `method` is `PredictorCorrector`."
     if request.history:

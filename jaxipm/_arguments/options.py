@@ -87,6 +87,7 @@ class Request:
     in_step: bool = False  # Whether every device of a `shard_map` is known to make this call.
     large_and_sparse: bool = False  # Whether a GPU had better leave the problem to the CPU kernel.
     emulated: bool = False
+    portable: bool = False  # Whether an exported program does without the kernel, unless that was asked for.
 
     def on(self, platform: Platform) -> Settings:
         """The one place that decides whether a platform uses the kernel, and in which type it works."""
@@ -98,7 +99,7 @@ class Request:
             dtype=dtype,
             max_iter=self.max_iter,
             fixed_iter=self.fixed_iter,
-            on_accelerator=platform != "cpu",
+            on_accelerator=platform not in ("cpu", "exported cpu"),
             smooth_value=self.smooth_value,
             history=self.history,
             kernel=self._kernel(platform),
@@ -106,9 +107,9 @@ class Request:
         )
 
     def _kernel(self, platform: Platform) -> Place | None:
-        if self.backend == "xla":
+        if self.backend == "xla" or (self.portable and self.backend == "auto" and platform == "exported cpu"):
             return None
-        if platform == "cpu":
+        if platform in ("cpu", "exported cpu"):
             return "emulator" if self.emulated else "cpu"
         if self.backend == "auto":  # A callback cannot be exported, and `fixed_iter` promises no wait on the host.
             return "host" if self.large_and_sparse and platform == "gpu" and not self.fixed_iter else None

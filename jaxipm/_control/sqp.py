@@ -94,7 +94,10 @@ def _examine(control: Control, run: Run, limit: int, settings: Settings) -> tupl
     price = jnp.where(run.iterations == 0, _FIRST_PRICE * len(w) * units.work / units.rows, run.price)
     soft_penalty, quadratic = (jnp.broadcast_to(part, z.shape) for part in control.soft_penalties())
     verdict = judge(control, local, run.iterate, soft_penalty + control.hard[None] * price, run.scales, settings)
-    stationary, finite = verdict.error <= settings.tol, jnp.isfinite(verdict.error + local.values.cost + local.values.rows.sum())
+    stationary, finite = (
+        verdict.error <= settings.tol,
+        jnp.isfinite(verdict.error + local.values.cost + local.values.rows.sum()),
+    )
 
     pays = stationary & ~verdict.feasible
     # The active set of a solution, and so its derivative, is the one that was judged.

@@ -10,8 +10,7 @@ from jaxtyping import Array, Bool, Float
 from .._arguments.assembly import build_problem
 from .._jax.indexing import gather
 from .._jax.linalg import largest
-from .._newton.derivative import NewtonSolver
-from .._problem.program import Point, Problem
+from .._problem.program import NewtonSolver, Point, Problem
 from .._problem.sparse import Sparse
 from .._solver.settings import Settings
 from .program import PerRow, PerState, Sizes, Stages, then_zero

@@ -53,7 +53,7 @@ def invert(matrix: Square, positive: int, gain: Scalar | float = 0.0) -> Inverse
 
 
 def prefers_a_loop(platform: Platform, size: int) -> bool:
-    return platform == "cpu" and size > _STRAIGHT_ON_A_CPU
+    return platform.endswith("cpu") and size > _STRAIGHT_ON_A_CPU
 
 
 @functools.partial(jax.jit, static_argnums=2)

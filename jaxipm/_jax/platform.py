@@ -28,7 +28,7 @@ from .control import vary
 from .partition import partitioning_notice
 
 Result = TypeVar("Result")
-Platform = Literal["cpu", "gpu", "exported gpu", "tpu"]
+Platform = Literal["cpu", "exported cpu", "gpu", "exported gpu", "tpu"]
 PLATFORMS: tuple[Platform, ...] = get_args(Platform)
 
 _call = Primitive("jaxipm_call")
@@ -128,8 +128,8 @@ def _body(platform: Platform, function: _Function, trace: _Trace) -> Callable[..
 
 
 def _lower(platform: Platform, context: Any, *operands: Any, function: _Function, trace: _Trace, notice: Any) -> Any:
-    if platform == "gpu" and context.module_context.lowering_parameters.for_export:
-        platform = "exported gpu"
+    if platform != "tpu" and context.module_context.lowering_parameters.for_export:
+        platform = "exported cpu" if platform == "cpu" else "exported gpu"
     if platform in function.wide and context.dim_var_values:  # Symbolic sizes are integers of the mode's width.
         long = ir.RankedTensorType.get((), ir.IntegerType.get_signless(64))
         context = context.replace(dim_var_values=[stablehlo.convert(long, size) for size in context.dim_var_values])

@@ -1,5 +1,7 @@
 """The kernel's handlers, as JAX functions of one member."""
 
+import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -11,11 +13,12 @@ from .._matrices.dense import Dense
 from .._matrices.elastic import Elastic
 from .._methods.predictor_corrector import PredictorCorrector
 from .._problem.assessment import Figures
-from .._problem.program import Point, Problem, Scalar, is_qp
+from .._problem.program import Given, Point, Problem, Scalar, is_qp
 from .._problem.scaling import Balance, Scaling
 from .._problem.sparse import Sparse, pattern_of
 from .._solver.outcome import Outcome
 from .._solver.settings import Place, Settings
+from .._thresholds import FLOAT32_ROUNDING
 from .analysis import checked_description
 from .calls import call
 from .cones import Layout, layout_of
@@ -60,6 +63,22 @@ def solve_newton(place: Place, problem: Problem, point: Point, rhs: Point, trans
     operands = [*_operands(problem), point.x, point.z, point.s, *jax.tree.leaves(rhs)]
     step = call(place, "kkt", operands, _shapes(rhs), **_attributes(problem), transposed=np.bool_(transposed))
     return layout.unpad(Point(*step))
+
+
+@dataclasses.dataclass(frozen=True)
+class ModelSolver:
+    """`solve_newton`, for a smooth program's quadratic model, whose data were computed in the working type."""
+
+    place: Place
+
+    @functools.partial(jax.jit, static_argnums=0)  # So that it is traced once.
+    def __call__(self, model: Problem, point: Point, rhs: Point) -> Point:
+        given = Given(jnp.where(model.rows.present, model.h, jnp.inf), jnp.zeros(0, model.h.dtype))
+        rounding = FLOAT32_ROUNDING * (model.c.dtype == np.float32)
+        # The model is balanced already, so x is to suggest no other units.
+        point = dataclasses.replace(point, x=jnp.zeros_like(point.x))
+        step = solve_newton(self.place, dataclasses.replace(model, given=given, rounding=rounding), point, rhs)
+        return step.with_s(jnp.where(model.rows.present, step.s, rhs.z))
 
 
 def judge(problem: Problem, point: Point) -> list[Scalar]:

@@ -17,9 +17,8 @@ from jaxtyping import Array, Bool
 from .._cones.base import Vector
 from .._jax.control import select, vary
 from .._jax.linalg import inner
-from .._problem.program import Point, Problem, Program, Scalar
+from .._problem.program import NewtonSolver, Point, Problem, Program, Scalar
 
-NewtonSolver = Callable[[Problem, Point, Point], Point]
 LinearMap = Callable[[Point], Point]
 
 

@@ -1,5 +1,7 @@
 """The Newton system at a point inside the orthant, for a quadratic or a smooth program."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -63,10 +65,15 @@ def linearise(program: Program, point: Point, shift_factor: Scalar, radius: Scal
     rows = Rows(program.present, len(x))
     model = Problem(matrices=matrices, rows=rows, c=inside.x, b=inside.y, h=inside.s, cone=program.cone)  # pyright: ignore[reportCallIssue]
     shifts = shifts_for(model, precision_of(x.dtype).interior, jnp.ones_like(shift_factor), shift_factor)
-    balanced = factor(model, OrthantFrame(inside.s, inside.z), shifts)
+    if program.solver is None:
+        solve = factor(model, OrthantFrame(inside.s, inside.z), shifts).solve
+    else:
+        assert matrices.Q is not None
+        shifted = dataclasses.replace(matrices, Q=add_diagonal(matrices.Q, shifts.primal[None]))
+        solve = functools.partial(program.solver, dataclasses.replace(model, matrices=shifted), inside)
     return Newton(
         residual=residual,
-        solve=lambda rhs: scaling.unscale(balanced.solve(scaling.scale_residual(rhs))),
+        solve=lambda rhs: scaling.unscale(solve(scaling.scale_residual(rhs))),
         curvature=lambda dx: inner(dx, matmul(hessian, dx)),
         gradient=local.gradient,
         value_noise=4 * eps * (jnp.abs(local.value) + inner(size, jnp.abs(local.gradient)) + _bend(local.hessian, x)),

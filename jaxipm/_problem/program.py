@@ -5,6 +5,7 @@ minimise f(x)   subject to   Ax = b,   s = slack(x) in the cone
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple, Self, TypeGuard, final
 
 import equinox as eqx
@@ -173,6 +174,9 @@ class Problem(Program):
 
     def model(self, point: Point) -> "Problem":
         return self
+
+
+NewtonSolver = Callable[[Problem, Point, Point], Point]  # The step at a point, for a right side.
 
 
 def is_qp(program: Program) -> TypeGuard[Problem]:

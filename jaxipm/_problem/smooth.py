@@ -14,7 +14,7 @@ from .._cones.base import Cone, Vector
 from .._cones.nonnegative import NonNegative
 from .._jax.linalg import inner, matmul
 from .._matrices.dense import Dense
-from .program import Point, Problem, Program, Scalar
+from .program import NewtonSolver, Point, Problem, Program, Scalar
 from .rows import Rows
 
 Tree = TypeVar("Tree")
@@ -45,6 +45,7 @@ class Smooth(Program):
     present: Bool[Array, " m"]  # An absent row reads `0 <= 1`.
     cone: Cone
     units: Float[Array, " n"] | None = None  # Of x, if they are not the user's.
+    solver: NewtonSolver | None = eqx.field(static=True, default=None)  # The kernel's, in place of factors in JAX.
 
     def evaluate(self, x: Float[Array, " n"]) -> tuple[Scalar, Vector]:
         value, constraints = self.functions(x)
@@ -97,17 +98,21 @@ def held(tree: Tree, failed: Bool[Array, ""]) -> Tree:
     return jax.tree.map(hold, tree)
 
 
+def solver_of(program: Program) -> NewtonSolver | None:
+    return program.solver if isinstance(program, Smooth) else None
+
+
 def underflow(dtype: np.dtype) -> float:
     """How near to zero a variable that cannot change sign is taken. Derivatives may hold its square."""
     return 4 * float(jnp.finfo(dtype).tiny) ** 0.5
 
 
-def build_smooth(functions: Functions, data: Mapping[str, Array]) -> Smooth:
+def build_smooth(functions: Functions, data: Mapping[str, Array], solver: NewtonSolver | None = None) -> Smooth:
     """One member's program. A row that is `-inf` at `x0` is absent."""
     x0 = jax.lax.stop_gradient(data["x0"])
     present = jax.lax.stop_gradient(functions)(x0)[1] != -jnp.inf
     A, b = data.get("A", jnp.zeros((0, len(x0)), x0.dtype)), data.get("b", jnp.zeros(0, x0.dtype))
-    return Smooth(functions=functions, A=A, b=b, x0=x0, present=present, cone=NonNegative(len(present)))
+    return Smooth(functions=functions, A=A, b=b, x0=x0, present=present, cone=NonNegative(len(present)), solver=solver)
 
 
 @jax.jit  # So that the functions are differentiated once, however many places use the result.

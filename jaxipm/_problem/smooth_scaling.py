@@ -4,6 +4,7 @@ No one choice lasts: `exp(x)` changes by many orders of magnitude on the way to 
 place the start, and each Newton system is balanced afresh.
 """
 
+import dataclasses
 from typing import final
 
 import jax
@@ -39,10 +40,7 @@ def prepare(program: Smooth) -> tuple[Scaled, Int[Array, ""]]:
 def rescale(program: Smooth, scaling: Scaling) -> Scaled:
     A, b = scaling.equality[:, None] * program.A * scaling.column[None, :], scaling.equality * program.b
     functions, x0 = _Rescaled(program.functions, scaling), program.x0 / scaling.column
-    return Scaled(
-        Smooth(functions=functions, A=A, b=b, x0=x0, present=program.present, cone=program.cone, units=scaling.column),
-        scaling,
-    )
+    return Scaled(dataclasses.replace(program, functions=functions, A=A, b=b, x0=x0, units=scaling.column), scaling)
 
 
 def sizes(x: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -101,5 +99,6 @@ def _scaling(
 
 def _power_of_two(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Rounded down, so that a change of units is exact. One, if the value is of no use."""
-    mantissa, _ = jnp.frexp(value)
-    return jnp.where((value > 0) & jnp.isfinite(value), value / (2 * mantissa), 1)
+    bits, mantissa = jax.lax.bitcast_convert_type(value, f"int{8 * value.dtype.itemsize}"), jnp.finfo(value.dtype).nmant
+    power = jax.lax.bitcast_convert_type(bits >> mantissa << mantissa, value.dtype)
+    return jnp.where((power > 0) & jnp.isfinite(power), power, 1)

@@ -15,7 +15,7 @@ from .._methods.base import State
 from .._methods.predictor_corrector import PredictorCorrector
 from .._problem.program import Point, Program, Scalar
 from .._problem.scaling import Scaled
-from .._problem.smooth import Functions, Smooth
+from .._problem.smooth import Functions, Smooth, solver_of
 from .._problem.smooth_assessment import assess_smooth
 from .._problem.smooth_scaling import prepare
 from .._problem.solution import Status
@@ -74,6 +74,7 @@ def phase_one(
         x0=jnp.concatenate([x0, t0]),
         present=jnp.concatenate([present, jnp.ones(len(t0), bool)]),
         cone=NonNegative(m + len(t0)),
+        solver=solver_of(program),
     )
 
     def enough(point: Point) -> Bool[Array, ""]:

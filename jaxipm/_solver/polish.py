@@ -19,6 +19,7 @@ from .._problem.componentwise import componentwise_errors
 from .._problem.program import Point, Scalar, is_qp
 from .._problem.rounding import allowance, visible_rounding
 from .._problem.scaling import Scaled, with_all_forgiven
+from .._problem.smooth import solver_of
 from .._thresholds import (
     BLOCKING,
     JUST_PAST,
@@ -100,10 +101,13 @@ def _rounds(
 
     def improve(old: _Round) -> _Round:
         model, enough = program.model(old.point), precision.eps * jnp.minimum(old.dual_scale, 1)
-        step, plan, descent = correction(model, old.point, old.residual * -1.0, enough, old.plan, effort)
-        moved, pivoted = old.point + step, jnp.array(False)
-        if judge is assess and not effort.fixed and point.x.dtype == jnp.float64:
-            moved, pivoted = _along_face(moved, (old.point.z == 0) & linear, descent, old.dual_scale)
+        if (solver := solver_of(program)) is not None:
+            moved, plan, pivoted = old.point + solver(model, old.point, old.residual * -1.0), old.plan, jnp.array(False)
+        else:
+            step, plan, descent = correction(model, old.point, old.residual * -1.0, enough, old.plan, effort)
+            moved, pivoted = old.point + step, jnp.array(False)
+            if judge is assess and not effort.fixed and point.x.dtype == jnp.float64:
+                moved, pivoted = _along_face(moved, (old.point.z == 0) & linear, descent, old.dual_scale)
         allowed = allowance(model, moved.x)
         slack = moved.s if allowed is None else moved.s + allowed.inequality
         outside = jnp.minimum(slack / jnp.maximum(largest(moved.x), 1), moved.z / old.dual_scale)

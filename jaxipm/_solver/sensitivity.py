@@ -19,6 +19,7 @@ from .._newton.ties import find_ties, solve_across
 from .._problem.program import Point, Problem
 from .._problem.rounding import row_terms
 from .._problem.scaling import Scaled
+from .._problem.smooth import solver_of
 from .._thresholds import precision_of
 from .settings import Settings
 
@@ -40,7 +41,8 @@ def is_settled(scaled: Scaled, point: Point, settings: Settings) -> Bool[Array, 
 
     shaken = (jax.tree.map(lambda r, t: r + eps * _signs(t) * t, residual, terms)).with_s(residual.s)
     solve = functools.partial(solve_exactly, problem, point, effort=settings.refinement(problem))
-    step = solve_across(ties, solve, vary(shaken, scaled))
+    solver, shaken = solver_of(scaled.program), vary(shaken, scaled)
+    step = solve_across(ties, solve if solver is None else functools.partial(solver, problem, point), shaken)
     limit = _MOST_ERROR * tol * jnp.maximum(largest(column * point.x), _LEAST_SIZE) / column
     # The step cannot show a curvature that is lost in rounding, but that column's own residual does.
     bend = problem.matrices.Q_diagonal() * limit

@@ -101,7 +101,7 @@ class Refiner {
   JAXIPM_CALLED Mask cancels(const Point<L>& step, Pack normal_error) {
     Point<L>& terms = *terms_;
     problem_.transpose_magnitudes(step.y, terms);
-    const Pack whole = largest<L>(terms.x, shape_.n);
+    const Pack whole = max(largest<L>(terms.x, shape_.n), largest<L>(step.y, shape_.p));  // A row may be all zeros.
     for (Index j = 0; j < shape_.n; ++j) terms.x[j] = Pack{};
     problem_.matrices.add_transposes(step.y, step.z, terms.x);
     problem_.add_bound_transposes(step.z, terms.x);
