@@ -304,3 +304,16 @@ def test_a_mistake_names_the_function_or_argument(name, value):
     )
     with pytest.raises((TypeError, ValueError), match=f"`{name}`"):
         solve_mpc(**given | {name: value})
+
+
+@pytest.mark.slow
+def test_a_saddle_beside_an_active_row_is_left_in_float32():
+    """The cost pushes the state against its limit, and falls slowly as the inputs part."""
+
+    def cost(x, u, t, _):
+        return -u.sum() - 1e-3 * (u[0] - u[1]) ** 2 + (u[0] - u[1]) ** 4
+
+    start = np.float32([0]), np.full((1, 2), 0.5, np.float32)
+    found = solve_mpc(lambda x, u, t, _: x + u.sum(), cost, *start, x_max=1)
+    assert found.solved
+    assert_close(np.abs(np.diff(found.inputs[0])), [np.sqrt(5e-4)], 2e-3)

@@ -41,12 +41,15 @@ def choose_curvature(
     wanted: Bool[Array, ""],
     rounding: float,
 ) -> Curvature:
-    exact_rungs, dtype = len(_STIFFNESS), local.F.dtype
+    dtype = local.F.dtype
+    ladder = _STIFFNESS if dtype == jnp.float64 else _STIFFNESS[:_FAR_RUNGS]  # The rest would swamp float32.
+    exact_rungs = len(ladder)
     held, violated = (active.rows > 0) & (active.floors > 0), (active.rows > 0) & (active.floors == 0)
 
     def on(rung: Int[Array, ""]) -> Curvature:
         is_exact = rung < exact_rungs
-        stiffness = units.curvature * jnp.asarray((*_STIFFNESS, 0), dtype)[jnp.minimum(rung, exact_rungs)]
+        multiple = jnp.asarray((*ladder, 0), dtype)[jnp.minimum(rung, exact_rungs)]
+        stiffness = multiple * units.curvature
         of_held = jnp.where(held, stiffness / units.rows**2, 0)
         of_violated = jnp.where(violated & (stiffness > 0), quadratic, 0)
         of_bounds = jnp.where(active.bounds != 0, stiffness / units.variables**2, 0)
@@ -55,7 +58,7 @@ def choose_curvature(
         hessian = jnp.where(is_exact, local.hessian, local.cost_hessian)
         hessian += product(local.J.mT, (of_held + of_violated)[..., None] * local.J)
         hessian += diagonal[..., None] * jnp.eye(diagonal.shape[1], dtype=dtype)[None]
-        convex = convexify(hessian, local.F, rounding)
+        convex = convexify(hessian, local.F, rounding / jnp.maximum(multiple, 1))  # What was added is exact.
         return Curvature(convex, is_exact & (damping == 0), of_held, of_violated, of_bounds)
 
     def climb(state: tuple[Int[Array, ""], Bool[Array, ""], Curvature]) -> tuple[Array, Array, Curvature]:

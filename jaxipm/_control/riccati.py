@@ -26,7 +26,7 @@ class Convex(NamedTuple):
     succeeded: Bool[Array, ""]
 
 
-def convexify(hessian: Blocks, F: Float[Array, "horizon states k"], rounding: float) -> Convex:
+def convexify(hessian: Blocks, F: Float[Array, "horizon states k"], rounding: Float[Array, ""]) -> Convex:
     """`rounding` is the relative error of the data, if they were computed in float32."""
     _, states, k = F.shape
     least = max(_LEAST_PIVOT, 4 * float(jnp.finfo(F.dtype).eps))
@@ -49,7 +49,7 @@ def convexify(hessian: Blocks, F: Float[Array, "horizon states k"], rounding: fl
     last = vary(hessian[-1, :states, :states], F)
     first, (L, rows, P) = jax.lax.scan(step_back, last, (hessian[:-1], F), reverse=True)
     terms, pivots = jax.vmap(_terms)(hessian[:-1], F, P), jnp.diagonal(rows, states, 1, 2)
-    positive, noise = pivots > least * terms[:, states:], max(least, rounding) * terms[:, states:]
+    positive, noise = pivots > least * terms[:, states:], jnp.maximum(least, rounding) * terms[:, states:]
     # A semidefinite matrix has nothing but zeros beside a zero pivot.
     is_zero = (pivots >= -noise)[..., None] & (rows**2 <= noise[..., None] * terms[:, None, :])
     succeeded = jnp.all(positive[..., None] | is_zero) & jnp.isfinite(first).all()
