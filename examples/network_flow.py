@@ -1,8 +1,8 @@
-"""Learn a road network's costs from the flows that it carries, through a min-cost flow LP.
+"""Learn a road network's costs through a min-cost flow LP, by smoothing and by the SPO+ loss.
 
-Each road's cost depends on the day's conditions, and is never observed. An LP's solution is piecewise constant in its
-costs, so its exact gradient is zero; `smoothing` gives one that can be followed. At full size the LP has 1104
-variables and 576 equalities, and training solves it 32,000 times.
+Each road's cost depends on the day's conditions. An LP's solution is piecewise constant in its costs, so its exact
+gradient is zero. `smoothing` gives one that can be followed, and needs only the flows that were observed. SPO+ needs
+the costs too. At full size the LP has 1104 variables and 576 equalities, and each training run solves it 32,000 times.
 """
 
 import functools
@@ -32,7 +32,7 @@ SUPPLY = DEMAND * np.r_[1, np.zeros(len(NODES) - 2), -1]  # From one corner to t
 
 Model = Float[Array, "conditions roads"]
 PerRoad = Float[Array, "days roads"]
-Days = tuple[Float[Array, "days conditions"], PerRoad]  # The conditions, and the flows observed.
+Days = tuple[Float[Array, "days conditions"], PerRoad, PerRoad]  # The conditions, the best flows and the true costs.
 
 
 def costs(model: Model, conditions: Float[Array, "days conditions"]) -> PerRoad:
@@ -40,12 +40,25 @@ def costs(model: Model, conditions: Float[Array, "days conditions"]) -> PerRoad:
 
 
 @functools.partial(jax.jit, static_argnames="smoothing")
+def solve(costs: PerRoad, smoothing: float = 0) -> jaxipm.Solution:
+    return jaxipm.solve_lp(costs, INCIDENCE, SUPPLY, lb=0, ub=CAPACITY, smoothing=smoothing, throw=True)
+
+
 def route(costs: PerRoad, smoothing: float = 0) -> PerRoad:
-    return jaxipm.solve_lp(costs, INCIDENCE, SUPPLY, lb=0, ub=CAPACITY, smoothing=smoothing, throw=True).x
+    return solve(costs, smoothing).x
 
 
-def mismatch(model: Model, days: Days, smoothing: float = 0.02) -> Float[Array, ""]:
+def mismatch(model: Model, days: Days, smoothing: float) -> Float[Array, ""]:
     return jnp.mean((route(costs(model, days[0]), smoothing) - days[1]) ** 2)
+
+
+def spo_plus(model: Model, days: Days) -> Float[Array, ""]:
+    conditions, best, true = days
+    contrast = 2 * costs(model, conditions) - true
+    return jnp.mean(jnp.sum(contrast * best, axis=1) - solve(contrast).objective)
+
+
+LOSSES = {f"smoothing {k}": functools.partial(mismatch, smoothing=k) for k in (0.001, 0.02)} | {"SPO+": spo_plus}
 
 
 def main(quick: bool) -> None:
@@ -57,34 +70,41 @@ def main(quick: bool) -> None:
     test = slice(1000, None)
 
     steps = 200 if quick else 1000
-    batches = [(conditions[days], flows[days]) for days in rng.integers(1000, size=(steps, 32))]
-    learned, losses = train(mismatch, jnp.asarray(first), optax.adam(optax.cosine_decay_schedule(0.1, steps)), batches)
+    batches = [(conditions[days], flows[days], true_costs[days]) for days in rng.integers(1000, size=(steps, 32))]
+    optimiser = optax.adam(optax.cosine_decay_schedule(0.1, steps))
+    runs = {name: train(loss, jnp.asarray(first), optimiser, batches, name) for name, loss in LOSSES.items()}
     exact_gradient = jax.grad(mismatch)(first, batches[0], smoothing=0)
 
-    predicted = np.asarray(route(costs(learned, conditions))[test])
-    usual = route(np.broadcast_to(true_costs[:1000].mean(axis=0), true_costs.shape))[test]
+    guesses = {"best fixed flow": np.broadcast_to(true_costs[:1000].mean(axis=0), true_costs.shape)}
+    guesses |= {name: costs(model, conditions) for name, (model, _) in runs.items()}
+    chosen = {name: np.asarray(route(guess))[test] for name, guess in guesses.items()}
     least = np.sum(true_costs * flows, axis=1)
-    regret, baseline = (np.sum(true_costs[test] * flow) / least[test].sum() - 1 for flow in (predicted, usual))
+    regrets = {name: np.sum(true_costs[test] * flow) / least[test].sum() - 1 for name, flow in chosen.items()}
+    for name, regret in regrets.items():
+        print(f"{name:>16}: costs {regret:.2%} too much")
     incidence = np.asarray(INCIDENCE.todense())
     highs = [linprog(cost, A_eq=incidence, b_eq=SUPPLY, bounds=(0, CAPACITY)).fun for cost in true_costs[:20]]
 
     figure, (left, middle, right) = panels(3)
-    left.semilogy(losses)
-    left.set(title="Distance from the observed flows", xlabel="step", ylabel="mean square")
-    for road, actual, guess in zip(ROADS, flows[test][0], predicted[0], strict=True):
+    for name, (_, losses) in runs.items():
+        left.semilogy(losses / losses[0], label=name)
+    left.set(title="Training losses", xlabel="step", ylabel="relative to the first")
+    left.legend()
+    for road, actual, guess in zip(ROADS, flows[test][0], chosen["SPO+"][0], strict=True):
         for layer, (width, colour) in enumerate(
             [(0.5, "lightgrey"), (100 / SIDE * actual, "C0"), (35 / SIDE * guess, "C1")]
         ):
             middle.plot(*NODES[road].T, color=colour, linewidth=round(width, 2), zorder=layer)
     middle.set(title="An unseen day: best flow (blue), learned (orange)", aspect="equal", xticks=[], yticks=[])
-    bars = right.bar(["best fixed flow", "learned costs"], [100 * baseline, 100 * regret], color=["grey", "C1"])
+    bars = right.bar(list(regrets), [100 * regret for regret in regrets.values()], color="C1")
     right.bar_label(bars, fmt="%.1f")
     right.set(title="Excess cost on unseen days", ylabel="per cent")
     save(figure, "network_flow")
 
     check(np.abs(least[:20] - highs) < 1e-6, "the least costs match HiGHS's")
     check(np.abs(exact_gradient) < 1e-6, "without smoothing, the gradient is zero")
-    check(regret < baseline / 5, f"the learned flows cost {regret:.1%} too much, the best fixed flow {baseline:.1%}")
+    for name in ("smoothing 0.02", "SPO+"):
+        check(regrets[name] < regrets["best fixed flow"] / 5, f"{name} has under a fifth of a fixed flow's regret")
 
 
 if __name__ == "__main__":

@@ -31,7 +31,7 @@ def solve_batch(
     present = {name: value for name, value in {**given, **extras}.items() if value is not None}
     key = repeats.signature(member, present, options)
     if (repeat := repeats.recall(key)) is not None and repeat.suits(member, present):
-        report((solution := repeat(present)).status, repeat.throw)
+        report((solution := repeat(present)).status, repeat.throw, present)
         return solution
 
     request = read_options(options, np.float32)
@@ -57,7 +57,7 @@ def solve_batch(
         form = jax.tree.structure(member) if member.reads_zeros(values, sizes) else None
         repeats.remember(key, repeats.Repeat(program, form, dtype, sizes, request.throw))
     if not _is_traced(solution.status):
-        report(solution.status, request.throw)
+        report(solution.status, request.throw, data)
     return solution
 
 

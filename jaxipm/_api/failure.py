@@ -3,15 +3,19 @@
 import inspect
 import os
 import warnings
+from collections.abc import Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jax.custom_batching import custom_vmap
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Int
 
 from .._jax.control import vary
+from .._problem.explanation import members_by_status, summary
 from .._problem.solution import Status, count_statuses
 
 
@@ -23,8 +27,8 @@ class SolveError(RuntimeError):
     """A member was not solved, and `throw=True`. Under `jit`, JAX raises an error of its own with this message."""
 
 
-def report(status: Int[Array, "*batch"], throw: bool) -> None:
-    """Warn or raise, given statuses that are not traced."""
+def report(status: Int[Array, "*batch"], throw: bool, data: Mapping[str, Any]) -> None:
+    """Warn or raise, given statuses that are not traced, and the arguments."""
     if not status.is_fully_addressable:  # Each process speaks for its own members.
         shards = [np.ravel(jax.device_get(shard.data)) for shard in status.addressable_shards if shard.replica_id == 0]
         known = np.concatenate([np.zeros(0, np.int32), *shards])
@@ -33,10 +37,21 @@ def report(status: Int[Array, "*batch"], throw: bool) -> None:
             known = np.asarray(status)
     if not np.count_nonzero(known):
         return
-    counts = count_statuses(known)
+    notes = members_by_status(known) if status.is_fully_addressable else {}
+    if Status.INVALID_DATA in known and (names := _holding_nan(data)):
+        notes[Status.INVALID_DATA] = f"{notes.get(Status.INVALID_DATA, '')} There is a NaN in {', '.join(names)}."
+    message = summary(count_statuses(known), notes)
     if throw:
-        raise SolveError(_describe(counts))
-    warnings.warn(_describe(counts), SolveWarning, stacklevel=_frames_inside_package())
+        raise SolveError(message)
+    warnings.warn(message, SolveWarning, stacklevel=_frames_inside_package())
+
+
+def _holding_nan(data: Mapping[str, Any]) -> list[str]:
+    """A warm start may hold one."""
+    arrays = {name: jax.tree.leaves(value)[0] for name, value in data.items() if not name.startswith("warm_start")}
+    readable = {name: array for name, array in arrays.items() if getattr(array, "is_fully_addressable", True)}
+    known = {name: array for name, array in readable.items() if not isinstance(array, Tracer)}
+    return [f"`{name}`" for name, array in known.items() if np.isnan(jax.device_get(array)).any()]
 
 
 def checked(status: Int[Array, "*batch"], in_step: bool = False) -> Int[Array, "*batch"]:
@@ -59,7 +74,8 @@ def _check(status: Int[Array, "*batch"], in_step: bool) -> Int[Array, "*batch"]:
         counts = jax.lax.psum(counts, tuple(axis for axis in mesh.manual_axes if axis in varying or not varying))
     others, whole = set(mesh.axis_names) - set(mesh.manual_axes), PartitionSpec()
     if not others:
-        return status + _raise_if_failed(counts)
+        # The host is given each status too, unless that would gather them, or they are only one device's.
+        return status + _raise_if_failed(counts, *[status] * (jax.device_count() == 1 and not mesh.manual_axes))
     everywhere = jax.shard_map(_raise_if_failed, mesh=mesh, in_specs=whole, out_specs=whole, axis_names=others)
     try:
         return status + everywhere(counts)
@@ -67,11 +83,11 @@ def _check(status: Int[Array, "*batch"], in_step: bool) -> Int[Array, "*batch"]:
         return status + _raise_by_effect(counts)
 
 
-def _raise_if_failed(counts: Int[Array, " statuses"]) -> Int[Array, ""]:
+def _raise_if_failed(counts: Int[Array, " statuses"], *status: Int[Array, "*batch"]) -> Int[Array, ""]:
     zero = jnp.zeros_like(counts[0])
     return jax.lax.cond(
         counts[Status.SOLVED] < counts.sum(),
-        lambda: vary(jax.pure_callback(_raise, jax.ShapeDtypeStruct((), jnp.int32), counts), zero),
+        lambda: vary(jax.pure_callback(_raise, jax.ShapeDtypeStruct((), jnp.int32), counts, *status), zero),
         lambda: zero,
     )
 
@@ -86,16 +102,9 @@ def _raise_by_effect(counts: Int[Array, " statuses"]) -> Int[Array, ""]:
     return jax.lax.cond(counts[Status.SOLVED] < counts.sum(), fail, lambda: jnp.zeros_like(counts[0]))
 
 
-def _raise(counts: Int[Array, " statuses"]) -> None:
-    raise SolveError(
-        _describe({status: int(count) for status, count in zip(Status, np.asarray(counts), strict=True) if count})
-    )
-
-
-def _describe(counts: dict[Status, int]) -> str:
-    failures = {status: count for status, count in counts.items() if status != Status.SOLVED}
-    lines = [f"  {count} {status.name}: {status.message}" for status, count in failures.items()]
-    return "\n".join([f"{sum(failures.values())} of {sum(counts.values())} problems were not solved.", *lines])
+def _raise(counts: Int[Array, " statuses"], status: Int[Array, "*batch"] | None = None) -> None:
+    found = {kind: int(count) for kind, count in zip(Status, np.asarray(counts), strict=True) if count}
+    raise SolveError(summary(found, None if status is None else members_by_status(np.asarray(status))))
 
 
 def _frames_inside_package() -> int:

@@ -113,6 +113,16 @@ class Solution(eqx.Module):
         """Whether each member's status is `SOLVED`."""
         return self.status == Status.SOLVED
 
+    def explain(self) -> str:
+        """Which members failed and why, their residuals, and the rows that weigh most in a certificate."""
+        from .explanation import explain  # It imports `Status` from here.
+
+        if isinstance(self.status, Tracer):
+            raise TypeError(
+                "`explain` reads values, so return the `Solution` from the traced function and call it there."
+            )
+        return explain(self)
+
     def __repr__(self) -> str:
         shown = {"objective": self.objective, "x": self.x, "iterations": self.iterations}
         # Tracers, tangents and trees of shapes have no values to show.
