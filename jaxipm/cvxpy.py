@@ -1,9 +1,9 @@
 """CVXPY models: solved by jaxipm, or turned into differentiable JAX functions."""
 
 try:
-    from cvxpy.version import version as _version
+    from cvxpy import __version__ as _version
 except ModuleNotFoundError as error:
-    if error.name not in ("cvxpy", "cvxpy.version"):
+    if error.name != "cvxpy":
         raise
     raise ModuleNotFoundError(
         '`jaxipm.cvxpy` needs CVXPY. Install the `cvxpy` extra: in the checkout, run `pip install ".[cvxpy]"`.',

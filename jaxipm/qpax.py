@@ -28,10 +28,10 @@ def solve_qp(
     *,
     solver_tol: float = 1e-5,
     max_iter: int = 30,
-    **algorithm: Any,
+    **others: Any,
 ) -> tuple[Array, ...]:
     """Return `x, s, z, y, converged, iters`, where `converged` is one or zero."""
-    found = solve.solve_qp(Q, q, A, b, G, h, **_options(solver_tol, max_iter, algorithm))
+    found = solve.solve_qp(Q, q, A, b, G, h, **_options(solver_tol, max_iter, others))
     return found.x, found.s, found.z, found.y, found.solved.astype(jnp.int32), found.iterations
 
 
@@ -46,10 +46,10 @@ def solve_qp_primal(
     solver_tol: float = 1e-5,
     target_kappa: float = 1e-3,
     max_iter: int = 30,
-    **algorithm: Any,
+    **others: Any,
 ) -> Float[Array, " n"]:
     """The exact `x`, with the derivative of the central point where `s * z = target_kappa`."""
-    options = _options(solver_tol, max_iter, algorithm)
+    options = _options(solver_tol, max_iter, others)
     options["grad_smoothing"] = target_kappa
     return solve.solve_qp(Q, q, A, b, G, h, **options).x
 
@@ -63,13 +63,13 @@ def solve_qp_elastic(
     *,
     solver_tol: float = 1e-5,
     max_iter: int = 30,
-    **algorithm: Any,
+    **others: Any,
 ) -> tuple[Array, ...]:
     """Return `x, t, s1, s2, z1, z2, converged, iters`.
 
     `t` is the violation. `s1` and `z1` are the slack and dual of `t >= 0`, and `s2` and `z2` those of `Gx - t <= h`.
     """
-    found = solve.solve_elastic_qp(Q, q, G=G, h=h, penalty=penalty, **_options(solver_tol, max_iter, algorithm))
+    found = solve.solve_elastic_qp(Q, q, G=G, h=h, penalty=penalty, **_options(solver_tol, max_iter, others))
     excess = matmul(jnp.asarray(G), found.x) - jnp.asarray(h)
     t = jnp.maximum(excess, 0).astype(found.x.dtype)
     of_floors = (jnp.asarray(penalty) - found.z).astype(found.x.dtype)
@@ -86,18 +86,19 @@ def solve_qp_elastic_primal(
     solver_tol: float = 1e-5,
     target_kappa: float = 1e-3,
     max_iter: int = 30,
-    **algorithm: Any,
+    **others: Any,
 ) -> Float[Array, " n"]:
     """The exact `x`, with the derivative of the central point. Unlike qpax's, it has a derivative in `penalty` too."""
-    options = _options(solver_tol, max_iter, algorithm)
+    options = _options(solver_tol, max_iter, others)
     options["grad_smoothing"] = target_kappa
     return solve.solve_elastic_qp(Q, q, G=G, h=h, penalty=penalty, **options).x
 
 
-def _options(solver_tol: Any, max_iter: int, algorithm: dict[str, Any]) -> Options:
-    for name in algorithm.keys() - {"backend", "linear_solver", "sigma"}:
+def _options(solver_tol: Any, max_iter: int, others: dict[str, Any]) -> Options:
+    for name in others.keys() - {"backend", "linear_solver", "sigma", "verbose"}:
         raise TypeError(f"`jaxipm.qpax` takes no argument `{name}`.")
-    if algorithm.get("backend", "e") not in ("e", "i"):
-        raise ValueError(f'`backend` must be "e" or "i", as in qpax; got {algorithm["backend"]!r}.')
+    if others.get("backend", "e") not in ("e", "i"):
+        raise ValueError(f'`backend` must be "e" or "i", as in qpax; got {others["backend"]!r}.')
     # A tolerance is compiled in. The default is tighter than any that suits qpax.
-    return {"tol": None if isinstance(solver_tol, Tracer) else solver_tol, "max_iter": max_iter}
+    tol = None if isinstance(solver_tol, Tracer) else solver_tol
+    return {"tol": tol, "max_iter": max_iter, "verbose": others.get("verbose", False)}

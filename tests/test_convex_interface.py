@@ -141,7 +141,7 @@ def test_fixed_trips_under_shard_map_leave_no_while_loop():
         (dict(A=np.ones((1, 2))), ValueError, "without `b`"),
         (dict(method=ShortStep()), ValueError, "only LPs.*a smooth program"),
         (dict(method=PotentialReduction()), ValueError, "only LPs.*a smooth program"),
-        (dict(backend="native", history=True), ValueError, "`history`"),
+        (dict(backend="native", method=Barrier()), ValueError, "`method`"),
     ],
 )
 def test_mistakes_are_named(arguments, error, message):

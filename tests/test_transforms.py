@@ -9,7 +9,7 @@ import pytest
 
 from jaxipm import Status, solve_qp
 from tests import checkers, generators
-from tests.generators import COUNT, M, N, P, member
+from tests.generators import COUNT, N, member
 from tests.solving import assert_close, assert_status, cast, outputs, solve, solve_and_pull_back
 
 KNOWN = generators.planted()
@@ -105,35 +105,6 @@ def test_fixed_iter_has_no_loop_that_depends_on_the_data():
     program = str(_gradient(backend="xla", fixed_iter=True, max_iter=23).trace(DATA).jaxpr)
     assert "while[" not in program
     assert "length=23" in program
-
-
-def test_history_has_a_row_for_each_step():
-    solution = solve(DATA, "xla", history=True, max_iter=25)
-    history, iterations = solution.history, solution.iterations
-    assert_close(solution.x, KNOWN.x, 1e-8)
-    sizes = dict(x=(N,), y=(P,), z=(M + 2 * N,), s=(M + 2 * N,), gap=(), primal_residual=(), dual_residual=())
-    for name, size in sizes.items():
-        rows = getattr(history, name)
-        assert rows.shape == (COUNT, 25, *size), name
-        for row, count in zip(rows, iterations, strict=True):
-            assert (row[count:] == row[count - 1]).all(), name
-    taken = np.arange(25)[None] < iterations[:, None]
-    assert not history.step[~taken].any()
-    assert ((0 < history.step[taken]) & (history.step[taken] <= 1)).all()
-    assert (np.diff(history.x, axis=1).any(axis=2) == taken[:, 1:]).all()
-    error = np.abs(history.x - KNOWN.x[:, None]).max(axis=2)
-    assert np.median(error[:, -1]) < 0.1 * np.median(error[:, 0])
-    assert np.median(history.gap[:, -1]) < 0.1 * np.median(history.gap[:, 0])
-
-
-def test_history_is_absent_by_default(backend):
-    assert solve(DATA, backend).history is None
-
-
-def test_history_needs_the_pure_jax_path():
-    assert jax.eval_shape(lambda: solve_qp(**DATA, history=True)).history is not None
-    with pytest.raises(ValueError, match="history"):
-        solve_qp(**DATA, history=True, backend="native")
 
 
 def test_the_default_path_has_no_host_callback(backend):

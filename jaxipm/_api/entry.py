@@ -53,10 +53,12 @@ def solve_batch(
     is_small = settings.on_kernel and not member.loops_in_jax
     program = program_for(eqx.Partial(member, request=compiled), data, is_small or settings.on_accelerator)
     solution = program(data)
-    if key is not None and is_small and repeats.is_as_given(present, values):
+    if key is not None and is_small and not request.verbose and repeats.is_as_given(present, values):
         form = jax.tree.structure(member) if member.reads_zeros(values, sizes) else None
         repeats.remember(key, repeats.Repeat(program, form, dtype, sizes, request.throw))
     if not _is_traced(solution.status):
+        if request.verbose:
+            jax.effects_barrier()
         report(solution.status, request.throw, data)
     return solution
 

@@ -21,6 +21,7 @@ from .._solver.outcome import Outcome
 from .._solver.settings import Settings
 from .._thresholds import INFINITY
 from .failure import checked
+from .progress import shown, without_iterates
 from .working_type import cast, in_working_type, pack, unpack
 
 _MET = 1e-6  # Of a row's terms: a little more than rounding a solution to float32 leaves.
@@ -59,7 +60,10 @@ class Member(eqx.Module):
 
     def __call__(self, data: Data, request: Request) -> Any:
         def solve(settings: Settings, member: Member, data: Data) -> Any:
-            return pack(member.solve(cast(data, settings.dtype), settings), request.storage)
+            outcome = member.solve(cast(data, settings.dtype), settings)
+            if settings.figures_only:
+                outcome = eqx.tree_at(lambda outcome: outcome.history, outcome, replace_fn=without_iterates)
+            return pack(outcome, request.storage)
 
         def finish(settings: Settings, member: Member, data: Data, outcome: Any) -> Any:
             outcome = unpack(outcome, settings.dtype)
@@ -69,6 +73,8 @@ class Member(eqx.Module):
             return cast(member.finish(cast(data, settings.dtype), outcome, settings), request.storage)
 
         outcome = jax.lax.stop_gradient(in_working_type(solve, request, *jax.lax.stop_gradient((self, data))))
+        if request.verbose:
+            outcome = shown(outcome, request, self.loops_in_jax)
         if request.throw:
             outcome = eqx.tree_at(lambda outcome: outcome.status, outcome, checked(outcome.status, request.in_step))
         return in_working_type(finish, request, self, data, outcome)

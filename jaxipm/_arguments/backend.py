@@ -31,8 +31,6 @@ def _obstacle(request: Request, suits_kernel: bool) -> str | None:
         return "the kernel does not search for feasible points."
     if not isinstance(request.method, PredictorCorrector):
         return "the kernel's only `method` is `PredictorCorrector`."
-    if request.history:
-        return "the kernel records no `history`."
     return None
 
 

@@ -45,6 +45,7 @@ class Options(TypedDict, total=False):
             CPU kernel from any device, or `"auto"` to have one chosen.
         throw: Raise, under `jit` too, if any member is not solved.
         history: Record every iterate in `Solution.history`.
+        verbose: Print a line for each iteration of the first member, once the solve has ended.
     """
 
     method: Method
@@ -58,6 +59,7 @@ class Options(TypedDict, total=False):
     backend: Literal["auto", "xla", "native", "host"]
     throw: bool
     history: bool
+    verbose: bool
 
 
 class PlanOptions(TypedDict, total=False):
@@ -83,6 +85,7 @@ class Request:
     backend: str
     throw: bool
     history: bool
+    verbose: bool
     storage: np.dtype  # The type of the arguments and the results.
     in_step: bool = False  # Whether every device of a `shard_map` is known to make this call.
     large_and_sparse: bool = False  # Whether a GPU had better leave the problem to the CPU kernel.
@@ -101,7 +104,8 @@ class Request:
             fixed_iter=self.fixed_iter,
             on_accelerator=platform not in ("cpu", "exported cpu"),
             smooth_value=self.smooth_value,
-            history=self.history,
+            history=self.history or self.verbose,
+            figures_only=self.verbose and not self.history,
             kernel=self._kernel(platform),
             rounding=FLOAT32_ROUNDING if np.float32 in (dtype, self.storage) else 0.0,
         )
@@ -137,6 +141,7 @@ def read_options(options: Options, storage: DTypeLike) -> Request:
         backend=backend,
         throw=_flag(options, "throw"),
         history=_flag(options, "history"),
+        verbose=_flag(options, "verbose"),
         storage=np.dtype(storage),
         emulated=backend == "native" and os.environ.get("JAXIPM_EMULATE_GPU") == "1",
     )

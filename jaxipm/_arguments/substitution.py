@@ -5,6 +5,7 @@ Substituting `t = (b - a x) / e` leaves a diagonal cost on X, and none of those 
 """
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -62,24 +63,28 @@ class Substitution:
 
     def restore(self, data: Data, solution: Solution) -> Solution:
         """A certificate has no right side and no cost in it, and a failed member's data may be NaN."""
-        t, rows, x, q, e, a = self._in(data["c"].dtype)
+        t, rows, _, q, e, _ = self._in(data["c"].dtype)
         if not len(t):
             return solution
-        variables, regular = _others(t, len(data["c"])), solution.status <= Status.STALLED
-        has_point = regular | (solution.status == Status.PRIMAL_INFEASIBLE)
+        b, c = (jnp.where(solution.status <= Status.STALLED, part, 0) for part in (data["b"][rows], data["c"][t]))
+        x, y = self._whole(data, solution.status, solution.x, solution.y)
+        if (history := solution.history) is not None:
+            expand = functools.partial(self._whole, jax.lax.stop_gradient(data), jnp.int32(Status.MAX_ITER))
+            xs, ys = jax.vmap(expand)(history.x, history.y)
+            history = dataclasses.replace(history, x=xs, y=ys)
+        objective, zeros = solution.objective + jnp.sum(b / e * (q / e * b / 2 + c)), jnp.zeros_like(x)
+        return dataclasses.replace(solution, x=x, y=y, objective=objective, z_lb=zeros, z_ub=zeros, history=history)
+
+    def _whole(
+        self, data: Data, status: Int[Array, ""], kept_x: Float[Array, " n-k"], kept_y: Float[Array, " p-k"]
+    ) -> tuple[Float[Array, " n"], Float[Array, " p"]]:
+        t, rows, x, q, e, a = self._in(data["c"].dtype)
+        variables, regular = _others(t, len(data["c"])), status <= Status.STALLED
         b, c = (jnp.where(regular, part, 0) for part in (data["b"][rows], data["c"][t]))
-        b_held = jnp.where(has_point & ~regular, jax.lax.stop_gradient(data["b"][rows]), b)
-        values = (b_held - a * solution.x[(np.cumsum(variables) - 1)[x]]) / e
+        b_held = jnp.where(status == Status.PRIMAL_INFEASIBLE, jax.lax.stop_gradient(data["b"][rows]), b)
+        values = (b_held - a * kept_x[(np.cumsum(variables) - 1)[x]]) / e
         duals = jnp.where(regular, -(q * values + c) / e, jnp.where(jnp.isnan(values), jnp.nan, 0))
-        whole = _merged(solution.x, variables, values, t)
-        return dataclasses.replace(
-            solution,
-            x=whole,
-            y=_merged(solution.y, _others(rows, len(data["b"])), duals, rows),
-            objective=solution.objective + jnp.sum(b / e * (q / e * b / 2 + c)),
-            z_lb=jnp.zeros_like(whole),
-            z_ub=jnp.zeros_like(whole),
-        )
+        return _merged(kept_x, variables, values, t), _merged(kept_y, _others(rows, len(data["b"])), duals, rows)
 
     def _in(self, dtype: np.dtype) -> _Residuals:
         return self.residuals._replace(**{name: getattr(self.residuals, name).astype(dtype) for name in "qea"})

@@ -127,6 +127,8 @@ class JAXIPM(ConicSolver):
         overrides: Any = {name: value for name, value in (solver_opts or {}).items() if name != "use_quad_obj"}
         if layout.cones is None:  # For a cone program, a warm start seldom saves what it costs.
             overrides["warm_start"] = _start(cache.get(self.name()) if warm_start else None, arguments)
+        if verbose:
+            overrides["verbose"] = True
         began = time.perf_counter()
         with jax.enable_x64(True), warnings.catch_warnings():
             warnings.simplefilter("ignore", SolveWarning)
@@ -203,10 +205,5 @@ def _cvxpy_status(solution: Solution, arguments: dict[str, Any]) -> str:
 
 
 def _summary(solution: Solution) -> str:
-    status = Status(int(solution.status))
-    return (
-        f"jaxipm: {len(solution.x)} variables, {len(solution.y)} equalities, {len(solution.z)} inequality rows\n"
-        f"{status.name} after {solution.iterations} iterations. {status.message}\n"
-        f"primal residual {solution.primal_residual:.1e}, dual residual {solution.dual_residual:.1e}, "
-        f"gap {solution.gap:.1e}"
-    )
+    sizes = f"{len(solution.x)} variables, {len(solution.y)} equalities and {len(solution.z)} inequality rows"
+    return f"{Status(int(solution.status)).message}\nThe canonical form has {sizes}."

@@ -19,6 +19,7 @@ from .._problem.sparse import Sparse, pattern_of
 from .._solver.outcome import Outcome
 from .._solver.settings import Place, Settings
 from .._thresholds import FLOAT32_ROUNDING
+from . import history
 from .analysis import checked_description
 from .calls import call
 from .cones import Layout, layout_of
@@ -33,25 +34,27 @@ def solve_problem(problem: Problem, target: Scalar | None, warm: Point | None, s
     no_point = Point(nothing, nothing, nothing, nothing)
     anchored = target is not None and not settings.smooth_value
     scalars = [jax.ShapeDtypeStruct((), kind) for kind in [dtype] * 4 + [np.int32] * 3]
+    limit = settings.iteration_limit(problem)
     results = call(
         settings.kernel,
         "solve",
         [*operands, nothing if target is None else target[None], *jax.tree.leaves(layout.pad(warm or no_point))],
-        [*_shapes(point), *_shapes(point if anchored else no_point), *scalars],
+        [*_shapes(point), *_shapes(point if anchored else no_point), *scalars, *history.shapes(point, settings, limit)],
         **_attributes(problem),
         tol=np.float64(settings.tol),
         step_fraction=np.float64(settings.method.step_fraction),
-        max_iter=np.int64(settings.iteration_limit(problem)),
+        max_iter=np.int64(limit),
     )
-    point, anchor = layout.unpad(Point(*results[:4])), layout.unpad(Point(*results[4:8])) if anchored else None
+    padded, figures = Point(*results[:4]), Figures(*results[8:12])
+    point, anchor = layout.unpad(padded), layout.unpad(Point(*results[4:8])) if anchored else None
     # The kernel's derivative finds its own scaling, but an outcome must have the same arrays on every platform.
     return Outcome(
         point,
-        Figures(*results[8:12]),
+        figures,
         results[12],
         results[13],
         anchor,
-        None,
+        history.read(results[15], padded, figures, results[13], layout) if settings.history else None,
         Scaling.none(point, Balance.none(problem)),
         None if is_qp(problem) else results[14] != 0,
     )

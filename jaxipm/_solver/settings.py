@@ -30,6 +30,7 @@ class Settings:
     fixed_iter: bool = False
     smooth_value: bool = False  # Whether the smoothing target, if any, changes the value as well as the derivative.
     history: bool = False
+    figures_only: bool = False  # Whether the history need not hold the iterates themselves.
     kernel: Place | None = None
     on_accelerator: bool = False
     rounding: float = 0.0  # The relative error that storing the data may have caused.

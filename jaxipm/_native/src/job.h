@@ -11,8 +11,15 @@ enum Status { kSolved, kMaxIter, kStalled, kPrimalInfeasible, kDualInfeasible, k
 
 constexpr int kMostAxes = 40;  // Of the batch. Those of size one are left out, so more would not fit in memory.
 
+constexpr Index kRecordedFigures = 4;  // Of an iterate: its gap, its primal and dual residuals, and the step's length.
+
 // An operand or a result. A member's entries are contiguous.
 struct Array {
+  // Each member's entries from `first` on.
+  Array from(Index first) const {
+    return {static_cast<char*>(data) + first * (is_double ? 8 : 4), size, axes, complete, is_double};
+  }
+
   void* data;
   Index size;          // Entries for each member.
   std::uint64_t axes;  // A bit for each batch axis that it has. Along the others, members share their entries.
@@ -72,6 +79,15 @@ struct Batch : Sizes {
     return offset;
   }
 
+  // A row of `history` holds an iterate's figures, and then perhaps the iterate.
+  Array recorded_figure(Index row, Index figure) const {
+    return history.from(row * (history.size / recorded) + figure);
+  }
+  PointArrays recorded_point(Index row) const {
+    const Array x = recorded_figure(row, kRecordedFigures), z = x.from(out.x.size + out.y.size);
+    return {x, x.from(out.x.size), z, z.from(out.z.size)};
+  }
+
   int rank;
   Index batch[kMostAxes];
   Index members;
@@ -87,6 +103,8 @@ struct Batch : Sizes {
   Array target;
   PointArrays warm, anchor;
   Array objective, primal_residual, dual_residual, gap, status, iterations, ambiguous;
+  Array history;
+  Index recorded, records_points;  // How many rows it has, and whether they hold iterates.
 
   // For kNewton.
   Array x, z, s;
@@ -105,7 +123,7 @@ constexpr Sizes kSizes = {JAXIPM_SIZES};
 struct Job : Batch {
   JAXIPM_SIZE Index n = kSizes.n, p = kSizes.p, m = kSizes.m, slacks = kSizes.slacks, columns = kSizes.columns,
                     quadratic = kSizes.quadratic, warm_started = kSizes.warm_started, smoothed = kSizes.smoothed,
-                    anchored = kSizes.anchored;
+                    anchored = kSizes.anchored, recorded = 0;
   JAXIPM_SIZE double rounding = kSizes.rounding;
   JAXIPM_SIZE ConeList cones = {};
 };

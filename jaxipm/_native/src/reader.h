@@ -97,7 +97,8 @@ class Reader {
 
  private:
   void read_solve() {
-    read_problem(12, 15);
+    const bool has_history = given_.results.size() == 16;
+    read_problem(12, 15 + has_history);
     const Attributes& given = given_.attributes;
     job_.tol = given.tol, job_.step_fraction = given.step_fraction;
     job_.max_iter = std::clamp<Index>(given.max_iter, 0, std::numeric_limits<std::int32_t>::max() - 1);
@@ -108,6 +109,11 @@ class Reader {
     for (Array* figure : {&job_.objective, &job_.primal_residual, &job_.dual_residual, &job_.gap})
       *figure = result("a figure", {});
     for (Array* count : {&job_.status, &job_.iterations, &job_.ambiguous}) *count = result("a count", {}, true);
+    if (has_history) {
+      job_.recorded = job_.max_iter, job_.records_points = length(given_.results[next_result_]) > kRecordedFigures;
+      const Index point = job_.n + job_.p + 2 * rows_;
+      job_.history = result("the history", {job_.recorded, kRecordedFigures + job_.records_points * point});
+    }
   }
 
   void read_newton() {

@@ -39,6 +39,8 @@ class Subproblems {
       if (job_.warm_started) job_.warm = allocate_point();
       for (const auto array : kFigures) job_.*array = allocate(1);
       for (const auto array : kCounts) job_.*array = allocate(1);
+      const Index point = job_.n + job_.p + 2 * job_.out.z.size;
+      job_.history = allocate(job_.recorded * (kRecordedFigures + job_.records_points * point));
     } else {
       job_.rhs = allocate_point();
       job_.x = allocate(job_.n), job_.z = allocate(job_.out.z.size), job_.s = allocate(job_.out.z.size);
@@ -104,6 +106,12 @@ class Subproblems {
     for (const auto array : kCounts) {
       static_cast<std::int32_t*>((whole_.*array).data)[member] = static_cast<std::int32_t*>((job_.*array).data)[lane];
     }
+    if (!job_.recorded) return;
+    with_entries(whole_, whole_.history, member, [&](auto* out) { std::fill_n(out, whole_.history.size, 0); });
+    for (Index k = 0; k < job_.recorded; ++k) {
+      give(whole_.recorded_figure(k, 0), job_.recorded_figure(k, 0), [](auto copy) { copy(0, 0, kRecordedFigures); });
+      if (job_.records_points) for_parts(whole_.recorded_point(k), job_.recorded_point(k), rows, give);
+    }
   }
 
  private:
@@ -151,7 +159,7 @@ class Subproblems {
       if (job_.upper) copy(job_.m + job_.lower * job_.n, whole_.m + whole_.lower * whole_.n, job_.columns);
     };
     visit(whole.x, own.x, [&](auto copy) { variables(copy, 0, 0); });
-    visit(whole.y, own.y, [&](auto copy) { copy(0, 0, own.y.size); });
+    visit(whole.y, own.y, [&](auto copy) { copy(0, 0, job_.p); });
     visit(whole.z, own.z, inequalities), visit(whole.s, own.s, inequalities);
   }
 

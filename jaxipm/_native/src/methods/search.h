@@ -43,8 +43,9 @@ class Search {
   }
 
   // Returns where `point` looks optimal. It gives up where rows are dependent, or interior steps would be less work.
-  // `version` changes whenever the matrices do.
-  JAXIPM_CALLED Mask run(Mask wanted, Index version) {
+  // `version` changes whenever the matrices do. `observe(where)` is called at each point on the way.
+  template <class Observe>
+  JAXIPM_CALLED Mask run(Mask wanted, Index version, Observe observe) {
     const Job& job = problem_.job;
     weight_ = normaliser(largest<L>(problem_.diagonal, shape_.width));
     if (std::exchange(version_, version) != version || !problem_.shares_matrices) {
@@ -61,14 +62,26 @@ class Search {
     iterations = Count{} + 1;
     for (Index pivots = 0;; ++pivots) {
       const Mask finished = wanted & ~pending & ~choose_row(~pending);
+      observe(wanted);
       found |= finished, wanted &= ~finished;
       if (!any(wanted) || pivots >= budget) break;
       if (pivots % stride == 0) iterations = wanted ? iterations + 1 : iterations;
       pending = pivot(wanted);
     }
     if (!any(found)) return found;
-    recover();
+    recover(point);
     return found & ~is_degenerate();
+  }
+
+  // The point that the search has reached, with its duals. Rows that it violates have no slack.
+  void show(Point<L>& out) const {
+    out.copy(point);
+    L::for_each(0, L::kProblems, [&](Index lane) {
+      const T dual = L::of_problem(entered_ / weight_, lane);
+      if (dual > 0) at(out.y, Index(L::of_problem(entering_, lane)), lane) = dual;
+    });
+    recover(out);
+    for (Index j = 0; j < shape_.width; ++j) out.x[j] = point.x[j];  // An entering bound does not hold x yet.
   }
 
   // The blocks of the Newton matrix's inverse are the basis and its products with itself.
@@ -364,13 +377,13 @@ class Search {
   }
 
   // Completes `point`, which holds x and the rows' violations. A variable that a bound holds is put exactly on it.
-  void recover() {
+  void recover(Point<L>& point) const {
     const Pack inverse_weight = 1 / weight_;
-    for (Index j = 0; j < shape_.width; ++j) duals_[j] *= inverse_weight;
-    for (Index i = 0; i < packs<L>(shape_.slacks); ++i) cap_[shape_.p + i] *= inverse_weight;
     for (Index lane = 0; lane < L::kProblems; ++lane) {
+      const T factor = L::of_problem(inverse_weight, lane);
       L::for_each(0, shape_.k, [&](Index j) {
-        if (const T number = at(held_, j, lane); number >= 0) at(point.y, Index(number), lane) = at(duals_, j, lane);
+        if (const T number = at(held_, j, lane); number >= 0)
+          at(point.y, Index(number), lane) = factor * at(duals_, j, lane);
       });
     }
     for_own_bounds([&](Index i, Index j, T side) { point.x[j] = point.z[i] > 0 ? side * problem_.h[i] : point.x[j]; });
@@ -379,8 +392,9 @@ class Search {
     matrices.for_slacks([&](Index i) {
       const auto reversed = elements<L>(sign_ + shape_.p)[i] < 0;
       Element &z = elements<L>(point.z)[i], &s = elements<L>(point.s)[i];
-      z = reversed ? elements<L>(cap_ + shape_.p)[i] - z : z;
-      const auto capped = z == elements<L>(cap_ + shape_.p)[i];
+      const Element cap = L::element(inverse_weight) * elements<L>(cap_ + shape_.p)[i];
+      z = reversed ? cap - z : z;
+      const auto capped = z == cap;
       const Element slack = matrices.slack_part(point.x)[i] =
           capped ? max(Element{}, s / matrices.coupling[i]) : Element{};
       s -= matrices.coupling[i] * slack;

@@ -10,6 +10,7 @@
 #include "solver/duals.h"
 #include "solver/farkas.h"
 #include "solver/polish.h"
+#include "solver/recorder.h"
 #include "solver/smoothing.h"
 
 namespace jaxipm::JAXIPM_ISA {
@@ -35,7 +36,8 @@ class Solver {
         duals_(kRarely, problem_, system_, refiner_),
         purifier_(kRarely, problem_, system_, judge_),
         units_(kRarely, problem_, scaling_),
-        kept_(kRarely, problem_.shape) {}
+        kept_(kRarely, problem_.shape),
+        recorder_(job.recorded ? kUsually : kNever, problem_, scaling_) {}
 
   void run(const Group<L>& group) {
     if (units_.was_used()) units_->reset(), judge_.allowance.clear(), judge_.forgiven.clear();
@@ -46,6 +48,7 @@ class Solver {
     attempt(group);
     Retry retry = diagnose(group, valid & convex_, 1);
     unscale();
+    if (job_.recorded) recorder_->keep(~Mask{});
     if (any(retry.wanted)) try_again(group, retry);
     store(group);
   }
@@ -124,7 +127,11 @@ class Solver {
 
   void search() {
     if (!Search<L>::suits(job_) || !any(may_step())) return;
-    const Mask found = search_->run(may_step(), scaling_.version);
+    const Mask found = search_->run(may_step(), scaling_.version, [&](Mask where) {
+      if (!job_.recorded) return;
+      search_->show(recorder_->point);
+      recorder_->add(judge_.assess(recorder_->point), splat<Pack>(1), search_->iterations, where);
+    });
     const Mask solved = polisher_.polish(search_->point, search_->point.z, best_, found, search_->sensitivity());
     conclude(solved, kSolved);
     iterations_ = solved ? search_->iterations : iterations_;
@@ -201,6 +208,7 @@ class Solver {
     const auto keep = [&](Mask where) {
       kept_->best.copy(best_.point, best_.assessment, where);
       if (job_.anchored) kept_->anchor.copy(central_->point, where);
+      if (job_.recorded) recorder_->keep(where);
       status = where ? status_ : status, iterations = where ? iterations_ : iterations;
       ambiguous = where ? ambiguous_ : ambiguous;
     };
@@ -284,6 +292,8 @@ class Solver {
     Pack length = {}, last_gap = splat<Pack>(INFINITY);
     while (true) {
       Assessment<L> assessment = assess(moving);
+      if (job_.recorded)
+        recorder_->point.copy(interior_.point), recorder_->add(assessment, length, iterations_, stepped);
       Mask closed = assessment.complementarity < tol;
       if (componentwise) {
         judge_.add_componentwise(interior_.point, assessment);
@@ -355,6 +365,7 @@ class Solver {
     group.store_count(job_.status, status_);
     group.store_count(job_.iterations, iterations_);
     group.store_count(job_.ambiguous, ambiguous_ ? constant(1) : constant(0));
+    if (job_.recorded) recorder_->store(group);
   }
 
   const Job& job_;
@@ -374,6 +385,7 @@ class Solver {
   OnDemand<Purifier<L>> purifier_;
   OnDemand<Units<L>> units_;
   OnDemand<Kept> kept_;
+  OnDemand<Recorder<L>> recorder_;
   Count status_, iterations_, idle_;
   Mask convex_, conflict_, unpolished_, widened_;
   Mask ambiguous_;  // Where other valid duals would give another derivative.
