@@ -46,7 +46,9 @@ class _Extractor(JAXIPM):
 
     def apply(self, problem: ParamConeProg) -> tuple[dict[str, Any], dict[str, Any]]:
         require_canonical(problem)
-        return {keys.PARAM_PROB: self.format_constraints(problem, self.EXP_CONE_ORDER)}, {}
+        # Since CVXPY 1.10, the rows arrive in the cones' order.
+        formatted = problem if problem.formatted else self.format_constraints(problem, self.EXP_CONE_ORDER)
+        return {keys.PARAM_PROB: formatted}, {}
 
 
 def extract(

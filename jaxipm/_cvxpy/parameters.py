@@ -15,6 +15,11 @@ from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 
+try:
+    from cvxpy.atoms.perspective import PerspectiveAtom  # pyright: ignore[reportAttributeAccessIssue]
+except ImportError:  # CVXPY 1.9, where `perspective` is the class itself.
+    PerspectiveAtom: Any = cp.perspective
+
 
 def nodes(root: Any) -> Iterator[Any]:
     """Everything in a problem or expression, once, with the insides of `indicator` and the like."""
@@ -82,7 +87,7 @@ def values_hidden(parameters: Sequence[cp.Parameter]) -> Iterator[None]:
 def _children(node: Any) -> Sequence[Any]:
     if isinstance(node, cp.Problem):
         return [node.objective, *node.constraints]
-    if isinstance(node, cp.perspective):
+    if isinstance(node, PerspectiveAtom):
         return [node.f, *node.args]
     return node if isinstance(node, list) else getattr(node, "args", ())
 

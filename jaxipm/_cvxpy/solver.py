@@ -9,7 +9,6 @@ import cvxpy.settings as keys
 import jax
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.perspective import perspective
 from cvxpy.constraints.power import PowConeND
 from cvxpy.constraints.psd import PSD
 from cvxpy.error import SolverError
@@ -30,7 +29,7 @@ from .._arguments.layer_options import LayerOptions
 from .._arguments.options import Options
 from .._problem.solution import Solution, Status
 from .domain import into_domain
-from .parameters import has_matrix_parameter, nodes, reads_values
+from .parameters import PerspectiveAtom, has_matrix_parameter, nodes, reads_values
 from .refusals import CONES, require_canonical, why_unsolvable
 from .standard_form import Layout, find_layout
 
@@ -97,7 +96,7 @@ class JAXIPM(ConicSolver):
             raise SolverError(reason)  # On `False`, CVXPY raises the same error, but gives no reason.
         self._may_cache &= not reads_values(problem)
         self._may_cache_cones &= not has_matrix_parameter(problem)
-        if any(isinstance(node, perspective) for node in nodes(problem)):
+        if any(isinstance(node, PerspectiveAtom) for node in nodes(problem)):
             SOLVER_MAP_CONIC.setdefault(self.name(), JAXIPM())  # That atom's canonicaliser looks its solver up by name.
         # CVXPY converts only the cones that it foresees, and misses one inside `indicator` or `partial_optimize`.
         for quadratic in (False, True):
