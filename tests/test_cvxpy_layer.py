@@ -131,7 +131,7 @@ def test_agrees_with_cvxpylayers(model):
     from cvxpylayers import jax as peer
 
     run, values = compiled(model)
-    layer = peer.CvxpyLayer(*model(np.random.default_rng(1))[:3], solver_args={"eps": 1e-11, "mode": "dense"})
+    layer = peer.CvxpyLayer(*model(np.random.default_rng(1))[:3], "DIFFCP", solver_args={"eps": 1e-11, "mode": "dense"})
     for found, expected in zip(
         *map(jax.tree.leaves, (run(*values)[:2], value_and_gradient(layer, values))), strict=True
     ):

@@ -44,6 +44,8 @@ class Model:
 class _Extractor(JAXIPM):
     """Stops short of putting in the parameters' values, which they need not have."""
 
+    REQUIRES_PARAM_TENSORS = True
+
     def apply(self, problem: ParamConeProg) -> tuple[dict[str, Any], dict[str, Any]]:
         require_canonical(problem)
         # Since CVXPY 1.10, the rows arrive in the cones' order.

@@ -106,7 +106,7 @@ class JAXIPM(ConicSolver):
     def apply(self, problem: ParamConeProg) -> tuple[dict[str, Any], dict[str, Any]]:
         require_canonical(problem)
         data, inverse_data = super().apply(problem)
-        if not self._may_cache or (problem.P is None and not self._may_cache_cones):
+        if not self._may_cache or (keys.P not in data and not self._may_cache_cones):
             del data[keys.PARAM_PROB]
         return data, inverse_data
 
