@@ -1,7 +1,7 @@
 """CVXPY models: solved by jaxipm, or turned into differentiable JAX functions."""
 
 try:
-    from cvxpy import __version__ as _version
+    from cvxpy import __version__ as _version  # pyright: ignore[reportPrivateImportUsage]
 except ModuleNotFoundError as error:
     if error.name != "cvxpy":
         raise

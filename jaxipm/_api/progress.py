@@ -40,7 +40,7 @@ def shown(outcome: Any, request: Request, loops_in_jax: bool) -> Any:
     log = _of_first_member(in_working_type(functools.partial(_log, request.storage, loops_in_jax), request, outcome))
     status = outcome.status
     if request.throw:  # An error ends the program, so the check must wait for the print.
-        status += vary(jax.pure_callback(_print, jax.ShapeDtypeStruct((), jnp.int32), log), status)
+        status += vary(jax.pure_callback(_zero_once_printed, jax.ShapeDtypeStruct((), jnp.int32), log), status)
     else:
         jax.debug.callback(_print, log)
     history = outcome.history if request.history else None
@@ -67,9 +67,13 @@ def _(size: int, batched: list[_Log], log: _Log) -> tuple[_Log, _Log]:
     return _of_first_member(first), jax.tree.map(lambda _: False, batched[0])
 
 
-def _print(log: _Log) -> np.int32:
+def _print(log: _Log) -> None:
     if np.asarray(log.bits):  # Or else the batch is empty.
         print(_table(log))
+
+
+def _zero_once_printed(log: _Log) -> np.int32:
+    _print(log)
     return np.int32(0)
 
 

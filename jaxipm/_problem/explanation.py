@@ -34,7 +34,7 @@ def explain(solution: Any) -> str:
         return f"All {statuses.size} problems were solved." if statuses.ndim else "The problem was solved."
     solution, lines = jax.device_get(solution), [summary(count_statuses(statuses), members_by_status(statuses))]
     for status in sorted(set(count_statuses(statuses)) - {Status.SOLVED, Status.NONCONVEX, Status.INVALID_DATA}):
-        for index in map(tuple, np.argwhere(statuses == status)[:_EXPLAINED]):
+        for index in map(tuple, np.argwhere(statuses == status)[:_EXPLAINED].tolist()):
             title = f"Member {_name(index)}" if index else "The problem"
             lines += [f"{title}, {status.name} after {solution.iterations[index]} iterations:"]
             lines += [f"  {line}" for line in _details(solution, index, status)]
