@@ -7,6 +7,8 @@ PINS ?=
 TESTS ?= tests
 # A _kernel.so built from these sources, for a new environment to use in place of compiling its own.
 KERNEL ?=
+# Where `make wheel` puts it.
+DIST ?= dist
 # What gpu-wheels fills, and gpu-check installs from.
 GPU_WHEELS ?= .gpu-wheels
 # Arguments of gpu-check, such as "--shapes small --batches 4096".
@@ -17,10 +19,14 @@ INSTALL := "$(BIN)/python" -m pip install --quiet --disable-pip-version-check $(
 KERNEL_SOURCES := CMakeLists.txt jaxipm/_thresholds.py jaxipm/_native/sources.py $(shell find jaxipm/_native/src -type f)
 SANITIZED := $(VENV)/sanitized
 BY_CLANG := $(abspath $(VENV))/clang
+# The oldest that jaxlib runs on.
+GLIBC := 2.27
+ARCH := $(shell uname -m)
+FOR_ARM := $(abspath $(VENV))/arm
 FOR_GPU := $(abspath $(VENV))-gpu
 # The GPU's environment runs the checkout itself, so it borrows the kernel of the ordinary one.
 WITH_KERNEL := JAXIPM_KERNEL="$$("$(BIN)/python" -c 'from jaxipm._native import loader; print(loader.library_path())')"
-# Each instruction set is the same source at another width, so the extra builds take the narrowest and the widest only.
+# Each instruction set is the same source at another width, so the sanitizers take the narrowest and the widest only.
 WIDEST := $(shell grep -qsw avx512vl /proc/cpuinfo && echo avx512 || echo avx2)
 BUILD_TWO_WIDTHS := --config-settings cmake.define.JAXIPM_INSTRUCTION_SETS=$(WIDEST)
 TEST_TWO_WIDTHS := --deselect "tests/test_kernel_handlers.py::test_narrower_instruction_sets[256]"
@@ -28,7 +34,7 @@ TEST_TWO_WIDTHS := --deselect "tests/test_kernel_handlers.py::test_narrower_inst
 ISOLATED := unshare --map-root-user --net --uts sh -c 'ip link set lo up && hostname localhost && exec "$$@"' isolated
 
 .PHONY: demo test test-slow test-emulated test-clang test-gpu-compile sanitize lint docs examples notebooks
-.PHONY: benchmark launches gpu-wheels gpu-check gpu-rehearsal
+.PHONY: test-torch test-arm wheel benchmark launches gpu-wheels gpu-check gpu-rehearsal
 
 demo: $(VENV)/.package
 	"$(BIN)/python" examples/demo.py
@@ -44,8 +50,20 @@ test-emulated: $(VENV)/.extra-test
 
 test-clang: $(VENV)/.extra-test $(BY_CLANG)/.built
 	JAXIPM_REQUIRE_KERNEL=1 JAXIPM_KERNEL="$(BY_CLANG)/jaxipm/_native/_kernel.so" \
-	"$(BIN)/python" -m pytest -n 2 -k "not xla" -m "not slow" $(TEST_TWO_WIDTHS) \
+	"$(BIN)/python" -m pytest -n 2 -k "not xla" -m "not slow" \
 		tests/test_kernel*.py tests/test_rounding.py tests/test_semidefinite.py
+
+test-torch: $(VENV)/.extra-test $(VENV)/.extra-torch
+	"$(BIN)/python" -m pytest tests/test_torch*.py
+
+# It needs Debian's g++-aarch64-linux-gnu and qemu-user.
+test-arm: $(VENV)/.extra-test $(FOR_ARM)/.built
+	JAXIPM_ARM_DRIVER="qemu-aarch64 -L /usr/aarch64-linux-gnu '$(FOR_ARM)/driver' '$(FOR_ARM)/jaxipm/_native/_kernel.so'" \
+	"$(BIN)/python" -m pytest tests/test_arm.py
+
+wheel: $(BY_CLANG)/.built
+	PATH="$(BIN):$$PATH" auditwheel repair --plat manylinux_$(subst .,_,$(GLIBC))_$(ARCH) --only-plat \
+		--wheel-dir "$(DIST)" "$(BY_CLANG)"/*.whl
 
 # Python is not built with the sanitizers, so their runtime is preloaded, and with it the C++ one, whose exceptions
 # they intercept. Python frees little at exit, so leak reports are off. pytest must not capture a dying report.
@@ -56,7 +74,7 @@ sanitize: $(VENV)/.extra-test $(SANITIZED)/.built
 	"$(BIN)/python" -m pytest --capture=sys $(TEST_TWO_WIDTHS) \
 		tests/test_kernel.py tests/test_kernel_handlers.py tests/test_emulator.py tests/test_semidefinite.py
 
-lint: $(VENV)/.extra-lint $(VENV)/.extra-plot $(VENV)/.extra-cvxpy
+lint: $(VENV)/.extra-lint $(VENV)/.extra-plot $(VENV)/.extra-cvxpy $(VENV)/.extra-torch
 	"$(BIN)/ruff" check .
 	"$(BIN)/ruff" format --check .
 	"$(BIN)/lint-imports" --no-cache
@@ -148,12 +166,22 @@ $(SANITIZED)/.built: pyproject.toml $(KERNEL_SOURCES) | $(VENV)/pyvenv.cfg
 	test -f "$(SANITIZED)/jaxipm/_native/_kernel.so"
 	@touch "$@"
 
-# The ziglang wheel holds a whole Clang, so none need be installed.
-$(BY_CLANG)/.built: $(KERNEL_SOURCES) $(VENV)/.extra-clang
+# The ziglang wheel holds a whole Clang, which links against any glibc, and links the C++ library in.
+$(BY_CLANG)/.built: $(shell find jaxipm -name '*.py') $(KERNEL_SOURCES) $(VENV)/.extra-wheel
 	rm -rf "$(BY_CLANG)"
-	printf '#!/bin/sh\nexec env -u PYTHONPATH "%s" -m ziglang c++ -mcpu=baseline "$$@"\n' "$(BIN)/python" > "$(BIN)/zig-clang++"
+	printf '#!/bin/sh\nexec env -u PYTHONPATH "%s" -m ziglang c++ -target $(ARCH)-linux-gnu.$(GLIBC) "$$@"\n' \
+		"$(BIN)/python" > "$(BIN)/zig-clang++"
 	chmod +x "$(BIN)/zig-clang++"
-	CXX="$(BIN)/zig-clang++" "$(BIN)/python" -m pip install --quiet --disable-pip-version-check --no-deps \
-		--target "$(BY_CLANG)" . --config-settings install.strip=false $(BUILD_TWO_WIDTHS)
+	CXX="$(BIN)/zig-clang++" "$(BIN)/python" -m pip wheel --quiet --disable-pip-version-check --no-deps \
+		--wheel-dir "$(BY_CLANG)" .
+	"$(BIN)/python" -m zipfile --extract "$(BY_CLANG)"/*.whl "$(BY_CLANG)"
 	grep -q "clang version" "$(BY_CLANG)/jaxipm/_native/_kernel.so"
+	@touch "$@"
+
+$(FOR_ARM)/.built: pyproject.toml $(KERNEL_SOURCES) tests/arm/driver.cc | $(VENV)/pyvenv.cfg
+	rm -rf "$(FOR_ARM)"
+	CXX=aarch64-linux-gnu-g++ "$(BIN)/python" -m pip install --quiet --disable-pip-version-check --no-deps \
+		--target "$(FOR_ARM)" .
+	test -f "$(FOR_ARM)/jaxipm/_native/_kernel.so"
+	aarch64-linux-gnu-g++ -std=c++17 -O1 -I jaxipm/_native/src tests/arm/driver.cc -ldl -o "$(FOR_ARM)/driver"
 	@touch "$@"

@@ -18,6 +18,7 @@ nav:
   - Choosing a method: methods.md
   - Cones: cones.md
   - CVXPY: cvxpy.md
+  - PyTorch: torch.md
   - Coming from qpax or qpth: migrating.md
   - Benchmarks: benchmarks.md
   - Reference: reference.md

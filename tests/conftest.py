@@ -101,3 +101,11 @@ def quiet():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SolveWarning)
         yield
+
+
+@pytest.fixture
+def single_precision():
+    """JAX's default mode, on every thread."""
+    jax.config.update("jax_enable_x64", False)
+    yield
+    jax.config.update("jax_enable_x64", True)

@@ -20,6 +20,8 @@ def _blocks(page):
 @pytest.mark.parametrize("page", sorted(filter(_blocks, ROOT.glob("docs/*.md"))), ids=lambda page: page.name)
 def test_a_page_runs_from_top_to_bottom(page):
     """As a reader would run it: in a new process, with JAX in its default float32."""
+    if "import torch" in page.read_text():
+        pytest.importorskip("torch")
     environment = os.environ | {"MPLBACKEND": "Agg", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
     command = [sys.executable, "-c", "\n".join(_blocks(page))]
     result = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True, timeout=900)

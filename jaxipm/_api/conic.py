@@ -44,11 +44,11 @@ def solve_conic(
         A `Solution`, differentiable in all the data. Its `s` lies in the cones, and its `z` in their duals.
     """
     require(c=c)
-    member = _Conic(cone=product_of(_checked(cones)))
+    member = _Conic(cone=product_of(checked_cones(cones)))
     return solve_batch(member, dict(Q=Q, c=c, A=A, b=b, G=G, h=h), options)
 
 
-def _checked(cones: Sequence[Cone]) -> Sequence[Cone]:
+def checked_cones(cones: Sequence[Cone]) -> Sequence[Cone]:
     expected = (
         "`cones` must be a sequence of `NonNegative(k)`, `SecondOrder(k)`, `Exponential()`, `Power(alpha)` and `PSD(k)`"
     )

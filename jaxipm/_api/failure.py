@@ -1,7 +1,6 @@
 """Tell the user that members failed: a warning, or with `throw=True` an error."""
 
 import inspect
-import os
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -109,7 +108,7 @@ def _raise(counts: Int[Array, " statuses"], status: Int[Array, "*batch"] | None 
 
 def _frames_inside_package() -> int:
     """The `stacklevel` that points a warning at the user's own line."""
-    package, frame, level = os.path.dirname(os.path.dirname(__file__)) + os.sep, inspect.currentframe(), 0
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    frame, level = inspect.currentframe(), 0
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ("jaxipm", "equinox", "torch"):
         frame, level = frame.f_back, level + 1
     return level

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
+from .._jax.tensors import untensored
 from .._problem.sparse import Sparse
 from .shapes import MATRICES, batch_shape, check_shapes, check_size, refuse_ambiguous_columns
 
@@ -100,6 +101,7 @@ def inspected(name: str, value: Any) -> Any:
         if name not in MATRICES:
             raise TypeError(f"`{name}` cannot be a `Sparse`: pass `{name}.todense()`.")
         return value
+    value = untensored(name, value)
     if not (hasattr(value, "shape") and hasattr(value, "dtype")):
         traced = any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(value))
         try:

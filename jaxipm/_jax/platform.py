@@ -12,7 +12,7 @@ Its derivative repeats the call, so anything costly belongs in a separate call, 
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, TypeVar, get_args
 
 import jax
@@ -25,6 +25,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from .control import vary
+from .masks import pick, place
 from .partition import partitioning_notice
 
 Result = TypeVar("Result")
@@ -107,16 +108,6 @@ class _Function:
         )
 
 
-def _pick(values: Sequence[Any], chosen: Sequence[bool]) -> list[Any]:
-    return [value for value, wanted in zip(values, chosen, strict=True) if wanted]
-
-
-def _place(values: Iterable[Any], chosen: Sequence[bool], others: Sequence[Any]) -> list[Any]:
-    """`others`, with `values` in the chosen places."""
-    supply = iter(values)
-    return [next(supply) if wanted else other for other, wanted in zip(others, chosen, strict=True)]
-
-
 def _evaluate(*operands: Array, function: _Function, trace: _Trace, notice: Any) -> Sequence[Array]:
     platform = likely_platform(operands)
     with function.mode(platform):
@@ -156,13 +147,13 @@ def _jvp(
         point, direction = given[: len(moving)], given[len(moving) :]
 
         def restricted(*moved: Array) -> list[Array]:
-            return _pick(original(*_place(moved, moving, point)), floating)
+            return pick(original(*place(moved, moving, point)), floating)
 
-        return jax.jvp(restricted, _pick(point, moving), list(direction))[1]
+        return jax.jvp(restricted, pick(point, moving), list(direction))[1]
 
     results = _call.bind(*operands, function=function, trace=trace, notice=notice)
-    changes = function.transformed(push_forward).bind([*operands, *_pick(tangents, moving)])
-    return results, _place(changes, floating, [ad.Zero(result.to_tangent_aval()) for result in trace.jaxpr.out_avals])
+    changes = function.transformed(push_forward).bind([*operands, *pick(tangents, moving)])
+    return results, place(changes, floating, [ad.Zero(result.to_tangent_aval()) for result in trace.jaxpr.out_avals])
 
 
 def _transpose(
@@ -171,20 +162,20 @@ def _transpose(
     linear = [ad.is_undefined_primal(operand) for operand in operands]
     known = [not is_linear for is_linear in linear]
     used = [not isinstance(cotangent, ad.Zero) for cotangent in cotangents]
-    types, blank = [operand.aval for operand in _pick(operands, linear)], [None] * len(operands)
+    types = [operand.aval for operand in pick(operands, linear)]
 
     def pull_back(original: Callable[..., Sequence[Array]], *given: Array) -> Sequence[Array]:
-        constants, weights = _place(given, known, blank), given[sum(known) :]
+        constants, weights = place(given, known), given[sum(known) :]
 
         def restricted(*unknown: Array) -> list[Array]:
-            return _pick(original(*_place(unknown, linear, constants)), used)
+            return pick(original(*place(unknown, linear, constants)), used)
 
         return jax.linear_transpose(restricted, *map(ad.zeros_like_aval, types))(list(weights))
 
     if not any(used):
-        return list(blank)
-    pulled = function.transformed(pull_back).bind([*_pick(operands, known), *_pick(cotangents, used)])
-    return _place(pulled, linear, blank)
+        return [None] * len(operands)
+    pulled = function.transformed(pull_back).bind([*pick(operands, known), *pick(cotangents, used)])
+    return place(pulled, linear)
 
 
 _call.def_impl(_evaluate)

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from .._jax.indexing import KNOWN_VALID, gather, unfolded
 from .._jax.partition import keeping_batch_sharding
+from .._jax.tensors import untensored
 from .blocks import join
 from .pattern import Indices, Pattern, full_pattern, read_pair
 
@@ -299,6 +300,7 @@ def _require_broadcast(name: str, batch: tuple[int, ...], matrix: Sparse) -> Non
 
 def _real_array(name: str, value: Any) -> Any:
     """NumPy's arrays stay so, and keep their precision until a solve's type is known."""
+    value = untensored(name, value)
     try:
         if not isinstance(value, jax.Array | np.ndarray):
             traced = any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(value))
