@@ -17,6 +17,7 @@ GPU_OPTIONS ?=
 BIN := $(abspath $(VENV))/bin
 INSTALL := "$(BIN)/python" -m pip install --quiet --disable-pip-version-check $(PINS)
 KERNEL_SOURCES := CMakeLists.txt jaxipm/_thresholds.py jaxipm/_native/sources.py $(shell find jaxipm/_native/src -type f)
+FOR_TORCH := jaxipm/torch.py jaxipm/_torch
 SANITIZED := $(VENV)/sanitized
 BY_CLANG := $(abspath $(VENV))/clang
 # The oldest that jaxlib runs on.
@@ -34,7 +35,7 @@ TEST_TWO_WIDTHS := --deselect "tests/test_kernel_handlers.py::test_narrower_inst
 ISOLATED := unshare --map-root-user --net --uts sh -c 'ip link set lo up && hostname localhost && exec "$$@"' isolated
 
 .PHONY: demo test test-slow test-emulated test-clang test-gpu-compile sanitize lint docs examples notebooks
-.PHONY: test-torch test-arm wheel benchmark launches gpu-wheels gpu-check gpu-rehearsal
+.PHONY: lint-torch test-torch test-arm wheel benchmark launches gpu-wheels gpu-check gpu-rehearsal
 
 demo: $(VENV)/.package
 	"$(BIN)/python" examples/demo.py
@@ -74,11 +75,14 @@ sanitize: $(VENV)/.extra-test $(SANITIZED)/.built
 	"$(BIN)/python" -m pytest --capture=sys $(TEST_TWO_WIDTHS) \
 		tests/test_kernel.py tests/test_kernel_handlers.py tests/test_emulator.py tests/test_semidefinite.py
 
-lint: $(VENV)/.extra-lint $(VENV)/.extra-plot $(VENV)/.extra-cvxpy $(VENV)/.extra-torch
+lint: $(VENV)/.extra-lint $(VENV)/.extra-plot $(VENV)/.extra-cvxpy
 	"$(BIN)/ruff" check .
 	"$(BIN)/ruff" format --check .
 	"$(BIN)/lint-imports" --no-cache
-	"$(BIN)/pyright" --pythonpath "$(BIN)/python" jaxipm
+	"$(BIN)/pyright" --pythonpath "$(BIN)/python" $(filter-out $(FOR_TORCH),$(wildcard jaxipm/*.py jaxipm/_[!_]*))
+
+lint-torch: $(VENV)/.extra-lint $(VENV)/.extra-torch
+	"$(BIN)/pyright" --pythonpath "$(BIN)/python" $(FOR_TORCH)
 
 docs: $(VENV)/.extra-docs
 	"$(BIN)/mkdocs" build --strict

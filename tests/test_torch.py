@@ -140,6 +140,15 @@ def test_compile_sees_a_change_of_cones_or_of_a_number():
     assert_allclose([floored(floor).item() for floor in (1.0, 2.0, 3.0)], [1, 2, 3])
 
 
+def test_a_numpy_array_adapts_to_the_tensors_when_compiled_too():
+    Q = np.eye(2)
+
+    def solve(c):
+        return bridge.solve_qp(Q, c).x
+
+    assert solve(torch.ones(2)).dtype == torch.compile(solve, backend="aot_eager")(torch.ones(2)).dtype == torch.float32
+
+
 def test_compile_goes_around_what_a_graph_cannot_hold():
     @torch.compile(backend="aot_eager")
     def loss(point):

@@ -50,5 +50,6 @@ class _Call(torch.autograd.Function):
         return *place(changes, used), *[None] * (len(ctx.program.results) - len(used))
 
     @staticmethod
-    def vmap(info: Any, in_dims: tuple[int | None, ...], program: Program, *tensors: Tensor) -> tuple[Any, int]:
+    def vmap(info: Any, in_dims: tuple[int | None, ...], *arguments: Any) -> tuple[Any, int]:
+        program, *tensors = arguments
         return call(program.batched(tuple(in_dims[1:]), int(info.batch_size)), tensors), 0

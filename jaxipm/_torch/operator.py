@@ -4,6 +4,7 @@ import os
 import uuid
 import weakref
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import torch
@@ -39,9 +40,9 @@ def refuse_a_fork() -> None:
 def _run(name: str, tensors: list[Tensor]) -> list[Tensor]:
     program = _programs[name]
     with program.mode.entered():
-        # DLPack shares memory. JAX takes only compact strides, and must be done before a tensor can change.
-        inputs = [jax.dlpack.from_dlpack(t.detach().resolve_conj().resolve_neg().contiguous()) for t in tensors]
-        results = jax.block_until_ready(program.compiled(*inputs))
+        # Memory is shared, so JAX must be done before a tensor can change.
+        inputs = list(map(_shared, tensors))
+        results = [result.block_until_ready() for result in program.compiled(*inputs)]
         if program.check is not None:
             program.check(inputs, results)
     return [torch.from_dlpack(result) for result in results]
@@ -51,3 +52,9 @@ def _run(name: str, tensors: list[Tensor]) -> list[Tensor]:
 def _(name: str, tensors: list[Tensor]) -> list[Tensor]:
     _in_graphs.add(program := _programs[name])
     return [tensors[0].new_empty(result.shape, dtype=getattr(torch, result.dtype.name)) for result in program.results]
+
+
+def _shared(tensor: Tensor) -> Any:
+    if tensor.is_cpu and tensor.dtype in (torch.float32, torch.float64, torch.int32, torch.uint32, torch.bool):
+        return tensor.numpy(force=True)  # `jit` takes this ten times as fast.
+    return jax.dlpack.from_dlpack(tensor.detach().resolve_conj().resolve_neg().contiguous())

@@ -5,14 +5,13 @@ import functools
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import ShapeDtypeStruct
-from jax.core import Tracer
 from jaxtyping import Array
 
 from .._jax.masks import pick, place
+from .packing import Unpack, pack
 
 Flat = Callable[..., Sequence[Array]]
 Check = Callable[[Sequence[Array], Sequence[Array]], None]  # Of a run's inputs and results.
@@ -112,12 +111,13 @@ class Program:
 
 
 class _Saving(Program):
+    _unpack: Unpack  # Known once it is traced.
+
     def __init__(self, origin: Program, moving: Mask) -> None:
         def run(*inputs: Array) -> Sequence[Array]:
             whole = origin._restricted(inputs, moving, (True,) * len(origin.results))
             results, linear = jax.linearize(whole, *pick(inputs, moving))
-            traced, self._constants = eqx.partition(linear, lambda leaf: isinstance(leaf, Tracer))
-            saved, self._structure = jax.tree.flatten(traced)
+            saved, self._unpack = pack(linear, inputs)
             return [*results, *jax.lax.stop_gradient(saved)]
 
         self._origin, self._moving = origin, moving
@@ -131,7 +131,7 @@ class _Saving(Program):
         count, end = len(moving), len(moving) + sum(used)
 
         def pull(*given: Array) -> Sequence[Array]:
-            linear = eqx.combine(jax.tree.unflatten(self._structure, given[end:]), self._constants)
+            linear = self._unpack(given[end:], given[:count])
             # Unused results get no cotangent, not zeros: the gradient of an objective then takes no linear solve.
             transposed = jax.linear_transpose(
                 lambda *moved: pick(linear(*moved), used), *pick(self.inputs, self._moving)

@@ -1,6 +1,5 @@
 """One of jaxipm's solves on tensors: its data are inputs of the program, and it reports failures in Python."""
 
-import numbers
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -29,6 +28,7 @@ def solver(
     """`present(solve(data, **options))`, as a function of tensors and `plain_options`."""
 
     def quietly(data: Named, options: Named) -> tuple[Array, tuple[Any, ...]]:
+        read_options({"throw": options.get("throw", False)}, np.float32)
         warm = options.get("warm_start")
         warm = solution.Solution(*warm["fields"]) if isinstance(warm, dict) else warm
         found = solve(data, **options | {"throw": False, "warm_start": warm})
@@ -38,18 +38,21 @@ def solver(
         if options.get("verbose"):
             jax.effects_barrier()
         given = {name: value for name, value in data.items() if jax.tree.leaves(value)}
-        report(result[0], read_options({"throw": options.get("throw", False)}, np.float32).throw, given)
+        report(result[0], options.get("throw", False), given)
 
     on_tensors = bridged(quietly, check)
 
-    def converting(data: Named, options: Named) -> tuple[Any, ...]:
-        tensors = [value for value in data.values() if isinstance(value, Tensor)]
-        is_wide = any(tensor.dtype == torch.float64 for tensor in tensors)
+    @opaque
+    def converting(data: Named, options: Named, tensors: list[str]) -> tuple[Any, ...]:
+        is_wide = any(data[name].dtype == torch.float64 for name in tensors)
         dtype = torch.float64 if is_wide else torch.float32 if tensors else torch.get_default_dtype()
-        levels = {name: _as_input(name, options[name], dtype) for name in _NONNEGATIVE if name in options}
-        return on_tensors({name: _as_input(name, value, dtype) for name, value in data.items()}, options | levels)[1]
+        inputs = {name: _readable(name, data[name]) for name in tensors}
+        inputs |= {name: _adapted(name, value, dtype) for name, value in data.items() if name not in tensors}
+        levels = {name: _adapted(name, options[name], dtype) for name in _NONNEGATIVE if name in options}
+        return on_tensors(inputs, options | levels)[1]
 
-    return opaque(converting)
+    # Inside `torch.compile`, NumPy's arrays have become tensors too by the time that they reach `converting`.
+    return lambda data, options: converting(data, options, [name for name in data if isinstance(data[name], Tensor)])
 
 
 def plain_options(options: Mapping[str, Any]) -> Named:
@@ -61,18 +64,20 @@ def plain_options(options: Mapping[str, Any]) -> Named:
     return plain
 
 
-def _as_input(name: str, value: Any, dtype: torch.dtype) -> Any:
-    """Anything else becomes a tensor of the tensors' type, so that a new value does not compile again."""
+def _adapted(name: str, value: Any, dtype: torch.dtype) -> Any:
+    """In the tensors' type. A number becomes a tensor, so that a new value does not compile again."""
     if isinstance(value, Tensor):
-        return value if value.layout == torch.strided else _as_sparse(name, value)
+        return value.to(dtype)
     value = float(value) if isinstance(value, torch.SymFloat | torch.SymInt) else value
-    if value is None or (name in _NONNEGATIVE and isinstance(value, numbers.Real) and not value > 0):
+    if value is None or (name in _NONNEGATIVE and isinstance(value, int | float) and not value > 0):
         return value  # The solver reads a smoothing of zero as none, and refuses what is negative.
     value = Sparse.from_matrix(value) if hasattr(value, "todense") else inspected(name, with_open_sides(name, value))
     return jax.tree.map(lambda array: torch.tensor(np.asarray(array), dtype=dtype), value)
 
 
-def _as_sparse(name: str, tensor: Tensor) -> Sparse:
+def _readable(name: str, tensor: Tensor) -> Tensor | Sparse:
+    if tensor.layout == torch.strided:
+        return tensor
     if tensor.ndim != 2 or tensor.dense_dim():
         raise ValueError(f"A sparse `{name}` must be one matrix, which the batch shares; got {tuple(tensor.shape)}.")
     entries = (tensor if tensor.is_sparse else tensor.to_sparse_coo()).coalesce()
