@@ -11,6 +11,7 @@ nav:
   - Precision: precision.md
   - Gradients: gradients.md
   - Batching and devices: batching.md
+  - On a GPU: gpu.md
   - Sparse problems: sparse.md
   - Layers: layers.md
   - Smooth convex programs: convex.md
