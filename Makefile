@@ -110,17 +110,20 @@ test-gpu-compile: $(FOR_GPU)/.ready $(VENV)/.package
 
 # For a GPU machine that has JAX and no network: run this where there is one, and take the folder along.
 gpu-wheels:
-	rm -f "$(GPU_WHEELS)"/*.whl
+	rm -f "$(GPU_WHEELS)"/*.whl "$(GPU_WHEELS)"/scipy/*.whl
 	$(PYTHON) -m pip download --quiet --disable-pip-version-check --no-deps --only-binary :all: --dest "$(GPU_WHEELS)" \
 		equinox optax jaxtyping qpax absl-py typing-extensions wadler-lindig
+	$(PYTHON) -m pip download --quiet --disable-pip-version-check --no-deps --dest "$(GPU_WHEELS)/scipy" scipy
 	$(PYTHON) -m pip wheel --quiet --disable-pip-version-check --no-deps --wheel-dir "$(GPU_WHEELS)" .
 	$(PYTHON) -m zipfile --list "$(GPU_WHEELS)"/jaxipm_layer-*.whl | grep "_native/_kernel"
 
 # No environment: it needs the JAX that $(PYTHON) has, which works with the machine's driver.
+# A recent JAX comes without SciPy, whose wheel suits only one Python, so that is installed only if it is missing.
 gpu-check:
 	@set -e; site=$$(mktemp -d); trap 'rm -rf "$$site"' EXIT; \
 	if [ -d "$(GPU_WHEELS)" ]; then $(PYTHON) -m pip install --quiet --disable-pip-version-check --no-index --no-deps \
-		--no-compile --target "$$site" "$(GPU_WHEELS)"/*.whl; fi; \
+		--no-compile --target "$$site" --find-links "$(GPU_WHEELS)/scipy" "$(GPU_WHEELS)"/*.whl \
+		$$($(PYTHON) -c 'import scipy' 2> /dev/null || echo scipy); fi; \
 	PYTHONPATH="$$site$${PYTHONPATH:+:$$PYTHONPATH}" $(PYTHON) -m benchmarks.gpu_check $(GPU_OPTIONS)
 
 gpu-rehearsal: $(VENV)/.qpax
@@ -130,7 +133,7 @@ gpu-rehearsal: $(VENV)/.qpax
 $(FOR_GPU)/.ready: pyproject.toml Makefile
 	$(PYTHON) -m venv "$(FOR_GPU)"
 	"$(FOR_GPU)/bin/python" -m pip install --quiet --disable-pip-version-check \
-		"jax[cuda13-local]" nvidia-cuda-nvrtc qpax equinox optax
+		"jax[cuda13-local]" nvidia-cuda-nvrtc qpax equinox optax scipy
 	@touch "$@"
 
 $(VENV)/pyvenv.cfg:
