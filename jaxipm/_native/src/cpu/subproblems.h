@@ -146,7 +146,7 @@ class Subproblems {
     for (const Index row : rows) copy(own++, place + row, 1);
   }
 
-  // Calls `visit(the member's array, the subproblem's, their places)` for each part of a point.
+  // Calls `visit(the member's array, the subproblem's, their places)` for each part of a point, which may lack y.
   template <class Visit>
   void for_parts(const PointArrays& whole, const PointArrays& own, const Rows& rows, Visit visit) const {
     const auto variables = [&](auto copy, Index own, Index place) {
@@ -159,7 +159,7 @@ class Subproblems {
       if (job_.upper) copy(job_.m + job_.lower * job_.n, whole_.m + whole_.lower * whole_.n, job_.columns);
     };
     visit(whole.x, own.x, [&](auto copy) { variables(copy, 0, 0); });
-    visit(whole.y, own.y, [&](auto copy) { copy(0, 0, job_.p); });
+    if (own.y.data) visit(whole.y, own.y, [&](auto copy) { copy(0, 0, job_.p); });
     visit(whole.z, own.z, inequalities), visit(whole.s, own.s, inequalities);
   }
 
