@@ -18,7 +18,7 @@ SCALAR = jax.ShapeDtypeStruct((), np.float64)
 
 def key(function):
     """What selects the compiled solver."""
-    traced = trace(lambda x, a: jnp.sum(function(x * a)), None, 1.0, dict(x0=jnp.ones(2)), np.dtype(float))
+    traced = trace(lambda x, a: jnp.sum(function(x * a)), None, 1.0, 2, (), np.dtype(float))
     return jax.tree.structure(traced)
 
 

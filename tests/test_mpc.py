@@ -213,9 +213,9 @@ def in_float32(plant):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", PLANTS)
-def test_the_plants_in_float32_and_in_other_units(name):
+def test_the_plants_in_float32(name):
     plant = PLANTS[name]
-    starts, states = plant.starts(np.random.default_rng(1), 16), len(plant.start)
+    starts = plant.starts(np.random.default_rng(1), 16)
 
     def first_input(physical, starts, plant=plant):
         return (found := plan(plant, starts, physical, plant.weights)).inputs[:, 5].sum(axis=1), found
@@ -229,18 +229,36 @@ def test_the_plants_in_float32_and_in_other_units(name):
     assert_close(found.objective, exact.objective, 1e-5)
     assert_close(slope, expected, 1e-2)
 
-    per_x, per_u = 10.0 ** np.resize([3, -2, 0, 4], states), 1e-3
-    changed = solve_mpc(
-        lambda x, u, t, _: plant.step(x / per_x, u / per_u, plant.physical, jnp) * per_x,
-        lambda x, u, t, _: 1e-6 * plant.weights @ (jnp.r_[x / per_x, u / per_u] - plant.target) ** 2 / 2,
-        starts * per_x[None],
-        np.tile(plant.target[states:] * per_u, (30, 1)),
-        terminal_cost=lambda x, _: 1e-6 * plant.weights[:states] @ (x / per_x) ** 2 / 2,
-        **dict(u_min=plant.u_min * per_u, u_max=plant.u_max * per_u, penalty=1e-4 / per_x),
-        **dict(x_min=-plant.x_max * per_x, x_max=plant.x_max * per_x),
-    )
-    assert changed.solved.all()
-    assert_close(1e6 * changed.objective, exact.objective, 1e-6)
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PLANTS)
+def test_a_plan_and_its_gradient_are_the_same_in_any_units(name):
+    plant, rng = PLANTS[name], np.random.default_rng(1)
+    starts, states = plant.starts(rng, 16), len(plant.start)
+    starts[:3] = np.outer([0, 1e-7, 0.1], np.eye(states)[1])  # At rest, in whole or in part.
+
+    @jax.jit
+    @functools.partial(jax.grad, has_aux=True)
+    def slope(starts, per_x, per_u, per_cost):
+        found = solve_mpc(
+            lambda x, u, t, _: plant.step(x / per_x, u / per_u, plant.physical, jnp) * per_x,
+            lambda x, u, t, _: per_cost * plant.weights @ (jnp.r_[x / per_x, u / per_u] - plant.target) ** 2 / 2,
+            starts * per_x[None],
+            jnp.tile(plant.target[states:] * per_u, (30, 1)),
+            terminal_cost=lambda x, _: per_cost * plant.weights[:states] @ (x / per_x) ** 2 / 2,
+            **dict(u_min=plant.u_min * per_u, u_max=plant.u_max * per_u, penalty=100 * per_cost / per_x),
+            **dict(x_min=-plant.x_max * per_x, x_max=plant.x_max * per_x),
+        )
+        return found.inputs[:, 5, 0].sum() / per_u[0], (found.solved, found.objective / per_cost)
+
+    expected, (solved, objective) = slope(starts, np.ones(states), np.ones(len(plant.u_min)), 1.0)
+    assert solved.all()
+    for _ in range(12):
+        per_x, per_u = (10 ** rng.uniform(-5, 5, size) for size in (states, len(plant.u_min)))
+        found, (solved, changed) = slope(starts, per_x, per_u, float(10 ** rng.uniform(-6, 6)))
+        assert solved.all()
+        assert_close(changed, objective, 1e-6)
+        assert_close(found, expected, 1e-4)
 
 
 @pytest.mark.slow

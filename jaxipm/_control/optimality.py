@@ -13,6 +13,7 @@ from .._problem.program import Scalar
 from .._solver.settings import Settings
 from .program import Control, Expansion, PerRow, PerState, Stages, then_zero
 from .riccati import times
+from .scaling import row_factors
 
 _QP_ROUNDING = 2e-14
 _WIDEST, _NEGLIGIBLE = 1e6, 1e-9  # A range of inputs, and a ratio of sizes, beyond which they say nothing of units.
@@ -32,16 +33,25 @@ def judge(
     point: tuple[Stages, PerState, PerRow],
     penalty: PerRow,
     earlier: Float[Array, " 3"],
+    columns: Float[Array, "1 k"],
     settings: Settings,
 ) -> Verdict:
-    """`earlier` are the last iterate's scales, whose rounding is all that is left if the solution is zero."""
+    """`earlier` are the last iterate's scales, whose rounding is all that is left if the solution is zero.
+
+    `columns` are the units of the QP that led here.
+    """
     (w, y, z), (_, defects, rows), states = point, local.values, control.sizes.states
     size, tol = jnp.abs(w), settings.tol
-    # A QP spreads its rounding over all the variables. The functions' rounding stays where it arises.
+    # A QP spreads its rounding over all the variables, in its units. The functions' rounding stays where it arises.
     share, own_share = _QP_ROUNDING / tol, max(_QP_ROUNDING, 4 * settings.rounding) / tol
 
+    units = row_factors(local.J, columns), columns[:, :states], 1 / columns
+
+    def largest(terms: Float[Array, "stages k"], index: int) -> Scalar:
+        return jnp.max(terms / units[index], initial=0)
+
     def allowed(terms: Float[Array, "stages k"], index: int) -> Float[Array, "1 k"]:
-        floor = share * jnp.max(terms, initial=0).clip(min=jnp.minimum(earlier[index], 1))
+        floor = share * units[index] * largest(terms, index).clip(min=jnp.minimum(earlier[index], 1))
         return jnp.maximum(terms.max(axis=0, keepdims=True), floor + jnp.finfo(w.dtype).tiny / tol)
 
     # Complementarity is made to hold, so that any error in it shows in stationarity.
@@ -67,7 +77,7 @@ def judge(
         feasible=~jnp.any(control.hard[None] & (rows > band)),
         z=z,
         bounds=jnp.where(at_bound & (jnp.abs(residual) > tol * allowed(terms, 2)), -residual, 0),
-        scales=jnp.stack([jnp.max(part, initial=0) for part in (row_terms, state_terms, terms)]),
+        scales=jnp.stack([largest(row_terms, 0), largest(state_terms, 1), largest(terms, 2)]),
     )
 
 
@@ -78,11 +88,20 @@ class Units(NamedTuple):
     curvature: Scalar  # or if that is more, to the Lagrangian's second-order terms.
 
 
-def units_of(control: Control, local: Expansion, w: Stages) -> Units:
-    """These steer the steps, and have no part in the test."""
+def units_of(control: Control, local: Expansion, w: Stages, columns: Float[Array, "1 k"]) -> Units:
+    """These steer the steps. `columns` are the last QP's units, or ones."""
     room = control.upper - control.lower
     size = jnp.maximum(jnp.abs(w), jnp.where(room < _WIDEST, room / 10, 0)).max(axis=0, keepdims=True)
-    size = jnp.broadcast_to(jnp.where(size > _NEGLIGIBLE * size.max(), size, 1), w.shape)
+    # Damping would freeze a state whose unit were far below what the inputs do to it in one stage.
+    driven = (jnp.abs(local.F) * size[None])[..., control.sizes.states :].max(axis=(0, 2))
+    size = jnp.maximum(size, jnp.pad(driven, (0, control.sizes.inputs))[None])
+    # A variable is at rest if it is negligible both as a number and in the cost. Its unit is then to cost no more than
+    # the others do.
+    root = jnp.sqrt(jnp.abs(jnp.diagonal(local.cost_hessian, 0, 1, 2)).max(axis=0, keepdims=True))
+    costliest = jnp.max(size * root)
+    moves = (size > _NEGLIGIBLE * size.max()) | (size * root > _NEGLIGIBLE * costliest)
+    at_rest = jnp.minimum(columns, jnp.where((0 < costliest) & (costliest < root), costliest / root, 1))
+    size = jnp.broadcast_to(jnp.where(moves, size, at_rest), w.shape)
     work = jnp.mean(jnp.sum(size * (jnp.abs(local.gradient) + times(jnp.abs(local.cost_hessian), size)), axis=1))
     rows = (times(jnp.abs(local.J), size) + jnp.maximum(local.values.rows, 0)).max(axis=0, keepdims=True)
     work, curvature = jnp.where(work > 0, work, 1), jnp.sum(size * times(jnp.abs(local.hessian), size)) / len(w)

@@ -22,6 +22,7 @@ from .curvature import choose_curvature
 from .optimality import Units, judge, units_of
 from .program import Control, PerRow, PerState, Stages, Values
 from .riccati import times
+from .scaling import column_factors
 from .subproblem import Active, Subproblem
 
 _MAX_ITER = 200
@@ -44,6 +45,7 @@ class Memory(NamedTuple):
     weights: tuple[PerState, PerRow]  # Of the defects and the rows, in the merit.
     values: Values  # Where it began.
     damping: Scalar
+    columns: Float[Array, "1 k"]  # The units of its QP.
 
 
 class Run(NamedTuple):
@@ -79,7 +81,7 @@ def solve_control(control: Control, start: Iterate, status: Int[Array, ""], sett
 
     zero, count, no = jnp.zeros((), dtype), jnp.int32(0), jnp.array(False)
     weights = jnp.zeros_like(start.y), jnp.zeros_like(start.z)
-    memory = Memory(weights, Values(zero - jnp.inf, *weights), zero)
+    memory = Memory(weights, Values(zero - jnp.inf, *weights), zero, jnp.ones_like(start.w[:1]))
     price, scales = jnp.zeros((1, control.sizes.rows), dtype), jnp.zeros(3, dtype)
     first = vary(Run(start, None, zero, no, memory, price, count, scales, status, count, ~no), control)  # pyright: ignore[reportArgumentType]
     blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), jax.eval_shape(examine, first)[0].subproblem)
@@ -90,10 +92,12 @@ def _examine(control: Control, run: Run, limit: int, settings: Settings) -> tupl
     """Judge the iterate, and set up its QP. Also return whether it is stationary but no minimum."""
     w, y, z = run.iterate
     local = control.expand(w, y, z)
-    units = units_of(control, local, w)
+    units = units_of(control, local, w, run.memory.columns)
     price = jnp.where(run.iterations == 0, _FIRST_PRICE * len(w) * units.work / units.rows, run.price)
     soft_penalty, quadratic = (jnp.broadcast_to(part, z.shape) for part in control.soft_penalties())
-    verdict = judge(control, local, run.iterate, soft_penalty + control.hard[None] * price, run.scales, settings)
+    columns = jnp.where(run.iterations == 0, units.variables, run.memory.columns)
+    penalty = soft_penalty + control.hard[None] * price
+    verdict = judge(control, local, run.iterate, penalty, run.scales, columns, settings)
     stationary, finite = (
         verdict.error <= settings.tol,
         jnp.isfinite(verdict.error + local.values.cost + local.values.rows.sum()),
@@ -130,6 +134,7 @@ def _examine(control: Control, run: Run, limit: int, settings: Settings) -> tupl
         of_held=found.of_held,
         of_violated=found.of_violated,
         of_bounds=found.of_bounds,
+        columns=column_factors(found.convex, w, units.variables),
     )
     run = run._replace(
         iterate=Iterate(w, y, z),
@@ -154,11 +159,12 @@ def _step(
     problem = dataclasses.replace(problem, c=jnp.where(run.going, problem.c, jnp.nan))
     warm = qp.point(sizes, jnp.where(jnp.any(old.y != 0), jnp.zeros_like(old.w), jnp.nan), old.y)
     inner = dataclasses.replace(settings, tol=precision_of(old.w.dtype).tol, max_iter=None)
-    outcome = (kernel if settings.on_kernel else pipeline).solve_problem(problem, None, warm, inner)
+    solver, factors = kernel if settings.on_kernel else pipeline, qp.units(sizes)
+    outcome = solver.solve_problem(problem, None, jax.tree.map(jnp.divide, warm, factors), inner)
+    point = jax.tree.map(jnp.multiply, outcome.point, factors)
 
-    step = sizes.split(outcome.point.x)[0]
-    z = _row_duals(qp, outcome.point, units)
-    y, usable = qp.costates(step, outcome.point.y), outcome.status <= Status.STALLED
+    step, z = sizes.split(point.x)[0], _row_duals(qp, point, units)
+    y, usable = qp.costates(step, point.y), outcome.status <= Status.STALLED
     w, length, weights = _search(control, run, Iterate(step, y, z), usable & run.going, settings)
     new = select(length > 0, Iterate(w, old.y + length * (y - old.y), z), old)
 
@@ -170,7 +176,7 @@ def _step(
     eased = jnp.where(damping > _LEAST_DAMPING, damping / 10, 0)
     damping = jnp.where(length < _SHORT_STEP, jnp.maximum(10 * damping, _LEAST_DAMPING), damping)
     damping = jnp.where(length == 1, eased, damping)
-    memory = Memory(weights, Values(run.cost, qp.defects, qp.rows), damping)
+    memory = Memory(weights, Values(run.cost, qp.defects, qp.rows), damping, qp.columns)
     return new._replace(w=jnp.where(is_saddle, nudged, new.w)), memory
 
 

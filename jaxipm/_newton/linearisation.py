@@ -61,8 +61,8 @@ def linearise(program: Program, point: Point, shift_factor: Scalar, radius: Scal
     inside = scaling.scale(point)
     matrices = Dense(hessian, program.A, local.jacobian, symmetric=True)
     matrices = matrices.rescaled(scaling.cost, scaling.column, scaling.equality, scaling.inequality)
-    # Only the shapes of its vectors are used.
-    rows = Rows(program.present, len(x))
+    # Only the shapes of its vectors are used. An absent row reads `0 <= 1`, and its dual must fall with the others.
+    rows = Rows(scaling.present, len(x))
     model = Problem(matrices=matrices, rows=rows, c=inside.x, b=inside.y, h=inside.s, cone=program.cone)  # pyright: ignore[reportCallIssue]
     shifts = shifts_for(model, precision_of(x.dtype).interior, jnp.ones_like(shift_factor), shift_factor)
     if program.solver is None:

@@ -36,6 +36,9 @@ def propose(given: Problem, scaled: Scaled, point: Point) -> Proposal:
     side = jnp.minimum(scaling.least_side, jnp.maximum(size, 1))
     floor = jnp.clip(size, LEAST_VARIABLE * side, side)  # A smaller variable may as well be zero.
     sizes, to_given = jnp.maximum(jnp.abs(point.x), floor), scaling.unit * scaling.column
+    # The origin shows no sizes, so there each variable's curvature gives its unit.
+    curvature = problem.matrices.Q_diagonal()
+    sizes = jnp.where((size == 0) & (curvature > 0), floor / jnp.sqrt(curvature), sizes)
     column, uneven = to_given * sizes, jnp.max(sizes) > UNEVEN_SIZES * jnp.min(sizes)
     if scaling.balance is None:
         units = Units(1 / normaliser(column), None)

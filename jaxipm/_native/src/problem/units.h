@@ -43,7 +43,10 @@ class Units {
       elements<L>(work_.x)[j] = L::element(floor) * (probe + (probe < 0 ? -1 : 1)) / 2;
     });
     for (Index j = 0; j < shape_.n; ++j) {
-      const Pack own = max(abs(point.x[j]), floor), to_given = scaling_.unit * scaling_.column[j];
+      // The origin shows no sizes, so there each variable's curvature gives its unit.
+      const Mask by_curvature = (size == 0) & (problem_.diagonal[j] > 0);
+      const Pack own = by_curvature ? floor / sqrt(problem_.diagonal[j]) : max(abs(point.x[j]), floor);
+      const Pack to_given = scaling_.unit * scaling_.column[j];
       widest = max(widest, own), narrowest = work_.x[j] != 0 ? min(narrowest, own) : narrowest;
       x_[j] = to_given * point.x[j], proposed_[j] = to_given * own;
     }
