@@ -306,8 +306,17 @@ def test_wrap_takes_pytrees_constants_integers_and_custom_rules():
     for power in (1, 2):
         found = function((x, np.array([2, 0])), power=power)
         assert_allclose(found["value"].detach(), np.sin([0.3, 0.1]) ** power)
-    assert found["best"] == 2 and found["same"].data_ptr() != x.data_ptr()
+    assert found["best"] == 2 and torch.equal(found["same"], x)
     assert torch.autograd.gradcheck(lambda x: function((x, torch.tensor([2, 0])), power=2)["value"], x)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@pytest.mark.parametrize("size", [3, 100_000])
+def test_results_share_memory_with_nothing_else(size, dtype):
+    x = torch.ones(size, dtype=dtype)
+    first, second = bridge.wrap(lambda x: (x, x))(x)
+    first.zero_()
+    assert first.dtype == dtype and x.all() and second.all()
 
 
 def test_wrap_follows_pytorchs_convention_for_complex_gradients():

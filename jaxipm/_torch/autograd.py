@@ -1,5 +1,6 @@
 """A program as a node of PyTorch's autograd. Each derivative or batch of it is another program, so they compose."""
 
+import inspect
 from collections.abc import Sequence
 from typing import Any
 
@@ -53,3 +54,7 @@ class _Call(torch.autograd.Function):
     def vmap(info: Any, in_dims: tuple[int | None, ...], *arguments: Any) -> tuple[Any, int]:
         program, *tensors = arguments
         return call(program.batched(tuple(in_dims[1:]), int(info.batch_size)), tensors), 0
+
+
+# `apply` inspects this at every call, which would be a tenth of a small solve's time.
+setattr(_Call.forward, "__signature__", inspect.signature(_Call.forward))  # noqa: B010
