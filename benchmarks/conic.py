@@ -98,14 +98,14 @@ def ours(family: Family, data: Data, w: Weights) -> Contender:
 
 
 def cvxpylayers(family: Family, data: Data, w: Weights) -> Contender:
-    """Its JAX layer with the default back end, which cannot be jitted."""
+    """Its JAX layer on diffcp, which cannot be jitted."""
     measure.require("cvxpylayers")
     import cvxpy as cp
     from cvxpylayers.jax import CvxpyLayer
 
     x, c, G, h = cp.Variable(VARIABLES), cp.Parameter(VARIABLES), cp.Parameter((ROWS, VARIABLES)), cp.Parameter(ROWS)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x) / 2 + c @ x), family.constraints(cp, h - G @ x))
-    layer, arrays = CvxpyLayer(problem, [c, G, h], [x]), jax.device_put(data)
+    layer, arrays = CvxpyLayer(problem, [c, G, h], [x], "DIFFCP"), jax.device_put(data)
 
     def solve(data: dict[str, Array]) -> Float[Array, "batch n"]:
         return layer(data["c"], data["G"], data["h"])[0]

@@ -26,8 +26,8 @@ WithGradient = Callable[[Batch], tuple[Float[Array, "batch k k"], Float[Array, "
 TARGETS = {"lyapunov": 40, "rotation": 15, "correlation_10": 10, "correlation_20": 5, "correlation_40": 2, "max_cut": 2}
 FIRST_CALL_TARGET, GRADIENT_TARGET = 3, 1e-5
 PEERS: dict[str, dict[str, Any]] = {
-    "diffcp on SCS": {"solver_args": {"eps": 1e-9}},
-    "diffcp on Clarabel": {"solver_args": {"solve_method": "Clarabel"}},
+    "diffcp on SCS": {"solver": "DIFFCP", "solver_args": {"eps": 1e-9}},
+    "diffcp on Clarabel": {"solver": "DIFFCP", "solver_args": {"solve_method": "Clarabel"}},
     "Moreau": {"solver": "MOREAU", "solver_args": {"solver": "ipm"}},
 }
 SINGLE = {"graphical_lasso": (graphical_lasso, 20, 3), "ellipsoid": (ellipsoid, 600, 10)}  # The full and quick sizes.
