@@ -180,7 +180,8 @@ def main() -> None:
     if options.chart and panels:
         from benchmarks import chart
 
-        chart.save(options.chart, panels, f"{options.dtype}; {measure.hardware()}")
+        dense_first = dict(sorted(panels.items(), key=lambda panel: panel[0] != PANELS[0][0]))
+        chart.save(options.chart, dense_first, f"{options.dtype}; {measure.hardware()}")
 
 
 if __name__ == "__main__":
