@@ -11,7 +11,6 @@ if _find_spec("torch") is None:
 from ._torch.cvxpy_layer import CvxpyLayer
 from ._torch.functions import solve_conic, solve_elastic_qp, solve_lp, solve_qp
 from ._torch.qpth import QPFunction
-from ._torch.solution import Solution
 from ._torch.wrap import wrap
 
-__all__ = ["CvxpyLayer", "QPFunction", "Solution", "solve_conic", "solve_elastic_qp", "solve_lp", "solve_qp", "wrap"]
+__all__ = ["CvxpyLayer", "QPFunction", "solve_conic", "solve_elastic_qp", "solve_lp", "solve_qp", "wrap"]

@@ -106,7 +106,8 @@ def advance(
             error = jnp.where(closely, own.rank(error, tol), error)
             closed &= (own.complementarity <= goal) | (2 * assessment.figures.gap > run.assessment.figures.gap)
             stuck = is_rounded_conflict(scaled, state.point, assessment)
-        improved = jax.lax.optimization_barrier(moving & (error < run.best_error))  # This too saves copies.
+        # Without the barrier, XLA copies the iterate at each step on a GPU.
+        improved = jax.lax.optimization_barrier(moving & (error < run.best_error))
         if not isinstance(scaled.program, Problem):  # A curved function's relative error can stand still far away.
             closed &= assessment.error < settings.tol**0.5
         closed &= jnp.logical_not(state.has_moved_on(run.state.point))

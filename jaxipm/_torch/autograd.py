@@ -56,5 +56,5 @@ class _Call(torch.autograd.Function):
         return call(program.batched(tuple(in_dims[1:]), int(info.batch_size)), tensors), 0
 
 
-# `apply` inspects this at every call, which would be a tenth of a small solve's time.
+# `apply` asks for this signature at every call, and working it out is slow beside a small solve.
 setattr(_Call.forward, "__signature__", inspect.signature(_Call.forward))  # noqa: B010
