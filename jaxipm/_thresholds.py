@@ -19,6 +19,14 @@ LARGEST_VIOLATION = 100.0  # Of a row, at the origin. Past it x is rescaled, sin
 LARGEST_SIDE = 1e30  # A scaled right side is capped here: it is as good as absent, and still finite in float32.
 SMALL_COST = 1e-6  # A smaller cost is below float64's `resolution`, so the objective's floor is lowered to show it.
 
+# Natural units, from the matrices.
+
+FAINT = 1e-5  # Of its row's largest entry. Above this, Ruiz's units are near enough, and chance seldom gives less.
+NEGLIGIBLE = 1e-10  # A smaller entry may be the rounding of a zero, so the first fit leaves it out.
+FAINT_LEFT = 0.125  # Of the faint entries. A fit that leaves more may have made noise clear, and real entries faint.
+FITTING_PASSES = 32  # Enough for units that are 1e16 apart.
+FITTED = 0.02  # They end once no factor's fourth root changes by more.
+
 # New units, from a point.
 
 UNEVEN_SIZES = 1e3  # A smaller ratio among the variables costs a Newton matrix under six digits, which it can spare.
@@ -101,6 +109,8 @@ LEAST_FALL = 0.1  # The fraction of the squared residual that a step must remove
 CLEAR_FALL = 1e-2  # What another factorisation must leave of it, to be kept: it inflates a singular system's solution.
 REFINEMENT_NOISE = 64.0  # A polish's residual within this factor of its goal is rounding, which no refinement removes.
 SHARPER = 1e5  # Divides the rows' regularisation on a second try. Their weights of 1e13 then leave Q three digits.
+USUAL_AIM = 1e-15  # Of a derivative's residual, which is normwise, while a chain of rows may make its entries uneven.
+THOROUGH_AIM = 1e-24  # The same if the matrices have faint entries.
 UNMET_RESIDUAL = 1e-9  # A derivative that leaves more in independent active rows may be far off, and becomes NaN.
 ALLOWANCE_SHIFT = 32.0  # A forgiven row's regularisation, in allowances: enough to dominate what rounding made of it.
 EQUALITY_SHIFT = 0.0625  # Any rounded equality's, in roundings, so that dependent ones do not get huge duals.

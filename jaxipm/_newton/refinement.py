@@ -32,7 +32,9 @@ from .._thresholds import (
     NORMAL_ERROR,
     REFINEMENT_NOISE,
     SHARPER,
+    THOROUGH_AIM,
     UNMET_RESIDUAL,
+    USUAL_AIM,
     precision_of,
 )
 from .shifts import shifts_for
@@ -86,6 +88,7 @@ class _Task(NamedTuple):
     primal_weight: Scalar
     size: Scalar
     goal: Scalar
+    aim: Scalar  # At most the goal. To fall short of this alone is no failure.
     noise: Scalar  # A residual that is worth no second factorisation.
     extra: PerRow  # Added to the rows' shifts, for a primal weight of one.
     rank_tolerance: Scalar
@@ -121,17 +124,23 @@ class _Refinement(NamedTuple):
     dependent: Bool[Array, ""]
 
 
-def solve_exactly(problem: Problem, point: Point, rhs: Point, effort: Effort) -> Point:
+def solve_exactly(
+    problem: Problem, point: Point, rhs: Point, effort: Effort, thorough: Bool[Array, ""] | bool = False
+) -> Point:
     """Solve at a solution, or on the central path, to a residual that is negligible beside the right side.
 
-    `rhs.s` is in natural coordinates. The result is NaN if independent active rows could not be met.
+    `rhs.s` is in natural coordinates. The result is NaN if independent active rows could not be met. A `thorough`
+    solve aims lower, and is NaN if stationarity could not be met either.
     """
     task, rhs = _prepare(problem, point, rhs, None)
-    last = _attempts(task, rhs, Plan.first(task.size, jnp.isfinite(task.size + task.primal_weight)), effort)
+    first = Plan.first(task.size, jnp.isfinite(task.size + task.primal_weight))
     if effort.fixed or rhs.x.dtype == jnp.float32:
-        return last.solution * task.size
-    unmet = last.plan.sharp & ~last.plan.dependent & (largest(last.residual.y, last.residual.z) > UNMET_RESIDUAL)
-    return last.solution * jnp.where(unmet & (inner(task.frame.s, task.frame.z) == 0), jnp.nan, task.size)
+        return _attempts(task, rhs, first, effort).solution * task.size
+    last = _attempts(task._replace(aim=jnp.where(thorough, THOROUGH_AIM, USUAL_AIM)), rhs, first, effort)
+    unmet = last.plan.sharp & (largest(last.residual.y, last.residual.z) > UNMET_RESIDUAL)
+    unmet |= thorough & (task.dot(last.residual, last.residual) > UNMET_RESIDUAL**2)
+    unmet &= ~last.plan.dependent & (inner(task.frame.s, task.frame.z) == 0)
+    return last.solution * jnp.where(unmet, jnp.nan, task.size)
 
 
 def correction(
@@ -188,7 +197,7 @@ def _prepare(problem: Problem, point: Point, rhs: Point, enough: Scalar | None) 
             extra = jax.tree.map(
                 jnp.add, extra, allowed.times(ALLOWANCE_SHIFT / jnp.maximum(largest(point.x, problem.b), 1))
             )
-    return _Task(problem, frame, primal_weight, size, goal, noise, extra, tolerance), rhs * (1 / size)
+    return _Task(problem, frame, primal_weight, size, goal, goal, noise, extra, tolerance), rhs * (1 / size)
 
 
 def _attempt(task: _Task, old: _Attempt, effort: Effort) -> _Attempt:
@@ -268,7 +277,7 @@ def _refine(task: _Task, system: NewtonSystem, start: _Attempt, effort: Effort) 
 
     def unfinished(state: _Refinement) -> Bool[Array, ""]:
         # Under `vmap` a finished member still comes here, and must not make the others wait.
-        return start.plan.wanted & jnp.isfinite(state.fall) & (state.norm > task.goal**2)
+        return start.plan.wanted & jnp.isfinite(state.fall) & (state.norm > task.aim**2)
 
     infinite, nothing = jnp.full_like(task.goal, jnp.inf), _Direction(zero, zero, zero.x)
     first = _Refinement(

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 from .._jax.linalg import inner, largest, normaliser
 from .._thresholds import LEAST_VARIABLE, SMALL_OBJECTIVE, UNEVEN_SIZES, precision_of
 from .assessment import objective_floor
+from .natural_units import natural_units
 from .program import Point, Problem, Scalar
 from .rounding import row_terms
 from .scaling import Balance, Scaled, Scaling, Units
@@ -26,8 +27,8 @@ class Proposal(NamedTuple):
     hidden_error: Scalar  # The error that the test of optimality may have missed because of it.
 
 
-def as_given(problem: Problem) -> Units:
-    return Units(jnp.ones_like(problem.c), Balance.none(problem))
+def first_units(problem: Problem, fixed: bool) -> Units:
+    return Units(natural_units(problem, fixed), Balance.none(problem))
 
 
 def propose(given: Problem, scaled: Scaled, point: Point) -> Proposal:
@@ -36,9 +37,6 @@ def propose(given: Problem, scaled: Scaled, point: Point) -> Proposal:
     side = jnp.minimum(scaling.least_side, jnp.maximum(size, 1))
     floor = jnp.clip(size, LEAST_VARIABLE * side, side)  # A smaller variable may as well be zero.
     sizes, to_given = jnp.maximum(jnp.abs(point.x), floor), scaling.unit * scaling.column
-    # The origin shows no sizes, so there each variable's curvature gives its unit.
-    curvature = problem.matrices.Q_diagonal()
-    sizes = jnp.where((size == 0) & (curvature > 0), floor / jnp.sqrt(curvature), sizes)
     column, uneven = to_given * sizes, jnp.max(sizes) > UNEVEN_SIZES * jnp.min(sizes)
     if scaling.balance is None:
         units = Units(1 / normaliser(column), None)

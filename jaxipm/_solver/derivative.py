@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from .._jax.control import once, vary
 from .._newton.refinement import solve_exactly
 from .._newton.ties import find_ties, solve_across
+from .._problem.natural_units import has_faint_entries
 from .._problem.program import Point, Problem, is_qp
 from .._problem.scaling import Scaled, Scaling, find_scaling
-from .._problem.units import propose
+from .._problem.units import first_units, propose
 from .settings import Settings
 
 _WEAK = 1e-6  # A curvature this far below the strongest may be weak only in these units.
@@ -23,7 +24,7 @@ def solve_newton(settings: Settings, known: Scaling | None, problem: Problem, po
 
 
 def _solve_newton(settings: Settings, known: Scaling | None, problem: Problem, given: Point, rhs: Point) -> Point:
-    scaling = find_scaling(problem, settings.fixes_short_loops) if known is None else known
+    scaling = known or find_scaling(problem, settings.fixes_short_loops, first_units(problem, settings.fixed_iter))
     if known is not None and not (settings.fixed_iter and is_qp(problem)):
         scaling = _suited(problem, given, scaling, settings)
     finite, particular = rhs.is_finite(), None
@@ -33,7 +34,8 @@ def _solve_newton(settings: Settings, known: Scaling | None, problem: Problem, g
 
     model, point = scaling.apply(problem), scaling.scale(given)
     ties = find_ties(model, scaling.column, point, settings.fixed_iter)
-    solve = functools.partial(solve_exactly, model, point, effort=settings.refinement(model))
+    thorough = has_faint_entries(model) & ~jnp.any(ties.spread(jnp.ones_like(point.x)) > 0)
+    solve = functools.partial(solve_exactly, model, point, effort=settings.refinement(model), thorough=thorough)
     step = scaling.unscale(solve_across(ties, solve, vary(scaling.scale_residual(rhs), model)))
     step = step if particular is None else step + particular
     return vary(jax.tree.map(lambda part: jnp.where(finite, part, jnp.nan), step), (problem, point, rhs))

@@ -48,6 +48,8 @@ class Refiner {
     const Pack goal = enough > 0 ? max(splat<Pack>(kEps), enough * min(inverse_weight_, one) * inverse_size)
                                  : splat<Pack>(10 * kFloat64.exact);
     goal_ = goal * goal, above_noise_ = enough > 0 ? kRefinementNoise * kRefinementNoise * goal_ : goal_;
+    const Pack aim = enough > 0 ? goal : thorough ? splat<Pack>(kThoroughAim) : splat<Pack>(kUsualAim);
+    aim_ = aim * aim;
     for (Index i = 0; i < shape_.point; ++i) rhs.x[i] *= inverse_size;
     solution.all.clear();
     // A curved cone's normal is known only as well as the point is.
@@ -57,7 +59,7 @@ class Refiner {
       share = kAllowanceShift / max(one, max(largest<L>(point.x, shape_.n), largest<L>(problem_.b, shape_.p)));
     factor(Factors<L>::kBoundary, primal_weight, allowance, share, wanted);
     Mask doubtful = allowance ? Mask{} : system_.factors.may_be_singular();
-    wanted &= correct(rhs, wanted) > goal_;
+    wanted &= correct(rhs, wanted) > aim_;
     const Mask rough = wanted;
     if (any(wanted)) wanted &= promising();
     const Mask unrefined = rough & ~wanted;
@@ -76,7 +78,7 @@ class Refiner {
       if (!any(where)) return;
       before_.copy(solution);
       factor(regularisation, weight, allowance, share, where);
-      refine(rhs, where & (correct(rhs, where) > goal_));
+      refine(rhs, where & (correct(rhs, where) > aim_));
       // If that does not help, the system is singular, and it would only inflate the solution.
       const Mask helped = where & (dot(rhs, rhs) < kClearFall * left);
       solution.copy(before_, where & ~helped);
@@ -84,8 +86,8 @@ class Refiner {
     };
     again(Factors<L>::kMild, primal_weight, wanted & ~in_rows);
     again(Factors<L>::kBoundary, kSharper * primal_weight, wanted & in_rows & (left > above_noise_));
-    unmet = wanted & in_rows & ~dependent &
-            (inner<L>(rhs.y, rhs.y, shape_.p + shape_.rows) > kUnmetResidual * kUnmetResidual);
+    const Pack missed = thorough ? dot(rhs, rhs) : inner<L>(rhs.y, rhs.y, shape_.p + shape_.rows);
+    unmet = wanted & (in_rows | thorough) & ~dependent & (missed > kUnmetResidual * kUnmetResidual);
     return doubtful;
   }
 
@@ -108,6 +110,7 @@ class Refiner {
     return largest<L>(terms.x, shape_.n) <= max(problem_.rank_tolerance(), normal_error) * whole;
   }
 
+  Mask thorough = {};  // Where it aims far past the goal, and the stationarity rows too may be `unmet`.
   Point<L> solution;
   Point<L> descent;  // Where `flat`, the objective falls without end along minus this, and the active rows stay.
   Mask flat, unmet;
@@ -168,7 +171,7 @@ class Refiner {
         }
       }
       image_norm = dot(image, image);
-      if (Mask slow = moving & (4 * image_norm < norm) & (norm > above_noise_); any(slow)) {
+      if (Mask slow = moving & (4 * image_norm < norm) & (thorough | (norm > above_noise_)); any(slow)) {
         slow &= is_in_rows(residual, norm);
         // Rows with a slack can always agree.
         const Pack duals =
@@ -181,9 +184,9 @@ class Refiner {
       moving &= length * alignment > kLeastFall * norm;  // The fall in the norm.
       advance(residual, k % 2, length, moving);
       norm = dot(residual, residual);
-      moving &= norm > goal_;
+      moving &= norm > aim_;
     }
-    dependent |= stopped;
+    stopped &= norm > goal_, dependent |= stopped;
     if (any(stopped)) remove_drift(residual, stopped);
     return wanted & ~stopped & (norm > goal_);
   }
@@ -232,7 +235,7 @@ class Refiner {
   const Shape<L> shape_;
   NewtonSystem<L>& system_;
   Pack inverse_weight_, size_, normal_error_;
-  Pack goal_, above_noise_;  // Squared norms.
+  Pack goal_, aim_, above_noise_;  // Squared norms.
   Vector<L> s_;
   ConstPacks z_ = nullptr;
   Point<L> before_, directions_[2], images_[2];

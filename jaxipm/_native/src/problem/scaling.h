@@ -1,7 +1,7 @@
 // Equilibration by powers of two, as in `jaxipm/_problem/scaling.py`.
 #pragma once
 
-#include "problem/problem.h"
+#include "problem/natural_units.h"
 
 namespace jaxipm::JAXIPM_ISA {
 
@@ -9,16 +9,18 @@ template <class L>
 class Scaling {
  public:
   JAXIPM_LAYOUT_TYPES(L);
-  explicit Scaling(const Shape<L>& shape)
-      : column(shape.n),
-        inverse_column(shape.n),
-        row(shape.p + shape.rows),
+  explicit Scaling(const Problem<L>& problem)
+      : first(problem.shape.n),
+        column(first.size),
+        inverse_column(first.size),
+        row(problem.shape.p + problem.shape.rows),
         inverse_row(row.size),
         row_norm(row.size),
-        curvature_norm(shape.n),
-        shape_(shape),
-        norms_(shape.n),
-        empty_(shape.m) {}
+        curvature_norm(first.size),
+        shape_(problem.shape),
+        norms_(shape_.n),
+        empty_(shape_.m),
+        natural_(kRarely, problem) {}
 
   // Loads and scales a group, and returns where its data are valid. `prepare` is called on the matrices as given.
   // Those that the batch shares are kept from the last group, unless other rows are now absent. Every factor is a power
@@ -32,29 +34,20 @@ class Scaling {
     }
     problem.load_matrices(group);
     prepare();
-    return equilibrate(problem);
+    first.fill(1);
+    Mask valid = equilibrate(problem, false);
+    faint = valid & has_faint_entries(problem);
+    if (any(faint) && any(natural_->improve(column, first, faint))) {
+      problem.load(group);
+      prepare();
+      valid = equilibrate(problem, true);
+      faint &= has_faint_entries(problem);
+    }
+    return valid;
   }
 
-  // Scales the loaded problem in place, from the factors `first` for its columns if there are any. Returns where its
-  // data are valid.
-  JAXIPM_CALLED Mask equilibrate(Problem<L>& problem, ConstPacks first = nullptr) {
-    const Index n = shape_.n, p = shape_.p, general = p + shape_.m;
-    column.fill(1);
-    measure_rows(problem);
-    for (Index i = 0; i < shape_.m; ++i) empty_[i] = row[p + i] == 0 ? splat<Pack>(1) : Pack{};
-    mark_present(problem);
-    for (Index i = 0; i < general; ++i) row_norm[i] = row[i] = normaliser(row[i]);
-    if (first) {
-      for (Index j = 0; j < n; ++j) column[j] = first[j];
-      normalise_rows(problem);
-    }
-    Q_norm_ = balance_columns(problem);
-    for (Index j = 0; j < n; ++j) inverse_column[j] = 1 / column[j];
-    for (Index i = 0; i < general; ++i) row_norm[i] = row[i] / row_norm[i];
-    shape_.for_bounds([&](Index i, Index j, T) { row_norm[p + i] = row[p + i] = inverse_column[j]; });
-    ++version, may_keep_ = problem.shares_matrices && !first, gain_ = splat<Pack>(1);
-    return scale_objective_and_sides(problem, false);
-  }
+  // Scales a problem that has been loaded again, after a change to `first` or to its cones.
+  void rescale(Problem<L>& problem) { equilibrate(problem, true), may_keep_ = false; }
 
   JAXIPM_CALLED void scale(const Problem<L>& problem, Point<L>& point) const {
     problem.cones.map_point(kSlackIn, point.s), problem.cones.map_point(kDualIn, point.z);
@@ -85,17 +78,36 @@ class Scaling {
     for (Index i = 0; i < shape_.p + shape_.rows; ++i) residual.y[i] *= row[i];
   }
 
+  Vector<L> first;  // The columns' factors that Ruiz's iteration starts from.
   Vector<L> column, inverse_column;
   Vector<L> row, inverse_row, row_norm;  // For the equalities, then the inequalities.
   Vector<L> curvature_norm;              // Of the rows of the scaled Q.
   Pack cost, unit;
   Pack least_side, least_cost;  // The smallest magnitudes that the scaled data hold, other than zero.
   Pack objective_floor;         // The least value against which the gap is measured.
+  Mask faint;                   // Where the scaled matrices still have faint entries.
   Index version = 0;            // It changes with the matrices, but not with the objective's factor alone.
 
  private:
   static constexpr T kReversible =
       1e100;  // A factor up to this can be undone: it makes nothing underflow that matters.
+
+  // Scales the loaded problem in place, and returns where its data are valid.
+  JAXIPM_CALLED Mask equilibrate(Problem<L>& problem, bool from_first) {
+    const Index n = shape_.n, p = shape_.p, general = p + shape_.m;
+    column.fill(1);
+    measure_rows(problem);
+    for (Index i = 0; i < shape_.m; ++i) empty_[i] = row[p + i] == 0 ? splat<Pack>(1) : Pack{};
+    mark_present(problem);
+    for (Index i = 0; i < general; ++i) row_norm[i] = row[i] = normaliser(row[i]);
+    if (from_first) column.copy(first), normalise_rows(problem);
+    Q_norm_ = balance_columns(problem);
+    for (Index j = 0; j < n; ++j) inverse_column[j] = 1 / column[j];
+    for (Index i = 0; i < general; ++i) row_norm[i] = row[i] / row_norm[i];
+    shape_.for_bounds([&](Index i, Index j, T) { row_norm[p + i] = row[p + i] = inverse_column[j]; });
+    ++version, may_keep_ = problem.shares_matrices, gain_ = splat<Pack>(1);
+    return scale_objective_and_sides(problem, false);
+  }
 
   // Returns where that changed.
   Mask mark_present(Problem<L>& problem) {
@@ -220,6 +232,7 @@ class Scaling {
   Pack Q_norm_, gain_;       // The norm of Q, but for the objective's factor; and that factor.
   Pack poison_, unbounded_;  // Zero unless a matrix is not finite, or a curved cone's row is absent.
   bool may_keep_ = false;
+  OnDemand<NaturalUnits<L>> natural_;
 };
 
 }  // namespace jaxipm::JAXIPM_ISA

@@ -14,7 +14,6 @@ class Units {
         scaling_(scaling),
         shape_(problem.shape),
         x_(shape_.n),
-        first_(shape_.n),
         proposed_(shape_.n),
         sizes_(shape_.rows),
         next_stretch_(problem.cones.stretch.size),
@@ -28,7 +27,7 @@ class Units {
   };
 
   void reset() {
-    first_.fill(1), problem_.cones.stretch.fill(1);
+    problem_.cones.stretch.fill(1);
     problem_.cones.stretched = false;
   }
 
@@ -43,9 +42,7 @@ class Units {
       elements<L>(work_.x)[j] = L::element(floor) * (probe + (probe < 0 ? -1 : 1)) / 2;
     });
     for (Index j = 0; j < shape_.n; ++j) {
-      // The origin shows no sizes, so there each variable's curvature gives its unit.
-      const Mask by_curvature = (size == 0) & (problem_.diagonal[j] > 0);
-      const Pack own = by_curvature ? floor / sqrt(problem_.diagonal[j]) : max(abs(point.x[j]), floor);
+      const Pack own = max(abs(point.x[j]), floor);
       const Pack to_given = scaling_.unit * scaling_.column[j];
       widest = max(widest, own), narrowest = work_.x[j] != 0 ? min(narrowest, own) : narrowest;
       x_[j] = to_given * point.x[j], proposed_[j] = to_given * own;
@@ -92,8 +89,8 @@ class Units {
       problem_.matrices.stretch(cones), cones.map(kSlackIn, problem_.h);
       shrink_to_cones();
     }
-    for (Index j = 0; j < shape_.n; ++j) first_[j] = wanted ? 1 / normaliser(proposed_[j]) : first_[j];
-    scaling_.equilibrate(problem_, first_);
+    for (Index j = 0; j < shape_.n; ++j) scaling_.first[j] = wanted ? 1 / normaliser(proposed_[j]) : scaling_.first[j];
+    scaling_.rescale(problem_);
   }
 
   ConstPacks given_x() const { return x_; }
@@ -117,7 +114,7 @@ class Units {
   Problem<L>& problem_;
   Scaling<L>& scaling_;
   const Shape<L> shape_;
-  Vector<L> x_, first_, proposed_;  // In the user's units: the point, and the columns' factors that Ruiz starts from.
+  Vector<L> x_, proposed_;  // In the user's units: the point, and the columns' factors.
   Vector<L> sizes_, next_stretch_;
   Point<L> work_;
 };

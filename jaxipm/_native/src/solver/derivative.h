@@ -17,7 +17,7 @@ class NewtonSolver {
   explicit NewtonSolver(const Job& job)
       : job_(job),
         problem_(job),
-        scaling_(problem_.shape),
+        scaling_(problem_),
         system_(problem_),
         refiner_(problem_, system_),
         point_(problem_.shape),
@@ -31,6 +31,7 @@ class NewtonSolver {
   void run(const Group<L>& group) {
     if (units_.was_used()) units_->reset();
     const Mask valid = scaling_.load(problem_, group, [] {});
+    refiner_.thorough = scaling_.faint;
     load_point(group);
     const Mask unbalanced = problem_.cones ? valid & (propose_units(group).cones > 1) : Mask{};
     if (any(unbalanced)) change_units(group, unbalanced);
@@ -45,6 +46,7 @@ class NewtonSolver {
     }
     if (any(doubtful)) {
       if (const auto tied = ties_->find(refiner_.duals(), doubtful); any(tied)) {
+        refiner_.thorough &= ~tied;
         project(given_.x, true, tied);
         refine(valid);
         project(refiner_.solution.x, false, tied);

@@ -10,12 +10,11 @@ class Examiner {
  public:
   JAXIPM_LAYOUT_TYPES(L);
   explicit Examiner(const Job& job)
-      : problem_(job), scaling_(problem_.shape), judge_(problem_, scaling_), point_(problem_.shape) {}
+      : problem_(job), scaling_(problem_), judge_(problem_, scaling_), point_(problem_.shape) {}
 
   void run(const Group<L>& group) {
     problem_.ridge = Pack{};
-    problem_.load(group);
-    scaling_.equilibrate(problem_);
+    scaling_.load(problem_, group, [] {});
     problem_.load_point(group, problem_.job.judged, point_);
     scaling_.scale(problem_, point_);
     const Assessment<L> assessment = judge_.assess(point_);

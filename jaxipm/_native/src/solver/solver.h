@@ -22,7 +22,7 @@ class Solver {
   explicit Solver(const Job& job)
       : job_(job),
         problem_(job),
-        scaling_(problem_.shape),
+        scaling_(problem_),
         search_(Search<L>::suits(job) ? kUsually : kNever, problem_),
         system_(problem_),
         judge_(problem_, scaling_),

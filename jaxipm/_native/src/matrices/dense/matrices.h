@@ -33,6 +33,7 @@ class DenseMatrices {
 
   void copy(const DenseMatrices& other) {
     QA.data.copy(other.QA.data), A.data.copy(other.A.data), G.data.copy(other.G.data);
+    coupling_.copy(other.coupling_);
   }
 
   // Sets G to the other's, in the cones' frames.
@@ -68,6 +69,14 @@ class DenseMatrices {
   void for_constraint_entries(Visit visit) const {
     for (const Matrix<L>* M : {&A, &G}) {
       for (Index k = 0; k < M->data.size; ++k) visit(M->data[k]);
+    }
+  }
+
+  // `map` must keep zeros, and take a `Pack` or an `Element`.
+  template <class Map>
+  void map_constraint_entries(Map map) {
+    for (const Vector<L>* v : {&A.data, &G.data, &coupling_}) {
+      for (Index k = 0; k < v->size; ++k) (*v)[k] = map(Pack((*v)[k]));
     }
   }
 

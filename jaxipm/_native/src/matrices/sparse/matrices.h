@@ -143,6 +143,11 @@ class SparseMatrices {
     for (Index k = start_[job_.n]; k < start_[job_.n + job_.p + job_.m]; ++k) visit(values[k] - Pack{});
   }
 
+  template <class Map>
+  void map_constraint_entries(Map map) {
+    for (Index k = start_[job_.n]; k < start_[job_.n + job_.p + job_.m]; ++k) values[k] = map(values[k]);
+  }
+
   template <class Visit>
   void for_entries(Visit visit) const {
     for (Index i = 0; i < job_.n + job_.p + job_.m; ++i) {
