@@ -254,7 +254,7 @@ def test_a_plan_and_its_gradient_are_the_same_in_any_units(name):
     expected, (solved, objective) = slope(starts, np.ones(states), np.ones(len(plant.u_min)), 1.0)
     assert solved.all()
     for _ in range(12):
-        per_x, per_u = (10 ** rng.uniform(-5, 5, size) for size in (states, len(plant.u_min)))
+        per_x, per_u = (10 ** rng.uniform(-8, 8, size) for size in (states, len(plant.u_min)))
         found, (solved, changed) = slope(starts, per_x, per_u, float(10 ** rng.uniform(-6, 6)))
         assert solved.all()
         assert_close(changed, objective, 1e-6)

@@ -56,24 +56,25 @@ class _Entries(NamedTuple):
 
 
 def has_faint_entries(problem: Problem) -> Bool[Array, ""]:
+    """One alone does not count: some member of a large batch has one by chance, and all would wait for it."""
     entries = _entries(problem, jnp.ones_like(problem.c))
     arrays = entries.curvature, *entries.matrices.constraint_entries()
-    return jnp.any(jnp.array([jnp.any((array != 0) & (jnp.abs(array) < FAINT)) for array in arrays]))
+    return jnp.array([jnp.sum((array != 0) & (jnp.abs(array) < FAINT)) for array in arrays]).sum() > 1
 
 
-def natural_units(problem: Problem, fixed: bool) -> PerVariable:
+def natural_units(problem: Problem) -> PerVariable:
     """A power of two for each variable. They are all one if the given units serve."""
 
     def next_round(state: tuple[PerVariable, Scalar, Array]) -> tuple[PerVariable, Scalar, Array]:
         column, least, going = state
         entries = _entries(problem, column).mapped(lambda entry: jnp.where(jnp.abs(entry) > least, jnp.abs(entry), 0))
-        change, count = _fit(entries, problem.cone, going, fixed), entries.constraints_above(0)
+        change, count = _fit(entries, problem.cone, going), entries.constraints_above(0)
         faint, left = (count - e.constraints_above(FAINT) for e in (entries, entries.normalised(change, problem.cone)))
         return jnp.where(left <= FAINT_LEFT * faint, column * change, column), 0 * least, going
 
     ones = jnp.ones_like(problem.c)
     start = vary((ones, NEGLIGIBLE * ones[0], has_faint_entries(problem)), problem.matrices)
-    return repeat(lambda state: state[2], next_round, start, 2, fixed)[0]
+    return repeat(lambda state: state[2], next_round, start, 2, False)[0]
 
 
 def _entries(problem: Problem, column: PerVariable) -> _Entries:
@@ -81,7 +82,7 @@ def _entries(problem: Problem, column: PerVariable) -> _Entries:
     return _Entries(curvature, problem.matrices).normalised(column, problem.cone)
 
 
-def _fit(entries: _Entries, cone: Cone, wanted: Bool[Array, ""], fixed: bool) -> PerVariable:
+def _fit(entries: _Entries, cone: Cone, wanted: Bool[Array, ""]) -> PerVariable:
     pattern, roots = entries.above(0), entries.mapped(lambda entry: jnp.sqrt(jnp.sqrt(entry)))
     ones = jnp.ones_like(entries.curvature)
     row_counts = pattern.row_sums(ones, cone)
@@ -91,7 +92,7 @@ def _fit(entries: _Entries, cone: Cone, wanted: Bool[Array, ""], fixed: bool) ->
         column = _ratio(counts, roots.column_sums(jax.tree.map(_ratio, row_counts, roots.row_sums(state[0], cone))))
         return column, largest(column / state[0] - 1) > FITTED
 
-    root, _ = repeat(lambda state: state[1], sinkhorn_pass, vary((ones, wanted), entries), FITTING_PASSES, fixed)
+    root, _ = repeat(lambda state: state[1], sinkhorn_pass, vary((ones, wanted), entries), FITTING_PASSES, False)
     middle = jnp.sqrt(jnp.max(root, where=counts > 0, initial=0) * jnp.min(root, where=counts > 0, initial=jnp.inf))
     return jnp.where(counts > 0, normaliser((middle / root) ** 4), 1)
 

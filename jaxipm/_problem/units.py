@@ -27,8 +27,8 @@ class Proposal(NamedTuple):
     hidden_error: Scalar  # The error that the test of optimality may have missed because of it.
 
 
-def first_units(problem: Problem, fixed: bool) -> Units:
-    return Units(natural_units(problem, fixed), Balance.none(problem))
+def first_units(problem: Problem) -> Units:
+    return Units(natural_units(problem), Balance.none(problem))
 
 
 def propose(given: Problem, scaled: Scaled, point: Point) -> Proposal:

@@ -70,10 +70,10 @@ def attempt_solve(
     solve: Solver, problem: Problem, ridge: Scalar, status: Int[Array, ""], settings: Settings
 ) -> Outcome:
     """The first attempt's outcome stands, unless a later one has a verdict."""
-    one, rounding, units = jnp.ones_like(ridge), visible_rounding(problem), first_units(problem, settings.fixed_iter)
+    one, rounding = jnp.ones_like(ridge), visible_rounding(problem)
     if settings.fixed_iter:  # There is only one attempt, so the equalities have their allowance from the first step.
         problem = dataclasses.replace(problem, forgiveness=Forgiveness(rounding * one, None) if rounding else None)
-        scaled = Scaled.of(problem, find_scaling(problem, True, units), ridge)
+        scaled = Scaled.of(problem, find_scaling(problem, True), ridge)
         attempt = solve(scaled, scaled, one, status)
         if is_qp(problem):
             return attempt.outcome
@@ -101,7 +101,9 @@ def attempt_solve(
         return select(plan.wanted & ((plan.number == 1) | ~undecided), outcome, kept), following
 
     no, nan = jnp.array(False), jnp.nan * one
-    first = vary(_Plan(units, 0 * one, one, problem.c, no, nan, nan, jnp.int32(1), ~no), (problem, status))
+    first = vary(
+        _Plan(first_units(problem), 0 * one, one, problem.c, no, nan, nan, jnp.int32(1), ~no), (problem, status)
+    )
     blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), jax.eval_shape(follow, first)[0])
     return repeat(lambda state: state[1].wanted, again, (blank, first), ATTEMPTS, False, guard=False)[0]
 

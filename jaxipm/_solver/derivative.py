@@ -24,9 +24,11 @@ def solve_newton(settings: Settings, known: Scaling | None, problem: Problem, po
 
 
 def _solve_newton(settings: Settings, known: Scaling | None, problem: Problem, given: Point, rhs: Point) -> Point:
-    scaling = known or find_scaling(problem, settings.fixes_short_loops, first_units(problem, settings.fixed_iter))
-    if known is not None and not (settings.fixed_iter and is_qp(problem)):
-        scaling = _suited(problem, given, scaling, settings)
+    if known is None:
+        units = None if settings.fixed_iter else first_units(problem)
+        scaling = find_scaling(problem, settings.fixes_short_loops, units)
+    else:
+        scaling = known if settings.fixed_iter and is_qp(problem) else _suited(problem, given, known, settings)
     finite, particular = rhs.is_finite(), None
     if not is_qp(problem):
         particular = _particular(problem, given, rhs, scaling)
