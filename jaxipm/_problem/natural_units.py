@@ -20,7 +20,7 @@ from .._cones.base import Cone
 from .._jax.control import repeat, vary
 from .._jax.linalg import inner, largest, normaliser
 from .._matrices.base import Matrices, PerEquality, PerInequality, PerVariable, Scalar
-from .._thresholds import FAINT, FAINT_LEFT, FITTED, FITTING_PASSES, NEGLIGIBLE
+from .._thresholds import FAINT, FAINT_BY_CHANCE, FAINT_LEFT, FITTED, FITTING_PASSES, NEGLIGIBLE
 from .program import Problem
 
 _Rows = tuple[Scalar, PerEquality, PerInequality]
@@ -56,10 +56,12 @@ class _Entries(NamedTuple):
 
 
 def has_faint_entries(problem: Problem) -> Bool[Array, ""]:
-    """One alone does not count: some member of a large batch has one by chance, and all would wait for it."""
     entries = _entries(problem, jnp.ones_like(problem.c))
     arrays = entries.curvature, *entries.matrices.constraint_entries()
-    return jnp.array([jnp.sum((array != 0) & (jnp.abs(array) < FAINT)) for array in arrays]).sum() > 1
+    nonzero, clear = (
+        sum(jnp.sum(jnp.abs(array) > least, dtype=array.dtype) for array in arrays) for least in (0, FAINT)
+    )
+    return jnp.asarray(nonzero - clear > 1 + FAINT_BY_CHANCE * nonzero)
 
 
 def natural_units(problem: Problem) -> PerVariable:

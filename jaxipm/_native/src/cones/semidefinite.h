@@ -34,7 +34,7 @@ class Semidefinite {
     for_entries([&](Index r, Index i, Index j) { out[r] = E{} + (i == j ? 1.0 : 0.0); });
   }
 
-  E outside(const E* v) const { return -least_eigenvalue(unpack(v, work(0))); }
+  E outside(const E* v) const { return -eigensolver().least(unpack(v, work(0)), E{}); }
 
   void centre(E* s, E* z, E clearance, E target) const {
     decompose(unpack(s, work(0)), work(1));
@@ -160,8 +160,8 @@ class Semidefinite {
   }
 
   E inverse_step(const E*, const E*, const E* ds, const E* dz, E least) const {
-    least = max(least, -least_eigenvalue(relative_step(of_slack(), ds, work(0))));
-    return max(least, -least_eigenvalue(relative_step(of_dual(), dz, work(0))));
+    least = -eigensolver().least(relative_step(of_slack(), ds, work(0)), -least);
+    return -eigensolver().least(relative_step(of_dual(), dz, work(0)), -least);
   }
 
  private:
@@ -226,8 +226,7 @@ class Semidefinite {
     pack(X, v, stride);
   }
 
-  void decompose(View X, View vectors) const { eigensolver().solve(X, &vectors); }
-  E least_eigenvalue(View X) const { return eigensolver().solve(X), eigensolver().least(); }
+  void decompose(View X, View vectors) const { eigensolver().solve(X, vectors); }
 
   // The matrix with these `vectors`, and a function of the last eigenvalues.
   template <class Function>

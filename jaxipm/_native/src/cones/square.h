@@ -110,30 +110,60 @@ class Eigensolver {
         weights_(elements<L>(memory + 2 * width_)),
         image_(memory + 3 * width_) {}
 
-  // Overwrites the symmetric A. The `vectors`, if they are wanted, are rows.
-  __attribute__((noinline)) void solve(SquareView<L> A, const SquareView<L>* vectors = nullptr) const {
-    Pack most = {};
-    for (Index j = 0; j < k_ * width_; ++j) most = max(most, abs(A.data[j]));
-    const Pack scale = normaliser(L::greatest(most));  // So that no square overflows.
-    for (Index j = 0; j < k_ * width_; ++j) A.data[j] *= scale;
+  // Overwrites the symmetric A. The `vectors` are rows.
+  __attribute__((noinline)) void solve(SquareView<L> A, SquareView<L> vectors) const {
+    const Element scale = normalise(A);
     reduce(A);
-    if (vectors) accumulate(A, *vectors);
+    accumulate(A, vectors);
     for (Index l = 0; l + 1 < k_; ++l) {
       for (int sweeps = 0; sweeps < kMostSweeps && sweep(l, vectors);) ++sweeps;
     }
-    for (Index i = 0; i < k_; ++i) values[i] /= L::element(scale);
+    for (Index i = 0; i < k_; ++i) values[i] /= scale;
   }
 
-  Element least() const {
-    Element found = values[0];
-    for (Index i = 1; i < k_; ++i) found = min(found, values[i]);
-    return found;
+  // A lower bound on the lesser of A's least eigenvalue and the negative `ceiling`, within the fraction `kClose`.
+  // Laguerre's iteration rises to a polynomial's least root, if they are all real, and never passes it.
+  __attribute__((noinline)) Element least(SquareView<L> A, Element ceiling) const {
+    const Element scale = normalise(A), zero = {};
+    reduce(A);
+    ceiling *= scale;
+    Element x = ceiling;
+    for (Index i = 0; i < k_; ++i) x = min(x, values[i] - abs(beside_[i]) - (i > 0 ? abs(beside_[i - 1]) : zero));
+    for (Index i = 0; i < k_; ++i) beside_[i] *= beside_[i];
+    auto moving = x < ceiling;
+    for (int round = 0; round < kMostSweeps && any(moving); ++round) {
+      // The sums of 1 / (eigenvalue - x) and of its square, from the pivots of T - x and their derivatives.
+      Element first = zero, second = zero, inverse = zero, slope = zero, bend = zero, least_pivot = zero + 1;
+      for (Index i = 0; i < k_; ++i) {
+        const Element pull = i > 0 ? beside_[i - 1] * inverse : zero, pivot = values[i] - x - pull;
+        inverse = 1 / pivot, least_pivot = min(least_pivot, pivot);
+        bend = pull * (bend + 2 * slope * slope) * inverse, slope = (1 + pull * slope) * inverse;
+        first += slope, second += slope * slope + bend;
+      }
+      const T k = k_;
+      const Element step = k / (first + sqrt(max(zero, (k - 1) * (k * second - first * first))));
+      moving &= (least_pivot > 0) & (step > 0);
+      const Element beyond = x + first / second;  // The root is no higher.
+      x = moving ? x + step : x;
+      moving &= (x < ceiling) & (beyond - x > kClose * abs(x) + kEps);
+    }
+    return min(x, ceiling) / scale;
   }
 
   Element* const values;
 
  private:
   static constexpr int kMostSweeps = 40;
+  static constexpr T kClose = 1e-4;
+
+  // So that no square overflows. Returns the factor.
+  Element normalise(SquareView<L> A) const {
+    Pack most = {};
+    for (Index j = 0; j < k_ * width_; ++j) most = max(most, abs(A.data[j]));
+    const Pack scale = normaliser(L::greatest(most));
+    for (Index j = 0; j < k_ * width_; ++j) A.data[j] *= scale;
+    return L::element(scale);
+  }
 
   // Row i is left as the normal v of the reflection I - weight v v'.
   void reduce(SquareView<L> A) const {
@@ -189,7 +219,7 @@ class Eigensolver {
   }
 
   // One QL step on the unreduced block that begins at l, and ends at each lane's own row. False if none has one.
-  bool sweep(Index l, const SquareView<L>* vectors) const {
+  bool sweep(Index l, SquareView<L> vectors) const {
     Element *const d = values, *const e = beside_;
     const Element zero = {}, one = zero + 1;
     Element end = zero + T(l);
@@ -213,9 +243,9 @@ class Eigensolver {
       e[i + 1] = starts ? zero : inside ? length : e[i + 1];
       lost = sine * turn, g = cosine * turn - b;
       d[i + 1] = inside ? below + lost : d[i + 1];
-      for (Index j = 0; vectors && j < width_; ++j) {
-        const Pack upper = vectors->row(i)[j], lower = vectors->row(i + 1)[j];
-        vectors->row(i)[j] = cosine * upper - sine * lower, vectors->row(i + 1)[j] = sine * upper + cosine * lower;
+      for (Index j = 0; j < width_; ++j) {
+        const Pack upper = vectors.row(i)[j], lower = vectors.row(i + 1)[j];
+        vectors.row(i)[j] = cosine * upper - sine * lower, vectors.row(i + 1)[j] = sine * upper + cosine * lower;
       }
     }
     d[l] = end > T(l) ? d[l] - lost : d[l], e[l] = end > T(l) ? g : e[l];

@@ -10,12 +10,13 @@ template <class L>
 typename L::Mask has_faint_entries(const Problem<L>& problem) {
   JAXIPM_LAYOUT_TYPES(L);
   const Pack one = splat<Pack>(1), weak = kFaint * kFaint * largest<L>(problem.diagonal, problem.shape.n);
-  Pack found = {};
-  problem.matrices.for_constraint_entries(
-      [&](Pack entries) { found = (abs(entries) < kFaint) & (entries != 0) ? one : found; });
+  Pack zeros = {}, small = {}, entries = {};
+  problem.matrices.for_constraint_entries([&](Pack values) {
+    zeros += values == 0 ? one : Pack{}, small += abs(values) < kFaint ? one : Pack{}, entries += one;
+  });
   for (Index j = 0; j < problem.shape.n; ++j)
-    found = (problem.diagonal[j] < weak) & (problem.diagonal[j] > 0) ? one : found;
-  return L::greatest(found) > 0;
+    small += (problem.diagonal[j] < weak) & (problem.diagonal[j] > 0) ? one : Pack{};
+  return L::sum(small - zeros) > 1 + kFaintByChance * L::sum(entries - zeros);
 }
 
 // It starts from the equilibrated problem, and so is skipped wherever that has no faint entry.
