@@ -123,6 +123,38 @@ def test_shared_matrices_give_what_copies_of_them_do(backend, n):
     assert_close(slopes, expected | {name: expected[name].sum(axis=0) for name in "QAG"}, 1e-7)
 
 
+@pytest.mark.parametrize("dtype, tolerance", [(np.float64, 1e-8), (np.float32, 1e-4)])
+@pytest.mark.parametrize("count, n", [(20, 70), (130, 33)])  # Enough members for each of the kernel's layouts.
+@pytest.mark.parametrize("kind", ["plain", "bounds", "absent rows", "a repeated row", "a repeated equality", "ties"])
+def test_the_derivative_with_shared_equalities_eliminated(kind, count, n, dtype, tolerance):
+    rng, data = np.random.default_rng(0), published.dc3(np.random.default_rng(0), count, n)
+    data["c"] *= 2.0 ** rng.integers(0, 4, (count, 1))
+    if kind == "bounds":
+        data |= dict(lb=np.full(n, -1.5), ub=np.where(np.arange(n) % 2, 1.0, np.inf))
+    if kind == "absent rows":
+        data["h"] = np.where(rng.random((count, n // 2)) < 0.2, np.inf, data["h"])
+    if kind == "a repeated row":  # Only the members in which it is active need the whole system.
+        data["G"][1], data["h"][1] = data["G"][0], data["h"][0]
+    if kind == "a repeated equality":
+        data["A"][1], data["b"][:, 1] = data["A"][0], data["b"][:, 0]
+    if kind == "ties":  # Rounding makes this Q definite.
+        free = np.linalg.svd(np.r_[data["A"], data["G"][:-1]])[2][-1]
+        data["Q"] = np.eye(n) - np.outer(free, free)
+        data |= dict(c=data["c"] @ data["Q"], G=data["G"][:-1], h=data["h"][:-1])
+    data = cast(data, dtype)
+    copies = data | {name: np.stack([data[name]] * count) for name in "QAG"}
+    cotangent = random_like({"x": data["c"], "y": data["b"], "z": np.empty((count, len(data["G"])))})
+    (found, slopes), (_, expected) = (solve_and_pull_back(d, cotangent, "auto") for d in (data, copies))
+    assert_status(found, Status.SOLVED)
+    for name in "cb":
+        assert_close(slopes[name], expected[name], tolerance)
+
+    order = rng.permutation(count)
+    shuffled = data | {name: data[name][order] for name in "cbh" if data[name].ndim == 2}
+    again = solve_and_pull_back(shuffled, {name: value[order] for name, value in cotangent.items()}, "auto")[1]
+    np.testing.assert_array_equal(again["c"], slopes["c"][order])
+
+
 @pytest.mark.parametrize("batch", [1, 9])
 @pytest.mark.parametrize("states, inputs", [(5, 3), (13, 2), (37, 6)])
 def test_dense_blocks_in_a_sparse_factor(batch, states, inputs):

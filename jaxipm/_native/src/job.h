@@ -79,6 +79,8 @@ struct Batch : Sizes {
     return offset;
   }
 
+  bool shares_matrices() const { return (Q.axes | A.axes | G.axes) == 0; }
+
   // A row of `history` holds an iterate's figures, and then perhaps the iterate.
   Array recorded_figure(Index row, Index figure) const {
     return history.from(row * (history.size / recorded) + figure);

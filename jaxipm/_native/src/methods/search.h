@@ -42,11 +42,9 @@ class Search {
     L::for_each(0, numbers_.size * L::kElements, [&](Index i) { elements<L>(numbers_)[i] = Element{} + T(i); });
   }
 
-  // Returns where `point` looks optimal. It gives up where rows are dependent, or interior steps would be less work.
-  // `version` changes whenever the matrices do. `observe(where)` is called at each point on the way.
-  template <class Observe>
-  JAXIPM_CALLED Mask run(Mask wanted, Index version, Observe observe) {
-    const Job& job = problem_.job;
+  // Sets the basis to hold only the equalities, and returns where there is one. `version` changes whenever the matrices
+  // do.
+  Mask prepare(Index version) {
     weight_ = normaliser(largest<L>(problem_.diagonal, shape_.width));
     if (std::exchange(version_, version) != version || !problem_.shares_matrices) {
       hopeful_ = find_first_basis();
@@ -54,7 +52,17 @@ class Search {
     } else if (any(hopeful_)) {
       basis_.data.copy(*first_basis_);
     }
-    if (!any(wanted &= hopeful_)) return wanted;
+    return hopeful_;
+  }
+
+  const Matrix<L>& basis() const { return basis_; }
+
+  // Returns where `point` looks optimal. It gives up where rows are dependent, or interior steps would be less work.
+  // `observe(where)` is called at each point on the way.
+  template <class Observe>
+  JAXIPM_CALLED Mask run(Mask wanted, Index version, Observe observe) {
+    const Job& job = problem_.job;
+    if (!any(wanted &= prepare(version))) return wanted;
     wanted &= start();
 
     const Index stride = max<Index>(1, shape_.k / 4), budget = stride * (min(job.max_iter, kMostIterations) - 1);

@@ -50,7 +50,7 @@ struct Problem {
   JAXIPM_CALLED void load_matrices(const Group<L>& group) {
     matrices.load(group);
     rank_tolerance_ = Pack{};
-    shares_matrices = (job.Q.axes | job.A.axes | job.G.axes) == 0;
+    shares_matrices = job.shares_matrices();
     if constexpr (!L::kSparse) {
       if (shape.slacks > 0) couple_slacks();
     }

@@ -4,6 +4,7 @@
 #include "matrices/dense/ties.h"
 #include "newton/refinement.h"
 #include "problem/units.h"
+#include "solver/elimination.h"
 
 namespace jaxipm::JAXIPM_ISA {
 
@@ -26,13 +27,49 @@ class NewtonSolver {
         transposed_(job.transposed ? problem_.shape.rows : 0),
         particular_(problem_.cones ? kUsually : kNever, problem_.shape),
         units_(kRarely, problem_, scaling_),
-        ties_(kRarely, system_.in_frame(), scaling_) {}
+        ties_(kRarely, system_.in_frame(), scaling_),
+        elimination_(kNever, problem_, scaling_),
+        settled_(kNever, problem_.shape) {}
 
   void run(const Group<L>& group) {
     if (units_.was_used()) units_->reset();
     const Mask valid = scaling_.load(problem_, group, [] {});
     refiner_.thorough = scaling_.faint;
     load_point(group);
+    const Mask settled = solve_reduced(group, valid);
+    if (!any(settled)) {
+      solve_in_full(group, valid);
+    } else if (any(valid & ~settled)) {
+      settled_->copy(refiner_.solution);
+      solve_in_full(group, valid & ~settled);
+      refiner_.solution.copy(*settled_, settled);
+    }
+    scaling_.unscale(problem_, refiner_.solution);
+    if (problem_.cones) restore_last_part(group);
+    if (any(~finite_)) refiner_.solution.spoil(~finite_);
+    problem_.store_point(group, job_.out, refiner_.solution);
+  }
+
+ private:
+  static constexpr bool kMayEliminate = !L::kSparse && !L::kWarp;
+
+  struct NoElimination {
+    NoElimination(const Problem<L>&, const Scaling<L>&) {}
+  };
+
+  // Returns where the system was solved with no sign that it may be singular.
+  Mask solve_reduced(const Group<L>& group, Mask wanted) {
+    if constexpr (kMayEliminate) {
+      if (!Elimination<L>::suits(job_) || !any(wanted &= elimination_->prepare())) return Mask{};
+      system_.factors.reduced = &elimination_->factors;
+      wanted &= ~solve(group, wanted);
+      system_.factors.reduced = nullptr;
+      return wanted;
+    }
+    return Mask{};
+  }
+
+  void solve_in_full(const Group<L>& group, Mask valid) {
     const Mask unbalanced = problem_.cones ? valid & (propose_units(group).cones > 1) : Mask{};
     if (any(unbalanced)) change_units(group, unbalanced);
     Mask doubtful = solve(group, valid);
@@ -53,13 +90,8 @@ class NewtonSolver {
       }
     }
     if (any(refiner_.unmet)) finite_ &= ~(refiner_.unmet & is_complementary());
-    scaling_.unscale(problem_, refiner_.solution);
-    if (problem_.cones) restore_last_part(group);
-    if (any(~finite_)) refiner_.solution.spoil(~finite_);
-    problem_.store_point(group, job_.out, refiner_.solution);
   }
 
- private:
   // The ties are found in the variables of the frame. A lane with none does not go there, since that would round it.
   void project(Packs v, bool gradient, Mask where) {
     const Packs copy = rhs_.x;
@@ -180,6 +212,8 @@ class NewtonSolver {
   Mask finite_;
   OnDemand<Units<L>> units_;
   OnDemand<std::conditional_t<L::kSparse, SparseTies<L>, DenseTies<L>>> ties_;
+  OnDemand<std::conditional_t<kMayEliminate, Elimination<L>, NoElimination>> elimination_;
+  OnDemand<Point<L>> settled_;  // The solution in the lanes that the elimination served, while the others are solved.
 };
 
 }  // namespace jaxipm::JAXIPM_ISA

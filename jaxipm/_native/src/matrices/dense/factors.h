@@ -1,7 +1,7 @@
 // The Newton system of a dense problem, with the inequalities condensed, as in `jaxipm/_matrices/dense.py`.
 #pragma once
 
-#include "matrices/dense/ldl.h"
+#include "matrices/dense/reduced.h"
 #include "matrices/dense/slacks.h"
 #include "matrices/shifts.h"
 #include "problem/problem.h"
@@ -23,7 +23,7 @@ class DenseFactors {
         diagonal_(shape_.n),
         rhs_(shape_.n + shape_.p),
         slacks_(problem),
-        weighted_(gathers() ? min(problem.job.m, kDepth / 2) : 0, shape_.k) {}
+        gatherer_(problem.job.m, shape_.k) {}
 
   // Whether the loaded Q, with its diagonal enlarged by the fraction `ridge`, has no negative eigenvalue beyond
   // rounding.
@@ -45,6 +45,9 @@ class DenseFactors {
 
   // Returns where the factors exist.
   JAXIPM_CALLED Mask factor() {
+    if constexpr (!L::kWarp) {
+      if (reduced) return reduced->factor(shifts_);
+    }
     const Job& job = problem_.job;
     const Matrix<L>& R = ldl_.R;
     const Element growth = 1 + L::element(shifts_.factor) * T(kPivotRounding * kEps);
@@ -52,7 +55,7 @@ class DenseFactors {
 
     copy_primal_rows();
     if (job.p > 0) add_gram(R, ldl_.primal, problem_.matrices.A, 0, job.p, elements<L>(augmentation_));
-    add_inequalities(slacks_.eliminate(shifts_));
+    gatherer_.add(ldl_, problem_.matrices.G, slacks_.eliminate(shifts_));
     L::for_each(0, shape_.k, [&](Index j) {
       elements<L>(diagonal_)[j] = R.at(j, j) = (R.at(j, j) + elements<L>(shifts_.diagonal)[j]) * growth;
     });
@@ -72,6 +75,7 @@ class DenseFactors {
 
   // Where a pivot of the last factors may be nothing but regularisation and rounding.
   Mask may_be_singular() const {
+    if (reduced) return Mask{};
     const Meeting meeting;
     Element least = Element{} + INFINITY;
     for (Index j = 0; j < shape_.k; ++j) {
@@ -86,18 +90,19 @@ class DenseFactors {
   JAXIPM_CALLED void solve(const Point<L>& rhs, Pack weight, ConstPacks target, Point<L>& out) {
     const Index n = shape_.n, p = shape_.p, rows = shape_.rows;
     const Shifts<L>& shifts = shifts_;
+    const Pack augmentation = reduced ? Pack{} : shifts.augmentation;
     for (Index j = 0; j < n + p; ++j) rhs_[j] = weight * rhs.x[j];
-    for (Index i = 0; i < p; ++i) out.y[i] = shifts.augmentation * rhs_[n + i];
+    for (Index i = 0; i < p; ++i) out.y[i] = augmentation * rhs_[n + i];
     for (Index i = 0; i < rows; ++i) out.z[i] = -shifts.dual_step(i, weight * rhs.z[i], target[i]);
     if (shape_.slacks == 0) {
       problem_.matrices.add_transposes(out.y, out.z, rhs_);
       problem_.add_bound_transposes(out.z, rhs_);
-      ldl_.solve(rhs_, out.x);
+      solve_condensed(out);
       problem_.matrices.apply_inequalities(out.x, out.s);
     } else {
       solve_past_slacks(out);
     }
-    for (Index i = 0; i < p; ++i) out.y[i] *= 1 + shifts.augmentation * shifts.equality[i];
+    for (Index i = 0; i < p; ++i) out.y[i] *= 1 + augmentation * shifts.equality[i];
     problem_.apply_bounds(out.x, out.s);
     for (Index i = 0; i < rows; ++i) {
       const Pack room = weight * rhs.z[i] - out.s[i], wanted = target[i];
@@ -106,29 +111,16 @@ class DenseFactors {
     }
   }
 
+  ReducedFactors<L>* reduced = nullptr;  // If there are any, they stand in for these.
+
  private:
   static constexpr T kClearPivot = 1e4;
-  static constexpr Index kWorthGathering = 16;
 
-  bool gathers() const { return !L::kWarp && shape_.k >= kWorthGathering; }
-
-  // At a solution most rows have no weight, so the others are gathered.
-  void add_inequalities(const Element* weights) {
-    const Matrix<L>& G = problem_.matrices.G;
-    const auto counts = [](Element weight) { return any(weight - Pack{} != 0); };
-    Index counted = gathers() ? 0 : G.rows;
-    while (counted < G.rows && counts(weights[counted])) ++counted;
-    if (counted == G.rows) return add_gram(ldl_.R, ldl_.primal, G, 0, G.rows, weights);
-    Element gathered[kDepth / 2];
-    for (Index i = 0; i < G.rows;) {
-      Index count = 0;
-      for (; i < G.rows && count < weighted_.rows; ++i) {
-        if (!counts(weights[i])) continue;
-        for (Index j = 0; j < shape_.width; ++j) weighted_.row(count)[j] = G.row(i)[j];
-        gathered[count++] = weights[i];
-      }
-      add_gram(ldl_.R, ldl_.primal, weighted_, 0, count, gathered);
+  void solve_condensed(Point<L>& out) {
+    if constexpr (!L::kWarp) {
+      if (reduced) return reduced->solve(shifts_, rhs_, out);
     }
+    ldl_.solve(rhs_, out.x);
   }
 
   // The factors' vectors have no room for slacks, so the duals move up to the other variables, and back.
@@ -161,7 +153,7 @@ class DenseFactors {
   Vector<L> diagonal_;  // Of the primal block, before it was factored.
   Vector<L> rhs_;
   Slacks<L> slacks_;
-  Matrix<L> weighted_;
+  Gatherer<L> gatherer_;
 };
 
 }  // namespace jaxipm::JAXIPM_ISA
