@@ -64,6 +64,7 @@ COLUMN_ALLOWANCE = 30.0  # In a column's own roundings. Its residual includes it
 STOPPED_RAY = 1e-4  # A ray's residual if Q's rounding cut it short: iterates stop near 1 / sqrt(rounding).
 CANCELLED = 1e-2  # What a row or column of a certificate may keep of its own terms. In a false one it keeps them all.
 DROP_EXPONENTS = (0.4, 0.6, 0.8)  # Entries below `error^k` are dropped. Those outside a proof are near `error^0.5`.
+DOMINANT_DUALS = 5e-4  # Of the largest. What rounding leaves of dependent rows needs duals 1e7 times the others.
 FARKAS_SUPPORT = 100.0  # In certificate tolerances. Iterates leave about one in a row that is outside the conflict.
 FARKAS_CLEAR = 10.0  # The least ratio of margin to residual for projecting the duals, which moves the margin by that.
 

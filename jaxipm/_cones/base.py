@@ -154,11 +154,12 @@ class Cone(eqx.Module):
         return self.mapped(stretch, v, transposed)
 
     @abc.abstractmethod
-    def balanced(self, stretch: Vector, s: Vector, reach: Vector) -> Balanced:
+    def balanced(self, stretch: Vector, s: Vector, reach: Vector, terms: Vector) -> Balanced:
         """Change `stretch`, which has already been applied to `s`, so that the rows of `s` get one size.
 
         `reach` is `Gx` for a typical x. An entry of `s` far below it is zero by chance, and does not show its row's
-        size.
+        size. `terms` is `Gx` for the point's own x, with its signs mixed. A symmetric cone must not scale up an entry
+        that is small only because those cancel, since its rows are all measured against the largest terms.
         """
 
     @abc.abstractmethod

@@ -100,7 +100,7 @@ class Hypograph(Cone):
         t, u, last = self.named(v)
         return self.from_named(*self.matched(stretch[0], t, u, transposed), stretch[0] * last)
 
-    def balanced(self, stretch: Vector, s: Vector, reach: Vector) -> Balanced:
+    def balanced(self, stretch: Vector, s: Vector, reach: Vector, terms: Vector) -> Balanced:
         u, v = self.sizes(jnp.abs(s), jnp.abs(reach))
         k = stretch_by(u / v, ratio := disparity(u, v))
         return Balanced(k * stretch, jnp.full(3, jnp.maximum(u, k * v)), jnp.full(3, jnp.where(k == 1, 1, ratio)))

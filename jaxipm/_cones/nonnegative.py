@@ -83,7 +83,7 @@ class NonNegative(Symmetric):
     def mapped(self, stretch: Vector, v: Vector, transposed: bool = False) -> Vector:
         return v
 
-    def balanced(self, stretch: Vector, s: Vector, reach: Vector) -> Balanced:
+    def balanced(self, stretch: Vector, s: Vector, reach: Vector, terms: Vector) -> Balanced:
         return Balanced(stretch, s, jnp.ones_like(s))
 
     def without_small(self, v: Vector, least: Scalar, dual: bool) -> Vector:

@@ -159,8 +159,8 @@ class Product(Cone):
     def mapped_point(self, stretch: Vector, v: Vector, transposed: bool = False) -> Vector:
         return self._map(lambda cone, *parts: cone.mapped_point(*parts, transposed), stretch, v)
 
-    def balanced(self, stretch: Vector, s: Vector, reach: Vector) -> Balanced:
-        return self._map(lambda cone, *parts: cone.balanced(*parts), stretch, s, reach)
+    def balanced(self, stretch: Vector, s: Vector, reach: Vector, terms: Vector) -> Balanced:
+        return self._map(lambda cone, *parts: cone.balanced(*parts), stretch, s, reach, terms)
 
     def without_small(self, v: Vector, least: Scalar, dual: bool) -> Vector:
         return self._map(lambda cone, v: cone.without_small(v, least, dual), v)

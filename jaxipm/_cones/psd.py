@@ -166,14 +166,14 @@ class PSD(Symmetric):
         """`D V D`, for a diagonal D."""
         return stretch * v
 
-    def balanced(self, stretch: Vector, s: Vector, reach: Vector) -> Balanced:
+    def balanced(self, stretch: Vector, s: Vector, reach: Vector, terms: Vector) -> Balanced:
         (row, column), sizes = triangle(self.k), smat(jnp.maximum(jnp.abs(s), jnp.abs(reach)))
         whole = jnp.diagonal(sizes)
         # A diagonal entry is raised towards its `reach`, but only as far as `S_ii S_jj >= S_ij^2` requires.
         needed = jnp.where(np.eye(self.k, dtype=bool) | (whole[None] == 0), 0, sizes**2 / whole[None]).max(axis=1)
         diagonal = jnp.maximum(jnp.diagonal(smat(s)), jnp.where(needed > 0, jnp.minimum(whole, needed), whole))
         size = jnp.max(diagonal)
-        diagonal = jnp.where(diagonal > 0, diagonal, size)
+        diagonal = jnp.where(diagonal > 0, jnp.clip(jnp.abs(jnp.diagonal(smat(terms))), diagonal, size), size)
         ratio = disparity(size, jnp.min(diagonal))
         sides = stretch_by(jnp.sqrt(size / diagonal), ratio)
         ratio = jnp.where(jnp.all(sides == 1), 1, ratio)

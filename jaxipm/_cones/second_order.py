@@ -197,7 +197,7 @@ class SecondOrder(Symmetric):
             v = _boost(stretch[p], p, jnp.where(v[p] > 0, high, low), jnp.where(v[p] > 0, low, high), v)
         return v
 
-    def balanced(self, stretch: Vector, s: Vector, reach: Vector) -> Balanced:
+    def balanced(self, stretch: Vector, s: Vector, reach: Vector, terms: Vector) -> Balanced:
         if not self._pivots:
             return Balanced(stretch, self.pool(jnp.maximum(s, jnp.abs(reach))), jnp.ones_like(s))
         by_last = (stretch[-1] != 1) | ((stretch[1] == 1) & (jnp.abs(s[-1]) > jnp.abs(s[1])))
@@ -205,11 +205,12 @@ class SecondOrder(Symmetric):
         rest = jnp.sum(jnp.where(pivot, 0, _tail(jnp.maximum(s**2, reach**2))))
         signs = jnp.array([1, -1], s.dtype)
         sides = jnp.maximum(s[0] + signs * jnp.sum(jnp.where(pivot, s, 0)), 0)
-        far = jnp.abs(reach[0] + signs * jnp.sum(jnp.where(pivot, reach, 0)))
+        far, own = (jnp.abs(v[0] + signs * jnp.sum(jnp.where(pivot, v, 0))) for v in (reach, terms))
         # Raise `s[0] + s[p]` and `s[0] - s[p]` towards their `reach`, until their product covers the other rows'
         # squares.
         share = jnp.nanmin(jnp.append(rest / (far * sides[::-1]), jnp.sqrt(rest / far.prod())), initial=1)
-        high, low = jnp.maximum(sides, share * far)
+        sides = jnp.maximum(sides, share * far)
+        high, low = jnp.clip(own, sides, sides.max())
         ratio = jnp.where(rest > 0, disparity(high, low), 1)
         k = stretch_by(jnp.sqrt(low / high), ratio)
         size, ratio = (

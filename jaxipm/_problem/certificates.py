@@ -6,9 +6,17 @@ from jaxtyping import Array, Bool, Float
 
 from .._cones.base import Vector
 from .._jax.linalg import beyond, inner, largest
-from .._thresholds import CANCELLED, CERTIFICATE_REACH, COLUMN_ALLOWANCE, DROP_EXPONENTS, STOPPED_RAY, precision_of
+from .._thresholds import (
+    CANCELLED,
+    CERTIFICATE_REACH,
+    COLUMN_ALLOWANCE,
+    DOMINANT_DUALS,
+    DROP_EXPONENTS,
+    STOPPED_RAY,
+    precision_of,
+)
 from .program import Point, Problem, Scalar
-from .rounding import visible_rounding
+from .rounding import rank_tolerance, visible_rounding
 from .scaling import Scaled, Scaling
 
 
@@ -99,10 +107,10 @@ def holds_without_small(problem: Problem, point: Point, infeasible: Bool[Array, 
     def cancels(total: Float[Array, " k"], terms: Float[Array, " k"]) -> Bool[Array, ""]:
         return jnp.all(jnp.abs(total) <= CANCELLED * terms)
 
-    def conflicts(least: Scalar) -> Bool[Array, ""]:
+    def conflicts(least: Scalar) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
         kept = Point(point.x, beyond(point.y, least), cone.without_small(point.z, least, True), point.s)
         cancelled = cancels(problem.transposed(kept), sizes.transposed(jax.tree.map(jnp.abs, kept)))
-        return cancelled & (2 * farkas_margin(problem, kept) > farkas_margin(problem, point))
+        return cancelled, 2 * farkas_margin(problem, kept) > farkas_margin(problem, point)
 
     def descends(least: Scalar) -> Bool[Array, ""]:
         x, s = beyond(point.x, least), cone.without_small(point.s, least, False)
@@ -115,4 +123,7 @@ def holds_without_small(problem: Problem, point: Point, infeasible: Bool[Array, 
     blocked = jnp.maximum(largest(problem.matrices.A_times(point.x), blocking(point.x, point.s)), 1)
     error = jnp.maximum(jnp.where(infeasible, largest(problem.transposed(point)), blocked) / size, eps)
     thresholds = size * error ** jnp.array(DROP_EXPONENTS, size.dtype)
-    return jnp.where(infeasible, jax.vmap(conflicts)(thresholds), jax.vmap(descends)(thresholds)).any()
+    cancelled, margins = jax.vmap(conflicts)(jnp.append(thresholds, DOMINANT_DUALS * size))
+    # Large duals that cancel and add no margin are on dependent rows. The rest rests on what rounding left of those.
+    rounded = cancelled[-1] & ~margins[-1] & (rank_tolerance(problem) == visible_rounding(problem))
+    return jnp.where(infeasible, (cancelled & margins)[:-1].any() & ~rounded, jax.vmap(descends)(thresholds).any())

@@ -43,7 +43,8 @@ def propose(given: Problem, scaled: Scaled, point: Point) -> Proposal:
         return Proposal(units, uneven, jnp.zeros_like(uneven), jnp.ones_like(size), jnp.zeros_like(size))
 
     cone = problem.cone
-    found = cone.balanced(scaling.balance.stretch, point.s, problem.G_times(floor * irregular(point.x)))
+    reach, terms = (problem.G_times(x * irregular(point.x)) for x in (floor, point.x))
+    found = cone.balanced(scaling.balance.stretch, point.s, reach, terms)
     balance = Balance(cone, found.stretch)
     # A cone may hold a variable far below the floor, as `t >= x^3` does t. So limit each column's factor, until none of
     # its terms exceeds its cone's size.

@@ -39,7 +39,7 @@ class Hypograph {
     put(slack, s), put(choose(dual.size() <= negligible, zero, dual), z);
   }
 
-  Imbalance<E> balance(const E* s, const E* reach, E* stretch) const {
+  Imbalance<E> balance(const E* s, const E* reach, const E*, E* stretch) const {
     const auto [u, v] = shape_.sizes(get(s).magnitudes(), get(reach).magnitudes());
     const E ratio = min(u, v) > 0 ? max(u / v, v / u) : E{} + 1, k = stretch_by(u / v, ratio);
     stretch[0] *= k;

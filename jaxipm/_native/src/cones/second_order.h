@@ -52,7 +52,8 @@ class SecondOrder {
 
   // A boost multiplies s[0] + s[p] by k and divides s[0] - s[p] by k, where p is the tail's first row or its last.
   // `stretch[p]` holds k. This multiplies it by what balances `s`, whose entries count as zero below their `reach`.
-  Imbalance<E> balance(const E* s, const E* reach, E* stretch) const {
+  // A side that is small only because its `terms` cancel is left so.
+  Imbalance<E> balance(const E* s, const E* reach, const E* terms, E* stretch) const {
     const Index first = 1 + padded_, last = k_ - 1;
     const auto by_last = (stretch[last] != 1) | ((stretch[first] == 1) & (abs(s[last]) > abs(s[first])));
     E rest = {};
@@ -66,7 +67,9 @@ class SecondOrder {
     // Raises s[0] + s[p] and s[0] - s[p] towards their `reach`, until their product covers the other rows' squares.
     const E share =
         min(min(min(E{} + 1, rest / (u_reach * v)), rest / (v_reach * u)), sqrt(rest / (u_reach * v_reach)));
-    const E high = max(u, share * u_reach), low = max(v, share * v_reach);
+    const E u_size = max(u, share * u_reach), v_size = max(v, share * v_reach), most = max(u_size, v_size);
+    const E along = by_last ? terms[last] : terms[first];
+    const E high = clip(abs(terms[0] + along), u_size, most), low = clip(abs(terms[0] - along), v_size, most);
     const E ratio = (min(high, low) > 0) & (rest > 0) ? max(high / low, low / high) : E{} + 1;
     const E k = first == last ? E{} + 1 : stretch_by(sqrt(low / high), ratio);
     stretch[first] *= by_last ? E{} + 1 : k, stretch[last] *= by_last ? k : E{} + 1;

@@ -50,7 +50,7 @@ class Semidefinite {
   }
 
   // The map is S -> DSD for a diagonal D, and `stretch` holds each row's factor.
-  Imbalance<E> balance(const E* s, const E* reach, E* stretch) const {
+  Imbalance<E> balance(const E* s, const E* reach, const E* terms, E* stretch) const {
     E *const sizes = elements<L>(work_), *const sides = spare(), size = {}, least = E{} + INFINITY;
     for (Index r = 0; r < rows_; ++r) sizes[r] = max(abs(s[r]), abs(reach[r]));
     // A diagonal entry is raised towards its `reach`, but only as far as S_ii S_jj >= S_ij^2 requires.
@@ -63,7 +63,8 @@ class Semidefinite {
       const E whole = sizes[place(i, i)];
       size = max(size, sides[i] = max(s[place(i, i)], needed > 0 ? min(whole, needed) : whole));
     }
-    for (Index i = 0; i < k_; ++i) least = min(least, sides[i] = sides[i] > 0 ? sides[i] : size);
+    for (Index i = 0; i < k_; ++i)
+      least = min(least, sides[i] = sides[i] > 0 ? clip(abs(terms[place(i, i)]), sides[i], size) : size);
     const E ratio = may_stretch_ ? (least > 0 ? size / least : E{} + 1) : E{} + 1;
     for (Index i = 0; i < k_; ++i) sides[i] = stretch_by(sqrt(size / sides[i]), ratio);
     for_entries([&](Index r, Index i, Index j) { stretch[r] *= sides[i] * sides[j]; });

@@ -39,8 +39,15 @@ class Certificates {
     likely &= margin > (noise + rounding) * terms + kCertificateReach * problem_.least_size * L::sum(forgiven);
     likely &= (leftover <= tolerance * size) & (leftover * problem_.least_size <= kFloat64.margin * margin) &
               ((L::greatest(as_given) <= tolerance * margin) | (leftover <= noise * size));
-    return for_some_threshold(likely, whole / size,
-                              [&](Pack share) { return conflicts_without_small(point, margin, share * size); });
+    // Large duals that cancel and add no margin are on dependent rows. The rest rests on what rounding left of those.
+    if (rounding > 0 && any(likely)) {
+      const auto [cancels, conflicts] = without_small(point, margin, kDominantDuals * size);
+      likely &= ~cancels | conflicts | (problem_.rank_tolerance() < rounding);
+    }
+    return for_some_threshold(likely, whole / size, [&](Pack share) {
+      const auto [cancels, conflicts] = without_small(point, margin, share * size);
+      return cancels & conflicts;
+    });
   }
 
   // The relative size of `transposed`, where the margin is clear enough for `solver/farkas.h` to work on. Elsewhere
@@ -109,8 +116,9 @@ class Certificates {
   }
 
   // A problem whose solution is merely far away has duals that seem to prove it infeasible, but only by their smallest
-  // entries. So those are dropped, and each column must then cancel beside its own terms.
-  JAXIPM_CALLED Mask conflicts_without_small(const Point<L>& point, Pack margin, Pack least) {
+  // entries. So those are dropped, and each column must then cancel beside its own terms. Returns where they do, and
+  // where most of the margin is left.
+  JAXIPM_CALLED std::pair<Mask, Mask> without_small(const Point<L>& point, Pack margin, Pack least) {
     auto& [kept, image, magnitudes] = *work_;
     kept.copy(point);
     for (Index i = 0; i < shape_.p; ++i) kept.y[i] = beyond(kept.y[i], least);
@@ -122,7 +130,7 @@ class Certificates {
     Pack excess = {};
     for (Index j = 0; j < shape_.n; ++j) excess = max(excess, abs(image.x[j]) - kCancelled * magnitudes.x[j]);
     const Pack left = -inner<L>(problem_.b, kept.y, shape_.p) - inner<L>(problem_.h, kept.z, shape_.rows);
-    return (L::greatest(excess) == 0) & (2 * left > margin);
+    return {L::greatest(excess) == 0, 2 * left > margin};
   }
 
   // The same for a ray, whose slack shows that its image lies in the cones.

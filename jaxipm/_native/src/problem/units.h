@@ -51,7 +51,9 @@ class Units {
     if (!problem_.cones) return gain;
     next_stretch_.copy(problem_.cones.stretch);
     problem_.apply_rows(work_.x, sizes_);
-    const auto [cones, symmetric] = problem_.cones.balance(point.s, sizes_);
+    for (Index j = 0; j < shape_.n; ++j) work_.x[j] *= point.x[j] / floor;
+    problem_.apply_rows(work_.x, work_.z);
+    const auto [cones, symmetric] = problem_.cones.balance(point.s, sizes_, work_.z);
     for (Index i = 0; i < next_stretch_.size; ++i)
       next_stretch_[i] = std::exchange(problem_.cones.stretch[i], next_stretch_[i]);
     return {gain.columns, cones, symmetric};
