@@ -33,6 +33,7 @@ FITTED = 0.02  # They end once no factor's fourth root changes by more.
 UNEVEN_SIZES = 1e3  # A smaller ratio among the variables costs a Newton matrix under six digits, which it can spare.
 WORTH_BALANCING = 256.0  # The same for the rows of one cone, whose ratio also enters the cone's own scaling.
 LEAST_VARIABLE = 1e-6  # Relative to the smallest right side. A smaller x is taken for zero, not for a size to scale up.
+CANCELLED_SIDE = 1e-2  # Of its terms. A symmetric cone's side that has cancelled to less is not scaled up any further.
 SMALL_OBJECTIVE = 1e-3  # Terms this far below `|c| |x|` mean that only the smallest variables have a cost.
 
 # Data that were rounded to float32.

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.linalg import block_diag
 
 from benchmarks.plants import PLANTS
-from jaxipm import Status
-from tests.solving import assert_status, cast, solve_and_pull_back
+from jaxipm import PSD, SecondOrder, Status, solve_conic
+from tests.solving import assert_close, assert_status, cast, solve, solve_and_pull_back
 
 COUNT, HORIZON = 32, 8
 pytestmark = [pytest.mark.also_sparse, pytest.mark.slow_in_pure_jax]
@@ -75,3 +76,40 @@ def test_entries_that_are_small_in_any_units_leave_good_units_alone(backend):
     points, centres = np.linspace(0, 1, 16) ** 3, np.linspace(0, 1, 24)
     A = np.c_[np.exp(-((16 * np.subtract.outer(points, centres)) ** 2)), -np.eye(16)]
     assert np.abs(errors(np.ones(40), A, drawn_units(0), backend)).max() < 1e-9
+
+
+def test_a_rounded_sum_of_equalities_proves_nothing(backend):
+    """As stored it is one more equality, which the bounded inputs cannot meet."""
+    A, b = dynamics().copy(), np.zeros((COUNT, 4 * HORIZON))
+    b[:, :4], A[-1] = np.random.default_rng(0).uniform(-1, 1, (COUNT, 4)), A[8] + A[9]
+    limit = np.tile([np.inf] * 4 + [3], HORIZON)
+    data = dict(Q=np.eye(len(limit)), c=np.zeros((COUNT, len(limit))), A=A, b=b, lb=-limit, ub=limit)
+    found, expected = (solve(cast(data, dtype), backend) for dtype in (np.float32, np.float64))
+    assert_status(found, Status.SOLVED)
+    assert_close(found.x, expected.x, 1e-4)
+
+
+X, T, ONE = np.eye(3)
+EPIGRAPHS = {  # Of costs that are x^2 near zero, with the rows as coefficients of (x, t, 1).
+    "square": (SecondOrder(3), [ONE + T, ONE - T, 2 * X]),
+    "matrix": (PSD(2), [T, 2**0.5 * X, ONE]),
+    "hyperbola": (SecondOrder(3), [T, ONE, 2**0.5 * X]),
+}
+
+
+@pytest.mark.parametrize("name", EPIGRAPHS)
+def test_cones_whose_variables_are_nearly_at_rest(backend, name):
+    """One block of a regulator starts at zero or near it, and in some members another is far from it."""
+    (cone, rows), A, rng = EPIGRAPHS[name], block_diag(dynamics()[:16, :20], [[1.0]]), np.random.default_rng(0)
+    (p, n), rows, b = A.shape, np.array(rows), np.zeros((COUNT, len(A)))
+    b[:, :4] = rng.normal(size=(COUNT, 4)) * rng.choice([0, 1e-9, 1e-7, 1e-5], (COUNT, 1))
+    b[:, -1], weights = rng.choice([0, 0.1], COUNT), rng.normal(size=(COUNT, n))
+    G = -np.hstack([np.kron(np.eye(n), rows[:, :1]), np.kron(np.eye(n), rows[:, 1:2])])
+    data = dict(Q=np.zeros((2 * n, 2 * n)), c=np.tile(np.repeat([0.0, 1], n), (COUNT, 1)), b=b, G=G)
+    data |= dict(A=np.c_[A, 0 * A], h=np.tile(rows[:, 2], n))
+    cotangent = {"x": np.c_[weights, 0 * weights]}
+    solution, gradient = solve_and_pull_back(data, cotangent, backend, solve_conic, cones=(cone,) * n)
+    inverse = np.linalg.inv(np.block([[2 * np.eye(n), A.T], [A, np.zeros((p, p))]]))
+    assert_status(solution, Status.SOLVED)
+    assert_close(solution.x[:, :n], b @ inverse[n:, :n], 1e-11)
+    assert_close(gradient["b"], weights @ inverse[:n, n:], 1e-6)

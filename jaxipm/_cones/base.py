@@ -158,8 +158,8 @@ class Cone(eqx.Module):
         """Change `stretch`, which has already been applied to `s`, so that the rows of `s` get one size.
 
         `reach` is `Gx` for a typical x. An entry of `s` far below it is zero by chance, and does not show its row's
-        size. `terms` is `Gx` for the point's own x, with its signs mixed. A symmetric cone must not scale up an entry
-        that is small only because those cancel, since its rows are all measured against the largest terms.
+        size. `terms` is a fraction of `Gx` for the point's own x, with its signs mixed. A symmetric cone must not scale
+        up an entry that is smaller only because those cancel, since all its rows are measured against the largest.
         """
 
     @abc.abstractmethod

@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._jax.linalg import inner, largest, normaliser
-from .._thresholds import LEAST_VARIABLE, SMALL_OBJECTIVE, UNEVEN_SIZES, precision_of
+from .._thresholds import CANCELLED_SIDE, LEAST_VARIABLE, SMALL_OBJECTIVE, UNEVEN_SIZES, precision_of
 from .assessment import objective_floor
+from .certificates import least_size
 from .natural_units import natural_units
 from .program import Point, Problem, Scalar
 from .rounding import row_terms
@@ -31,11 +32,18 @@ def first_units(problem: Problem) -> Units:
     return Units(natural_units(problem), Balance.none(problem))
 
 
-def propose(given: Problem, scaled: Scaled, point: Point) -> Proposal:
-    """`point` is in the units of `scaled`, which are those of the problem `given`."""
+def propose(given: Problem, scaled: Scaled, point: Point, exact: Bool[Array, ""] | bool) -> Proposal:
+    """`point` is in the units of `scaled`, which are those of the problem `given`.
+
+    If it is an `exact` solution, its small entries need no units of their own, unless a large dual makes them matter.
+    Their curvature would be lost in such units. Only a cone that is not symmetric still needs its own sizes.
+    """
     problem, scaling, size = scaled.program.model(point), scaled.scaling, largest(point.x)
     side = jnp.minimum(scaling.least_side, jnp.maximum(size, 1))
-    floor = jnp.clip(size, LEAST_VARIABLE * side, side)  # A smaller variable may as well be zero.
+    least = jnp.clip(size, LEAST_VARIABLE * side, side)  # A smaller variable may as well be zero.
+    others = jnp.where(size > LEAST_VARIABLE * side, jnp.minimum(size, 1), 1)
+    duals = jnp.maximum(largest(problem.rows.split(point.z)[0]), 1)
+    floor = jnp.where(exact, jnp.maximum(least, others / duals), least)
     sizes, to_given = jnp.maximum(jnp.abs(point.x), floor), scaling.unit * scaling.column
     column, uneven = to_given * sizes, jnp.max(sizes) > UNEVEN_SIZES * jnp.min(sizes)
     if scaling.balance is None:
@@ -43,7 +51,9 @@ def propose(given: Problem, scaled: Scaled, point: Point) -> Proposal:
         return Proposal(units, uneven, jnp.zeros_like(uneven), jnp.ones_like(size), jnp.zeros_like(size))
 
     cone = problem.cone
-    reach, terms = (problem.G_times(x * irregular(point.x)) for x in (floor, point.x))
+    reach = problem.G_times(irregular(point.x)) * jnp.where(cone.product_rows(), floor, least)
+    # Iterates that run away cancel too, and that must still show.
+    terms = problem.G_times(CANCELLED_SIDE * jnp.minimum(jnp.abs(point.x), least_size(problem)) * irregular(point.x))
     found = cone.balanced(scaling.balance.stretch, point.s, reach, terms)
     balance = Balance(cone, found.stretch)
     # A cone may hold a variable far below the floor, as `t >= x^3` does t. So limit each column's factor, until none of

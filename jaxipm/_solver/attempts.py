@@ -78,7 +78,8 @@ def attempt_solve(
         if is_qp(problem):
             return attempt.outcome
         return _unless(
-            propose(problem, scaled, attempt.best).hidden_error > HIDDEN_ERROR * settings.tol, attempt.outcome
+            propose(problem, scaled, attempt.best, attempt.polished).hidden_error > HIDDEN_ERROR * settings.tol,
+            attempt.outcome,
         )
 
     @jax.jit  # So that it is traced once.
@@ -120,7 +121,8 @@ def _diagnose(
     # If the solution is far away, the best point may be the start. The last iterate then shows its units better.
     near = settings.tol**0.5
     far = failed & ~attempt.conflict & ~(attempt.error <= near) & attempt.last.is_finite()
-    proposal = propose(given, scaled, select(far, attempt.last, attempt.best) if curved else attempt.best)
+    point = select(far, attempt.last, attempt.best) if curved else attempt.best
+    proposal = propose(given, scaled, point, solved & attempt.polished)
     doubtful = solved & (proposal.hidden_error > HIDDEN_ERROR * settings.tol)
     rough = ~attempt.polished | (proposal.symmetric_ratio * attempt.error > settings.tol)
     if outcome.ambiguous is not None:  # In an unbalanced cone, independent rows may look dependent.

@@ -45,7 +45,7 @@ def _solve_newton(settings: Settings, known: Scaling | None, problem: Problem, g
 
 def _suited(problem: Problem, given: Point, scaling: Scaling, settings: Settings) -> Scaling:
     """Units in which a solve succeeded may still make this system look singular."""
-    proposal = propose(problem, Scaled(scaling.apply(problem), scaling), scaling.scale(given))
+    proposal = propose(problem, Scaled(scaling.apply(problem), scaling), scaling.scale(given), not is_qp(problem))
     wanted = proposal.unbalanced
     if problem.matrices.quadratic:
         diagonal = problem.matrices.Q_diagonal() * scaling.column**2

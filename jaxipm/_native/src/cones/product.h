@@ -120,10 +120,12 @@ class Cones {
   }
 
   // Changes `stretch` so as to balance `s`, and overwrites `reach` with each cone's size. Returns the largest ratio
-  // that this removes, among all cones and among the symmetric ones.
-  std::pair<Pack, Pack> balance(ConstPacks s, Packs reach, ConstPacks terms) {
+  // that this removes, among all cones and among the symmetric ones. The others' `reach` is first multiplied by
+  // `nonsymmetric`.
+  std::pair<Pack, Pack> balance(ConstPacks s, Packs reach, ConstPacks terms, Pack nonsymmetric) {
     Element most = Element{} + 1, symmetric = most;
     for_each([&](auto cone, Index first, const Cone& given) {
+      for (Index i = 0; !cone.kSymmetric && i < given.size; ++i) at(reach, first)[i] *= L::element(nonsymmetric);
       const auto [size, ratio] = cone.balance(at(s, first), at(reach, first), at(terms, first), at(stretch, first));
       for (Index i = 0; i < given.size; ++i) at(reach, first)[i] = size;
       most = max(most, ratio), symmetric = cone.kSymmetric ? max(symmetric, ratio) : symmetric;

@@ -31,10 +31,13 @@ class Units {
     problem_.cones.stretched = false;
   }
 
-  // Plans the units for a scaled point. `adopt` must follow.
-  JAXIPM_CALLED Gain propose(const Point<L>& point) {
+  // Plans the units for a scaled point, which may be an `exact` solution. `adopt` must follow.
+  JAXIPM_CALLED Gain propose(const Point<L>& point, Mask exact) {
     const Pack size = largest<L>(point.x, shape_.n), side = min(scaling_.least_side, max(size, splat<Pack>(1)));
-    const Pack floor = max(min(side, size), kLeastVariable * side);  // A smaller variable may as well be zero.
+    const Pack least = max(min(side, size), kLeastVariable * side);  // A smaller variable may as well be zero.
+    const Pack others = size > kLeastVariable * side ? min(size, splat<Pack>(1)) : splat<Pack>(1);
+    const Pack duals = max(splat<Pack>(1), largest<L>(point.z, shape_.m));
+    const Pack floor = exact ? max(least, others / duals) : least;
     Pack widest = {}, narrowest = splat<Pack>(INFINITY);
     work_.all.clear();
     L::for_each(0, problem_.job.n, [&](Index j) {
@@ -51,9 +54,10 @@ class Units {
     if (!problem_.cones) return gain;
     next_stretch_.copy(problem_.cones.stretch);
     problem_.apply_rows(work_.x, sizes_);
-    for (Index j = 0; j < shape_.n; ++j) work_.x[j] *= point.x[j] / floor;
+    for (Index j = 0; j < shape_.n; ++j)
+      work_.x[j] *= kCancelledSide * min(abs(point.x[j]), problem_.least_size) / floor;
     problem_.apply_rows(work_.x, work_.z);
-    const auto [cones, symmetric] = problem_.cones.balance(point.s, sizes_, work_.z);
+    const auto [cones, symmetric] = problem_.cones.balance(point.s, sizes_, work_.z, least / floor);
     for (Index i = 0; i < next_stretch_.size; ++i)
       next_stretch_[i] = std::exchange(problem_.cones.stretch[i], next_stretch_[i]);
     return {gain.columns, cones, symmetric};

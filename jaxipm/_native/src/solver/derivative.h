@@ -115,7 +115,7 @@ class NewtonSolver {
   typename Units<L>::Gain propose_units(const Group<L>& group) {
     group.load(job_.x, 0, job_.n, point_.x);
     for (Index j = 0; j < problem_.shape.n; ++j) point_.x[j] *= scaling_.inverse_column[j] / scaling_.unit;
-    return units_->propose(point_);
+    return units_->propose(point_, problem_.cones ? ~Mask{} : Mask{});
   }
 
   JAXIPM_CALLED void change_units(const Group<L>& group, Mask where) {

@@ -168,7 +168,7 @@ class Solver {
     // If the solution is far away, the best point may be the start. The last iterate then shows its units better.
     const Mask far = failed & ~conflict_ & ~(best_.assessment.error <= std::sqrt(job_.tol));
     if (problem_.cones) interior_.point.copy(best_.point, ~(far & interior_.point.is_finite()));
-    const auto gain = units_->propose(problem_.cones ? interior_.point : best_.point);
+    const auto gain = units_->propose(problem_.cones ? interior_.point : best_.point, has(kSolved) & ~unpolished_);
     const Mask uneven = attempts <= 1 + extra_attempts() ? gain.columns > kUnevenSizes : Mask{},
                solved = tried & has(kSolved);
     Mask unbalanced = gain.cones > 1;
