@@ -154,7 +154,7 @@ class Eigensolver {
 
  private:
   static constexpr int kMostSweeps = 40;
-  static constexpr T kClose = 1e-4;
+  static constexpr T kClose = 1e-8;
 
   // So that no square overflows. Returns the factor.
   Element normalise(SquareView<L> A) const {
