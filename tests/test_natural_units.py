@@ -78,6 +78,15 @@ def test_entries_that_are_small_in_any_units_leave_good_units_alone(backend):
     assert np.abs(errors(np.ones(40), A, drawn_units(0), backend)).max() < 1e-9
 
 
+def test_shared_units_outlast_a_member_with_invalid_data(backend):
+    units, rng = drawn_units(14)[0], np.random.default_rng(0)
+    data = dict(Q=np.diag(np.tile([0, 0, 0, 0, 1.0], HORIZON) / units**2), A=dynamics() / units[None])
+    data |= dict(c=rng.normal(size=(COUNT, len(units))) / units[None], b=np.zeros((COUNT, 4 * HORIZON)))
+    expected = solve(data, backend)
+    data["c"][:8, 0] = np.nan
+    np.testing.assert_array_equal(solve(data, backend).x[8:], expected.x[8:])
+
+
 def test_a_rounded_sum_of_equalities_proves_nothing(backend):
     """As stored it is one more equality, which the bounded inputs cannot meet."""
     A, b = dynamics().copy(), np.zeros((COUNT, 4 * HORIZON))

@@ -51,7 +51,7 @@ def propose(given: Problem, scaled: Scaled, point: Point, exact: Bool[Array, ""]
         return Proposal(units, uneven, jnp.zeros_like(uneven), jnp.ones_like(size), jnp.zeros_like(size))
 
     cone = problem.cone
-    reach = problem.G_times(irregular(point.x)) * jnp.where(cone.product_rows(), floor, least)
+    reach = problem.G_times(jnp.asarray(irregular(point.x))) * jnp.where(cone.product_rows(), floor, least)
     # Iterates that run away cancel too, and that must still show.
     terms = problem.G_times(CANCELLED_SIDE * jnp.minimum(jnp.abs(point.x), least_size(problem)) * irregular(point.x))
     found = cone.balanced(scaling.balance.stretch, point.s, reach, terms)

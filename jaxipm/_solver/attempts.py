@@ -77,10 +77,8 @@ def attempt_solve(
         attempt = solve(scaled, scaled, one, status)
         if is_qp(problem):
             return attempt.outcome
-        return _unless(
-            propose(problem, scaled, attempt.best, attempt.polished).hidden_error > HIDDEN_ERROR * settings.tol,
-            attempt.outcome,
-        )
+        hidden = propose(problem, scaled, attempt.best, attempt.polished).hidden_error
+        return _unless(hidden > HIDDEN_ERROR * settings.tol, attempt.outcome)
 
     @jax.jit  # So that it is traced once.
     def follow(plan: _Plan) -> tuple[Outcome, _Plan]:
@@ -102,9 +100,8 @@ def attempt_solve(
         return select(plan.wanted & ((plan.number == 1) | ~undecided), outcome, kept), following
 
     no, nan = jnp.array(False), jnp.nan * one
-    first = vary(
-        _Plan(first_units(problem), 0 * one, one, problem.c, no, nan, nan, jnp.int32(1), ~no), (problem, status)
-    )
+    units = first_units(problem)
+    first = vary(_Plan(units, 0 * one, one, problem.c, no, nan, nan, jnp.int32(1), ~no), (problem, status))
     blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), jax.eval_shape(follow, first)[0])
     return repeat(lambda state: state[1].wanted, again, (blank, first), ATTEMPTS, False, guard=False)[0]
 

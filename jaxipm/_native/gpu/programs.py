@@ -16,7 +16,7 @@ from .. import loader
 from ..direct import TASKS
 from . import nvrtc
 
-MOST_BYTES = 16 << 20  # For one problem. A warp would take seconds over a larger one.
+MOST_BYTES = 32 << 20  # For one problem. A warp would take seconds over a larger one.
 _MOST_WORKSPACE = 512 << 20
 _MOST_BLOCKS = 1056  # Eight on each multiprocessor of an H100, which is what its registers allow.
 _lock = threading.Lock()

@@ -67,7 +67,8 @@ class NaturalUnits {
   // Copies the entries that are above `least` in the kept units.
   JAXIPM_CALLED void take_entries(T least) {
     matrices_.copy(problem_.matrices);
-    for (Index j = 0; j < shape_.n; ++j) curvature_[j] = sqrt(max(Pack{}, problem_.diagonal[j]));
+    const Pack weight = normaliser(largest<L>(problem_.diagonal, shape_.n));  // So that c's size changes no bit.
+    for (Index j = 0; j < shape_.n; ++j) curvature_[j] = sqrt(max(Pack{}, weight * problem_.diagonal[j]));
     rescale(kept_);
     map([=](auto entry) { return abs(entry) > least ? abs(entry) : decltype(entry){}; });
   }

@@ -36,7 +36,7 @@ class Scaling {
     prepare();
     first.fill(1);
     Mask valid = equilibrate(problem, false);
-    faint = valid & has_faint_entries(problem);
+    faint = has_faint_entries(problem);  // Even where the vectors are invalid, since the next member may keep this.
     if (any(faint) && any(natural_->improve(column, first, faint))) {
       problem.load(group);
       prepare();
