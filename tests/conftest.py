@@ -22,7 +22,7 @@ gc.set_threshold(100_000)  # Tracing makes many objects, and looking for cycles 
 pytest.register_assert_rewrite("tests.checkers")
 
 _DENSE_QP_TESTS = "cases conditioning degenerate_gradients derivatives elastic kernel kernel_search rounding".split()
-_DENSE_QP_TESTS += ["statuses", "training_options"]
+_DENSE_QP_TESTS += ["natural_units", "statuses", "training_options"]
 _NOT_FOR_A_GPU = re.compile("cone|many_soft_rows|do_not_cycle")  # The last two are too large, and too slow emulated.
 
 
