@@ -23,6 +23,7 @@ SMALL_COST = 1e-6  # A smaller cost is below float64's `resolution`, so the obje
 
 FAINT = 1e-5  # Of its row's largest entry. Above this, Ruiz's units are near enough.
 FAINT_BY_CHANCE = 2e-4  # This share of the nonzeros, and one more, mean nothing: ten times what a Gaussian matrix has.
+EVEN_CURVATURE = 1e-6  # If all of Q's diagonal is within this of its largest, the units are sound, whatever is faint.
 NEGLIGIBLE = 1e-10  # A smaller entry may be the rounding of a zero, so the first fit leaves it out.
 FAINT_LEFT = 0.125  # Of the faint entries. A fit that leaves more may have made noise clear, and real entries faint.
 FITTING_PASSES = 32  # Enough for units that are 1e16 apart.

@@ -20,7 +20,7 @@ from .._cones.base import Cone
 from .._jax.control import repeat, vary
 from .._jax.linalg import inner, largest, normaliser
 from .._matrices.base import Matrices, PerEquality, PerInequality, PerVariable, Scalar
-from .._thresholds import FAINT, FAINT_BY_CHANCE, FAINT_LEFT, FITTED, FITTING_PASSES, NEGLIGIBLE
+from .._thresholds import EVEN_CURVATURE, FAINT, FAINT_BY_CHANCE, FAINT_LEFT, FITTED, FITTING_PASSES, NEGLIGIBLE
 from .program import Problem
 
 _Rows = tuple[Scalar, PerEquality, PerInequality]
@@ -56,12 +56,14 @@ class _Entries(NamedTuple):
 
 
 def has_faint_entries(problem: Problem) -> Bool[Array, ""]:
+    """They do not count if the curvature vouches for the units."""
     entries = _entries(problem, jnp.ones_like(problem.c))
     arrays = entries.curvature, *entries.matrices.constraint_entries()
     nonzero, clear = (
         sum(jnp.sum(jnp.abs(array) > least, dtype=array.dtype) for array in arrays) for least in (0, FAINT)
     )
-    return jnp.asarray(nonzero - clear > 1 + FAINT_BY_CHANCE * nonzero)
+    even = jnp.min(entries.curvature[: len(problem.c) - problem.slacks]) ** 2 > EVEN_CURVATURE
+    return ~even & (nonzero - clear > 1 + FAINT_BY_CHANCE * nonzero)
 
 
 def natural_units(problem: Problem) -> PerVariable:

@@ -5,18 +5,27 @@
 
 namespace jaxipm::JAXIPM_ISA {
 
-// Of a problem that has been equilibrated.
+// Of a problem that has been equilibrated. They do not count if its curvature vouches for the units.
 template <class L>
 typename L::Mask has_faint_entries(const Problem<L>& problem) {
   JAXIPM_LAYOUT_TYPES(L);
-  const Pack one = splat<Pack>(1), weak = kFaint * kFaint * largest<L>(problem.diagonal, problem.shape.n);
+  const Pack one = splat<Pack>(1), strongest = largest<L>(problem.diagonal, problem.shape.n);
+  Element weakest = L::element(strongest);
+  {
+    const Meeting meeting;
+    for (Index j = 0; j < problem.job.n - problem.job.slacks; ++j)
+      weakest = min(weakest, elements<L>(problem.diagonal)[j]);
+  }
+  const Mask uneven = ~(weakest - Pack{} > kEvenCurvature * strongest);
+  if (!any(uneven)) return uneven;
+  const Pack weak = kFaint * kFaint * strongest;
   Pack zeros = {}, small = {}, entries = {};
   problem.matrices.for_constraint_entries([&](Pack values) {
     zeros += values == 0 ? one : Pack{}, small += abs(values) < kFaint ? one : Pack{}, entries += one;
   });
   for (Index j = 0; j < problem.shape.n; ++j)
     small += (problem.diagonal[j] < weak) & (problem.diagonal[j] > 0) ? one : Pack{};
-  return L::sum(small - zeros) > 1 + kFaintByChance * L::sum(entries - zeros);
+  return uneven & (L::sum(small - zeros) > 1 + kFaintByChance * L::sum(entries - zeros));
 }
 
 // It starts from the equilibrated problem, and so is skipped wherever that has no faint entry.
