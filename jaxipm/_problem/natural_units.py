@@ -77,7 +77,9 @@ def natural_units(problem: Problem) -> PerVariable:
         return jnp.where(left <= FAINT_LEFT * faint, column * change, column), 0 * least, going
 
     ones = jnp.ones_like(problem.c)
-    start = vary((ones, NEGLIGIBLE * ones[0], has_faint_entries(problem)), problem.matrices)
+    curvature = _entries(problem, ones).curvature[: len(problem.c) - problem.slacks]
+    weak = jnp.any((curvature > 0) & (curvature**2 < EVEN_CURVATURE))  # The kernel waits to see if that does harm.
+    start = vary((ones, NEGLIGIBLE * ones[0], weak | has_faint_entries(problem)), problem.matrices)
     return repeat(lambda state: state[2], next_round, start, 2, False)[0]
 
 

@@ -45,8 +45,9 @@ class NaturalUnits {
         row_(shape_.p + shape_.rows),
         row_count_(row_.size) {}
 
-  // `scaled_by` has the problem's own factors. Returns where it has put better ones in `first`.
-  JAXIPM_CALLED Mask improve(ConstPacks scaled_by, Packs first, Mask wanted) {
+  // `scaled_by` has the problem's own factors. Returns where it has put better ones in `first`: those that change
+  // some variable against another by at least `worthwhile`.
+  JAXIPM_CALLED Mask improve(ConstPacks scaled_by, Packs first, Mask wanted, T worthwhile) {
     Mask improved = {};
     kept_.fill(1);
     for (int round = 0; round < 2 && any(wanted); ++round) {
@@ -60,19 +61,30 @@ class NaturalUnits {
       improved |= better;
     }
 
-    Pack widest = {}, narrowest = splat<Pack>(INFINITY);
-    for (Index j = 0; j < shape_.n; ++j) {
-      const Pack own = kept_[j] *= scaled_by[j];
-      const Mask fitted = column_count_[j] > 0;
-      widest = fitted ? max(widest, own) : widest, narrowest = fitted ? min(narrowest, own) : narrowest;
-    }
-    const Pack middle = sqrt(L::greatest(widest)) * sqrt(-L::greatest(-narrowest));
+    const Range change = kept_range();
+    improved &= change.widest >= worthwhile * change.narrowest;
+    for (Index j = 0; j < shape_.n; ++j) kept_[j] *= scaled_by[j];
+    const Range whole = kept_range();
+    const Pack middle = sqrt(whole.widest) * sqrt(whole.narrowest);
     for (Index j = 0; j < shape_.n; ++j)
       first[j] = improved & (column_count_[j] > 0) ? normaliser(middle / kept_[j]) : first[j];
     return improved;
   }
 
  private:
+  struct Range {
+    Pack narrowest, widest;
+  };
+
+  Range kept_range() const {
+    Pack widest = {}, narrowest = splat<Pack>(INFINITY);
+    for (Index j = 0; j < shape_.n; ++j) {
+      const Mask fitted = column_count_[j] > 0;
+      widest = fitted ? max(widest, kept_[j]) : widest, narrowest = fitted ? min(narrowest, kept_[j]) : narrowest;
+    }
+    return {-L::greatest(-narrowest), L::greatest(widest)};
+  }
+
   // Copies the entries that are above `least` in the kept units.
   JAXIPM_CALLED void take_entries(T least) {
     matrices_.copy(problem_.matrices);

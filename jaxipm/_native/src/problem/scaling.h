@@ -37,7 +37,7 @@ class Scaling {
     first.fill(1);
     Mask valid = equilibrate(problem, false);
     faint = has_faint_entries(problem);  // Even where the vectors are invalid, since the next member may keep this.
-    if (any(faint) && any(natural_->improve(column, first, faint))) {
+    if (any(faint) && any(natural_->improve(column, first, faint, 1))) {
       problem.load(group);
       prepare();
       valid = equilibrate(problem, true);
@@ -45,6 +45,9 @@ class Scaling {
     }
     return valid;
   }
+
+  // Returns where it has put them in `first`, since they are far from the present ones.
+  Mask propose_natural_units(Mask wanted) { return natural_->improve(column, first, wanted, kUnevenSizes); }
 
   // Scales a problem that has been loaded again, after a change to `first` or to its cones.
   void rescale(Problem<L>& problem) { equilibrate(problem, true), may_keep_ = false; }

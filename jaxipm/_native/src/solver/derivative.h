@@ -72,24 +72,28 @@ class NewtonSolver {
   void solve_in_full(const Group<L>& group, Mask valid) {
     const Mask unbalanced = problem_.cones ? valid & (propose_units(group).cones > 1) : Mask{};
     if (any(unbalanced)) change_units(group, unbalanced);
-    Mask doubtful = solve(group, valid);
-    if (any(doubtful & ~unbalanced)) {
-      // The variables' units may be all that makes the system look singular. But those of x say little where it is
-      // zero, so they are not tried on a system that has been solved and has no tie.
-      Mask uneven = doubtful & ~unbalanced & (propose_units(group).columns > kUnevenSizes);
-      if (const Mask solved = uneven & ~refiner_.fell_short; any(solved))
-        uneven &= ~solved | ties_->find(refiner_.duals(), solved);
-      if (any(uneven)) change_units(group, uneven), doubtful = solve(group, valid);
+    Mask tied = solve_and_find_ties(group, valid);
+    // The variables' units may be all that makes the system look singular. Those of x say little where it is
+    // zero, so they are tried last.
+    const auto suspect = [&] { return valid & ~unbalanced & (refiner_.fell_short | tied); };
+    if (any(suspect()) && any(scaling_.propose_natural_units(suspect())))
+      change_units(group, Mask{}), tied = solve_and_find_ties(group, valid);
+    if (any(suspect())) {
+      const Mask uneven = suspect() & (propose_units(group).columns > kUnevenSizes);
+      if (any(uneven)) change_units(group, uneven), tied = solve_and_find_ties(group, valid);
     }
-    if (any(doubtful)) {
-      if (const auto tied = ties_->find(refiner_.duals(), doubtful); any(tied)) {
-        refiner_.thorough &= ~tied;
-        project(given_.x, true, tied);
-        refine(valid);
-        project(refiner_.solution.x, false, tied);
-      }
+    if (any(tied)) {
+      refiner_.thorough &= ~tied;
+      project(given_.x, true, tied);
+      refine(valid);
+      project(refiner_.solution.x, false, tied);
     }
     if (any(refiner_.unmet)) finite_ &= ~(refiner_.unmet & is_complementary());
+  }
+
+  Mask solve_and_find_ties(const Group<L>& group, Mask valid) {
+    const Mask doubtful = solve(group, valid);
+    return any(doubtful) ? ties_->find(refiner_.duals(), doubtful) : doubtful;
   }
 
   // The ties are found in the variables of the frame. A lane with none does not go there, since that would round it.
