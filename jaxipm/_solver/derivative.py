@@ -14,8 +14,6 @@ from .._problem.scaling import Scaled, Scaling, find_scaling
 from .._problem.units import first_units, propose
 from .settings import Settings
 
-_WEAK = 1e-6  # A curvature this far below the strongest may be weak only in these units.
-
 
 @functools.partial(jax.jit, static_argnums=0)  # A derivative and its transpose share one trace.
 def solve_newton(settings: Settings, known: Scaling | None, problem: Problem, point: Point, rhs: Point) -> Point:
@@ -28,7 +26,7 @@ def _solve_newton(settings: Settings, known: Scaling | None, problem: Problem, g
         units = None if settings.fixed_iter else first_units(problem)
         scaling = find_scaling(problem, settings.fixes_short_loops, units)
     else:
-        scaling = known if settings.fixed_iter and is_qp(problem) else _suited(problem, given, known, settings)
+        scaling = known if is_qp(problem) else _suited(problem, given, known, settings)
     finite, particular = rhs.is_finite(), None
     if not is_qp(problem):
         particular = _particular(problem, given, rhs, scaling)

@@ -73,15 +73,10 @@ class NewtonSolver {
     const Mask unbalanced = problem_.cones ? valid & (propose_units(group).cones > 1) : Mask{};
     if (any(unbalanced)) change_units(group, unbalanced);
     Mask tied = solve_and_find_ties(group, valid);
-    // The variables' units may be all that makes the system look singular. Those of x say little where it is
-    // zero, so they are tried last.
-    const auto suspect = [&] { return valid & ~unbalanced & (refiner_.fell_short | tied); };
-    if (any(suspect()) && any(scaling_.propose_natural_units(suspect())))
+    // The variables' units may be all that makes the system look singular.
+    const Mask suspect = valid & ~unbalanced & (refiner_.fell_short | tied);
+    if (any(suspect) && any(scaling_.propose_natural_units(suspect)))
       change_units(group, Mask{}), tied = solve_and_find_ties(group, valid);
-    if (any(suspect())) {
-      const Mask uneven = suspect() & (propose_units(group).columns > kUnevenSizes);
-      if (any(uneven)) change_units(group, uneven), tied = solve_and_find_ties(group, valid);
-    }
     if (any(tied)) {
       refiner_.thorough &= ~tied;
       project(given_.x, true, tied);
@@ -119,7 +114,7 @@ class NewtonSolver {
   typename Units<L>::Gain propose_units(const Group<L>& group) {
     group.load(job_.x, 0, job_.n, point_.x);
     for (Index j = 0; j < problem_.shape.n; ++j) point_.x[j] *= scaling_.inverse_column[j] / scaling_.unit;
-    return units_->propose(point_, problem_.cones ? ~Mask{} : Mask{});
+    return units_->propose(point_, ~Mask{});
   }
 
   JAXIPM_CALLED void change_units(const Group<L>& group, Mask where) {
