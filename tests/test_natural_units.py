@@ -66,6 +66,36 @@ def test_a_random_sparse_pattern(backend, dtype, tolerance):
     assert np.abs(found).max() < tolerance
 
 
+@functools.cache
+def planted(noise):
+    """Sparse rows, of which nearly half are active. Half of the variables have no curvature, and most are zero."""
+    (n, p, m), rng, members = (30, 12, 24), np.random.default_rng(0), []
+    while len(members) < 8 * COUNT:
+        pattern = np.r_[np.eye(p, n), np.eye(m, n, k=6)] + (rng.random((p + m, n)) < 2.5 / n) > 0
+        rows = pattern * rng.uniform(0.3, 1, pattern.shape) * rng.choice([-1, 1], pattern.shape)
+        rows += noise * rng.normal(size=rows.shape) * (rng.random(rows.shape) < 0.15)
+        Q, active = np.diag(rng.uniform(0.5, 2, n) * (rng.random(n) < 0.5)), np.r_[np.ones(p), rng.random(m)] > 0.55
+        system = np.block([[Q, rows[active].T], [rows[active], np.zeros((active.sum(),) * 2)]])
+        if np.linalg.cond(system) < 1e4:
+            x, margins = rng.normal(size=n) * (rng.random(n) < 0.3), rng.uniform(0.3, 2, p + m)
+            c, sides = -Q @ x - (active * margins) @ rows, rows @ x + ~active * margins
+            members.append((Q, c, rows, sides, np.linalg.inv(system)[:n, :n].sum(axis=0)))
+    return p, *map(np.array, zip(*members, strict=True))
+
+
+@pytest.mark.parametrize("noise, decades", [(0, 5), (0, 6), (0, 7), (0, 8), (1e-9, 5)])
+def test_units_that_leave_too_few_faint_entries_to_notice(backend, noise, decades):
+    p, Q, c, rows, sides, expected = planted(noise)
+    rng = np.random.default_rng(1)
+    units, scales = (10 ** rng.uniform(-decades / 2, decades / 2, like.shape) for like in (c, sides))
+    rows, sides = scales[..., None] * rows / units[:, None], scales * sides
+    data = dict(Q=Q / units[:, None] ** 2, c=c / units, A=rows[:, :p], b=sides[:, :p], G=rows[:, p:], h=sides[:, p:])
+    solution, gradient = solve_and_pull_back(data, {"x": 1 / units}, backend)
+    solved = solution.status == Status.SOLVED
+    assert solved.mean() > 0.98
+    assert_close((-gradient["c"] / units)[solved], expected[solved], 1e-5)
+
+
 def test_rounding_in_place_of_zeros_does_not_hide_the_units(backend):
     noisy = dynamics() + 1e-17 * np.random.default_rng(0).normal(size=dynamics().shape)
     assert np.abs(errors(np.tile([0, 0, 0, 0, 1.0], HORIZON), noisy, drawn_units(6), backend)).max() < 1e-6

@@ -26,7 +26,7 @@ def _solve_newton(settings: Settings, known: Scaling | None, problem: Problem, g
         units = None if settings.fixed_iter else first_units(problem)
         scaling = find_scaling(problem, settings.fixes_short_loops, units)
     else:
-        scaling = known if is_qp(problem) else _suited(problem, given, known, settings)
+        scaling = known if is_qp(problem) else _balanced(problem, given, known, settings)
     finite, particular = rhs.is_finite(), None
     if not is_qp(problem):
         particular = _particular(problem, given, rhs, scaling)
@@ -41,15 +41,11 @@ def _solve_newton(settings: Settings, known: Scaling | None, problem: Problem, g
     return vary(jax.tree.map(lambda part: jnp.where(finite, part, jnp.nan), step), (problem, point, rhs))
 
 
-def _suited(problem: Problem, given: Point, scaling: Scaling, settings: Settings) -> Scaling:
-    """Units in which a solve succeeded may still make this system look singular."""
-    proposal = propose(problem, Scaled(scaling.apply(problem), scaling), scaling.scale(given), not is_qp(problem))
-    wanted = proposal.unbalanced
-    if problem.matrices.quadratic:
-        diagonal = problem.matrices.Q_diagonal() * scaling.column**2
-        wanted |= proposal.uneven & (jnp.min(jnp.where(diagonal > 0, diagonal, jnp.inf)) < _WEAK * jnp.max(diagonal))
+def _balanced(problem: Problem, given: Point, scaling: Scaling, settings: Settings) -> Scaling:
+    """Cones may be balanced enough for a solve to succeed, and still make this system look singular."""
+    proposal = propose(problem, Scaled(scaling.apply(problem), scaling), scaling.scale(given), True)
     short = settings.fixes_short_loops
-    return once(wanted, functools.partial(find_scaling, problem, short), proposal.units, scaling, short)
+    return once(proposal.unbalanced, functools.partial(find_scaling, problem, short), proposal.units, scaling, short)
 
 
 def _particular(problem: Problem, point: Point, rhs: Point, scaling: Scaling) -> Point:

@@ -70,7 +70,7 @@ class NewtonSolver {
   }
 
   void solve_in_full(const Group<L>& group, Mask valid) {
-    const Mask unbalanced = problem_.cones ? valid & (propose_units(group).cones > 1) : Mask{};
+    const Mask unbalanced = problem_.cones ? valid & propose_balance(group) : Mask{};
     if (any(unbalanced)) change_units(group, unbalanced);
     Mask tied = solve_and_find_ties(group, valid);
     // The variables' units may be all that makes the system look singular.
@@ -111,14 +111,15 @@ class NewtonSolver {
     scaling_.scale(problem_, point_);
   }
 
-  typename Units<L>::Gain propose_units(const Group<L>& group) {
+  Mask propose_balance(const Group<L>& group) {
     group.load(job_.x, 0, job_.n, point_.x);
     for (Index j = 0; j < problem_.shape.n; ++j) point_.x[j] *= scaling_.inverse_column[j] / scaling_.unit;
-    return units_->propose(point_, ~Mask{});
+    return units_->propose(point_, ~Mask{}).cones > 1;
   }
 
-  JAXIPM_CALLED void change_units(const Group<L>& group, Mask where) {
-    units_->adopt(group, where, [] {});
+  // Elsewhere than in the lanes to be `balanced`, it follows `scaling_.first`.
+  JAXIPM_CALLED void change_units(const Group<L>& group, Mask balanced) {
+    units_->adopt(group, balanced, [] {});
   }
 
   // Returns where the system may be singular.
