@@ -158,7 +158,7 @@ def _step(
     # A member that has finished is refused at once, and a first step has no active set to start from.
     problem = dataclasses.replace(problem, c=jnp.where(run.going, problem.c, jnp.nan))
     warm = qp.point(sizes, jnp.where(jnp.any(old.y != 0), jnp.zeros_like(old.w), jnp.nan), old.y)
-    inner = dataclasses.replace(settings, tol=precision_of(old.w.dtype).tol, max_iter=None)
+    inner = dataclasses.replace(settings, tol=precision_of(old.w.dtype).tol, max_iter=None, keeps_units=True)
     solver, factors = kernel if settings.on_kernel else pipeline, qp.units(sizes)
     outcome = solver.solve_problem(problem, None, jax.tree.map(jnp.divide, warm, factors), inner)
     point = jax.tree.map(jnp.multiply, outcome.point, factors)

@@ -24,7 +24,7 @@ class _Buffer(ctypes.Structure):
 
 class _Attributes(ctypes.Structure):
     _fields_ = [
-        *((name, _Index) for name in ("lower", "upper", "floored", "slacks", "max_iter", "transposed")),
+        *((name, _Index) for name in ("lower", "upper", "floored", "slacks", "max_iter", "keeps_units", "transposed")),
         *((name, ctypes.c_double) for name in ("rounding", "tol", "step_fraction")),
         *[("pattern", _Pointer), ("pattern_length", _Index), ("cones", _Pointer), ("cones_length", _Index)],
     ]

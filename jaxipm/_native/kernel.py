@@ -44,6 +44,7 @@ def solve_problem(problem: Problem, target: Scalar | None, warm: Point | None, s
         tol=np.float64(settings.tol),
         step_fraction=np.float64(settings.method.step_fraction),
         max_iter=np.int64(limit),
+        keeps_units=np.bool_(settings.keeps_units),
     )
     padded, figures = Point(*results[:4]), Figures(*results[8:12])
     point, anchor = layout.unpad(padded), layout.unpad(Point(*results[4:8])) if anchored else None

@@ -28,8 +28,8 @@ class Proposal(NamedTuple):
     hidden_error: Scalar  # The error that the test of optimality may have missed because of it.
 
 
-def first_units(problem: Problem) -> Units:
-    return Units(natural_units(problem), Balance.none(problem))
+def first_units(problem: Problem, as_given: bool = False) -> Units:
+    return Units(jnp.ones_like(problem.c) if as_given else natural_units(problem), Balance.none(problem))
 
 
 def propose(given: Problem, scaled: Scaled, point: Point, exact: Bool[Array, ""] | bool) -> Proposal:

@@ -100,7 +100,7 @@ def attempt_solve(
         return select(plan.wanted & ((plan.number == 1) | ~undecided), outcome, kept), following
 
     no, nan = jnp.array(False), jnp.nan * one
-    units = first_units(problem)
+    units = first_units(problem, settings.keeps_units)
     first = vary(_Plan(units, 0 * one, one, problem.c, no, nan, nan, jnp.int32(1), ~no), (problem, status))
     blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), jax.eval_shape(follow, first)[0])
     return repeat(lambda state: state[1].wanted, again, (blank, first), ATTEMPTS, False, guard=False)[0]

@@ -34,6 +34,7 @@ class Settings:
     kernel: Place | None = None
     on_accelerator: bool = False
     rounding: float = 0.0  # The relative error that storing the data may have caused.
+    keeps_units: bool = False  # Whether the variables' units have been chosen, so that no natural ones are fitted.
 
     @property
     def on_kernel(self) -> bool:

@@ -45,7 +45,7 @@ def _solve_and_differentiate(emulated: bool) -> tuple[Array, Array, Array]:
 
     scalars = [jax.ShapeDtypeStruct((3,), kind) for kind in [np.float32] * 4 + [np.int32] * 3]
     results = [*point, *[jax.ShapeDtypeStruct((3, 0), np.float32)] * 4, *scalars]
-    options = dict(tol=np.float64(1e-8), step_fraction=np.float64(0.99), max_iter=np.int64(50))
+    options = dict(tol=np.float64(1e-8), step_fraction=np.float64(0.99), max_iter=np.int64(50), keeps_units=np.False_)
     x, _, z, s, *rest = programs.launch(emulated, "solve", flags | options, results, problem + [nothing] * 5)
     rhs: list[Any] = [np.full(part.shape, part is point[1], np.float32) for part in point]
     step = programs.launch(emulated, "kkt", flags | dict(transposed=no), point, [*problem, x, z, s, *rhs])

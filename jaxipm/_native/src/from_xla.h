@@ -47,7 +47,7 @@ inline Arguments from_xla(Sizes::Task task, ffi::RemainingArgs operands, ffi::Re
   if (task == Sizes::kNewton) given.transposed = attribute<bool>(named, "transposed");
   if (task == Sizes::kSolve) {
     given.tol = attribute<double>(named, "tol"), given.step_fraction = attribute<double>(named, "step_fraction");
-    given.max_iter = attribute<Index>(named, "max_iter");
+    given.max_iter = attribute<Index>(named, "max_iter"), given.keeps_units = attribute<bool>(named, "keeps_units");
   }
   return out;
 }

@@ -22,7 +22,7 @@ struct Buffer {
 };
 
 struct Attributes {
-  Index lower, upper, floored, slacks, max_iter, transposed;
+  Index lower, upper, floored, slacks, max_iter, keeps_units, transposed;
   double rounding, tol, step_fraction;
   const std::int32_t* pattern;  // A single number says that there is none.
   Index pattern_length;
@@ -100,7 +100,7 @@ class Reader {
     const bool has_history = given_.results.size() == 16;
     read_problem(12, 15 + has_history);
     const Attributes& given = given_.attributes;
-    job_.tol = given.tol, job_.step_fraction = given.step_fraction;
+    job_.tol = given.tol, job_.step_fraction = given.step_fraction, job_.keeps_units = given.keeps_units;
     job_.max_iter = std::clamp<Index>(given.max_iter, 0, std::numeric_limits<std::int32_t>::max() - 1);
     job_.target = operand("the smoothing", {job_.smoothed = !next_operand_is_empty()});
     job_.warm = point_operand("the warm start", job_.warm_started = !next_operand_is_empty());

@@ -36,7 +36,8 @@ class Scaling {
     prepare();
     first.fill(1);
     Mask valid = equilibrate(problem, false);
-    faint = has_faint_entries(problem);  // Even where the vectors are invalid, since the next member may keep this.
+    // Even where the vectors are invalid, since the next member may keep this.
+    faint = problem.job.keeps_units ? Mask{} : has_faint_entries(problem);
     if (any(faint) && any(natural_->improve(column, first, faint, 1))) {
       problem.load(group);
       prepare();
