@@ -9,7 +9,7 @@ import pytest
 from scipy.linalg import block_diag
 
 from benchmarks.plants import PLANTS
-from jaxipm import PSD, SecondOrder, Status, solve_conic
+from jaxipm import PSD, NonNegative, SecondOrder, Status, solve_conic
 from tests.solving import assert_close, assert_status, cast, solve, solve_and_pull_back
 
 COUNT, HORIZON = 32, 8
@@ -67,7 +67,7 @@ def test_a_random_sparse_pattern(backend, dtype, tolerance):
 
 
 @functools.cache
-def planted(noise):
+def planted(noise, moving=0.3):
     """Sparse rows, of which nearly half are active. Half of the variables have no curvature, and most are zero."""
     (n, p, m), rng, members = (30, 12, 24), np.random.default_rng(0), []
     while len(members) < 8 * COUNT:
@@ -77,7 +77,7 @@ def planted(noise):
         Q, active = np.diag(rng.uniform(0.5, 2, n) * (rng.random(n) < 0.5)), np.r_[np.ones(p), rng.random(m)] > 0.55
         system = np.block([[Q, rows[active].T], [rows[active], np.zeros((active.sum(),) * 2)]])
         if np.linalg.cond(system) < 1e4:
-            x, margins = rng.normal(size=n) * (rng.random(n) < 0.3), rng.uniform(0.3, 2, p + m)
+            x, margins = rng.normal(size=n) * (rng.random(n) < moving), rng.uniform(0.3, 2, p + m)
             c, sides = -Q @ x - (active * margins) @ rows, rows @ x + ~active * margins
             members.append((Q, c, rows, sides, np.linalg.inv(system)[:n, :n].sum(axis=0)))
     return p, *map(np.array, zip(*members, strict=True))
@@ -152,3 +152,22 @@ def test_cones_whose_variables_are_nearly_at_rest(backend, name):
     assert_status(solution, Status.SOLVED)
     assert_close(solution.x[:, :n], b @ inverse[n:, :n], 1e-11)
     assert_close(gradient["b"], weights @ inverse[:n, n:], 1e-6)
+
+
+@pytest.mark.parametrize("decades", [6, 7])
+def test_such_units_in_cones_at_rest(backend, decades):
+    """Each `x^2` is bounded by a variable of its own, whose cost is half the curvature."""
+    (p, Q, c, rows, sides, expected), (cone, epigraph) = planted(0, moving=0), EPIGRAPHS["square"]
+    (count, m, n), rng, curvature = rows.shape, np.random.default_rng(1), np.diagonal(Q, 0, 1, 2)
+    of_x, of_t = (np.kron(np.eye(n), np.array(epigraph)[:, [k]]) for k in (0, 1))
+    in_cones = np.concatenate([-of_x[None] * (curvature[:, None] > 0), np.tile(-of_t, (count, 1, 1))], axis=2)
+    units, scales = (10 ** rng.uniform(-decades / 2, decades / 2, (count, size)) for size in (2 * n, m))
+    rows = np.hstack([scales[..., None] * np.concatenate([rows, 0 * rows], axis=2), in_cones]) / units[:, None]
+    sides = np.c_[scales * sides, np.tile(np.array(epigraph)[:, 2], (count, n))]
+    data = dict(Q=np.zeros((2 * n, 2 * n)), c=np.c_[c, np.where(curvature > 0, curvature / 2, 1)] / units)
+    data |= dict(A=rows[:, :p], b=sides[:, :p], G=rows[:, p:], h=sides[:, p:])
+    cotangent, cones = {"x": (np.arange(2 * n) < n)[None] / units}, (NonNegative(m - p), *[cone] * n)
+    solution, gradient = solve_and_pull_back(data, cotangent, backend, solve_conic, cones=cones)
+    solved = solution.status == Status.SOLVED
+    assert solved.mean() > 0.98
+    assert_close((-gradient["c"] / units)[solved, :n], expected[solved], 1e-5)

@@ -7,7 +7,8 @@ namespace jaxipm::JAXIPM_ISA {
 
 // Of a problem that has been equilibrated. They do not count if its curvature vouches for the units.
 template <class L>
-typename L::Mask has_faint_entries(const Problem<L>& problem) {
+typename L::Mask has_faint_entries(const Problem<L>& problem, double faint = kFaint,
+                                   double by_chance = kFaintByChance) {
   JAXIPM_LAYOUT_TYPES(L);
   const Pack one = splat<Pack>(1), strongest = largest<L>(problem.diagonal, problem.shape.n);
   Element weakest = L::element(strongest);
@@ -18,17 +19,24 @@ typename L::Mask has_faint_entries(const Problem<L>& problem) {
   }
   const Mask uneven = ~(weakest - Pack{} > kEvenCurvature * strongest);
   if (!any(uneven)) return uneven;
-  const Pack weak = kFaint * kFaint * strongest;
+  const Pack weak = faint * faint * strongest;
   Pack zeros = {}, small = {}, entries = {};
   problem.matrices.for_constraint_entries([&](Pack values) {
-    zeros += values == 0 ? one : Pack{}, small += abs(values) < kFaint ? one : Pack{}, entries += one;
+    zeros += values == 0 ? one : Pack{}, small += abs(values) < faint ? one : Pack{}, entries += one;
   });
   for (Index j = 0; j < problem.shape.n; ++j)
     small += (problem.diagonal[j] < weak) & (problem.diagonal[j] > 0) ? one : Pack{};
-  return uneven & (L::sum(small - zeros) > 1 + kFaintByChance * L::sum(entries - zeros));
+  return uneven & (L::sum(small - zeros) > 1 + by_chance * L::sum(entries - zeros));
 }
 
-// It starts from the equilibrated problem, and so is skipped wherever that has no faint entry.
+// A curved cone's polish fails in units that a QP's survives, so there larger entries too call for a fit.
+template <class L>
+typename L::Mask needs_natural_units(const Problem<L>& problem, typename L::Mask faint) {
+  constexpr double kDim = 1e-3, kDimByChance = 5e-3;  // That share is over twice what a Gaussian matrix has.
+  return problem.cones ? faint | has_faint_entries(problem, kDim, kDimByChance) : faint;
+}
+
+// It starts from the equilibrated problem, which shows whether it is needed.
 template <class L>
 class NaturalUnits {
  public:

@@ -38,7 +38,8 @@ class Scaling {
     Mask valid = equilibrate(problem, false);
     // Even where the vectors are invalid, since the next member may keep this.
     faint = problem.job.keeps_units ? Mask{} : has_faint_entries(problem);
-    if (any(faint) && any(natural_->improve(column, first, faint, 1))) {
+    const Mask wanted = needs_natural_units(problem, faint);
+    if (any(wanted) && any(natural_->improve(column, first, wanted, 1))) {
       problem.load(group);
       prepare();
       valid = equilibrate(problem, true);
