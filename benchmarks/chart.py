@@ -28,4 +28,4 @@ def save(path: Path, panels: Mapping[str, Mapping[str, Standing]], caption: str)
     chart.suptitle("Times faster than the peer, to solve and differentiate a batch")
     chart.supxlabel(caption, fontsize=8, color="dimgray")
     path.parent.mkdir(parents=True, exist_ok=True)
-    chart.savefig(path, dpi=110)
+    chart.savefig(path, dpi=110, bbox_inches="tight")  # The layout leaves no room for a long title.
