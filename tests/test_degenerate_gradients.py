@@ -8,6 +8,7 @@ import numpy as np
 import optax
 import pytest
 
+from benchmarks.plants import PLANTS
 from jaxipm import NonNegative, SecondOrder, Status, solve_conic, solve_convex, solve_lp, solve_qp
 from tests import generators
 from tests.generators import COUNT, M, N
@@ -183,3 +184,21 @@ def test_a_loss_may_read_the_dual_of_an_empty_equality(backend):
     padded = data | {"A": np.pad(data["A"], ((0, 0), (0, 1), (0, 0))), "b": np.pad(data["b"], ((0, 0), (0, 1)))}
     found = solve_and_pull_back(padded, cotangent | {"y": np.ones_like(padded["b"])}, backend)[1]["c"]
     assert_close(found, expected, 1e-6)
+
+
+@pytest.mark.slow_in_pure_jax
+def test_a_regulators_gain_at_the_origin_in_any_units(backend):
+    """A solution of zero shows nothing of its variables' sizes."""
+    plant, horizon, rng = PLANTS["cart_pole"], 20, np.random.default_rng(0)
+    F, B = jax.jacobian(lambda x, u: plant.step(x, u, plant.physical, jnp), (0, 1))(np.zeros(4), np.zeros(1))
+    A = np.kron(np.eye(horizon), np.c_[np.eye(4), -B]) - np.kron(np.eye(horizon, k=-1), np.c_[F, 0 * B])
+    Q, weights = np.diag(np.tile(plant.weights, horizon)), np.eye(5 * horizon)[4]
+    kkt = np.block([[Q, A.T], [A, np.zeros((len(A), len(A)))]])
+    gain = np.linalg.solve(kkt, np.r_[weights, np.zeros(len(A))])[len(Q) :]
+
+    units = np.tile(10 ** rng.uniform(-6, 6, (16, 1, 5)), horizon)
+    rows = units.reshape(16, horizon, 5)[..., :4].reshape(16, -1)
+    data = dict(Q=Q / (units * units.mT), c=0 * units[:, 0], A=rows[..., None] * A / units, b=0 * rows)
+    solution, gradient = solve_and_pull_back(data, {"x": weights / units[:, 0]}, backend)
+    assert_status(solution, Status.SOLVED)
+    assert_close(gradient["b"] * rows, np.tile(gain, (16, 1)), 1e-6)
