@@ -50,13 +50,13 @@ class _Entries(NamedTuple):
         return rows[0] * self.curvature + self.matrices.A_transposed(rows[1]) + self.matrices.G_transposed(rows[2])
 
     def constraints_above(self, least: float) -> Scalar:
-        """How many entries of A and G are."""
+        """The number of entries of A and G that are above `least`."""
         ones, marked = jnp.ones_like(self.curvature), self.above(least).matrices
         return marked.A_times(ones).sum() + marked.G_times(ones).sum()
 
 
 def has_faint_entries(problem: Problem) -> Bool[Array, ""]:
-    """They do not count if the curvature vouches for the units."""
+    """Whether more nonzeros are below `FAINT` than chance explains, and Q's diagonal varies widely."""
     entries = _entries(problem, jnp.ones_like(problem.c))
     arrays = entries.curvature, *entries.matrices.constraint_entries()
     nonzero, clear = (
@@ -77,8 +77,9 @@ def natural_units(problem: Problem) -> PerVariable:
         return jnp.where(left <= FAINT_LEFT * faint, column * change, column), 0 * least, going
 
     ones = jnp.ones_like(problem.c)
+    # The kernel fits for weak curvature only once its derivative looks singular. Here there is no such retry.
     curvature = _entries(problem, ones).curvature[: len(problem.c) - problem.slacks]
-    weak = jnp.any((curvature > 0) & (curvature**2 < EVEN_CURVATURE))  # The kernel waits to see if that does harm.
+    weak = jnp.any((curvature > 0) & (curvature**2 < EVEN_CURVATURE))
     start = vary((ones, NEGLIGIBLE * ones[0], weak | has_faint_entries(problem)), problem.matrices)
     return repeat(lambda state: state[2], next_round, start, 2, False)[0]
 

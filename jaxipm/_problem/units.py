@@ -52,7 +52,7 @@ def propose(given: Problem, scaled: Scaled, point: Point, exact: Bool[Array, ""]
 
     cone = problem.cone
     reach = problem.G_times(jnp.asarray(irregular(point.x))) * jnp.where(cone.product_rows(), floor, least)
-    # Iterates that run away cancel too, and that must still show.
+    # x is capped, so that the large terms of diverging iterates are not taken for harmless cancellation.
     terms = problem.G_times(CANCELLED_SIDE * jnp.minimum(jnp.abs(point.x), least_size(problem)) * irregular(point.x))
     found = cone.balanced(scaling.balance.stretch, point.s, reach, terms)
     balance = Balance(cone, found.stretch)

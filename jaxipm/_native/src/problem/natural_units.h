@@ -5,7 +5,7 @@
 
 namespace jaxipm::JAXIPM_ISA {
 
-// Of a problem that has been equilibrated. They do not count if its curvature vouches for the units.
+// Where an equilibrated problem has more nonzeros below `faint` than chance explains, and Q's diagonal varies widely.
 template <class L>
 typename L::Mask has_faint_entries(const Problem<L>& problem, double faint = kFaint,
                                    double by_chance = kFaintByChance) {
@@ -29,7 +29,7 @@ typename L::Mask has_faint_entries(const Problem<L>& problem, double faint = kFa
   return uneven & (L::sum(small - zeros) > 1 + by_chance * L::sum(entries - zeros));
 }
 
-// A curved cone's polish fails in units that a QP's survives, so there larger entries too call for a fit.
+// The polish is more sensitive to units with curved cones than in a QP, so with them the threshold is higher.
 template <class L>
 typename L::Mask needs_natural_units(const Problem<L>& problem, typename L::Mask faint) {
   constexpr double kDim = 1e-3, kDimByChance = 5e-3;  // That share is over twice what a Gaussian matrix has.
