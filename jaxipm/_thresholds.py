@@ -24,10 +24,19 @@ SMALL_COST = 1e-6  # A smaller cost is below float64's `resolution`, so the obje
 FAINT = 1e-5  # Of its row's largest entry. Above this, Ruiz's units are near enough.
 FAINT_BY_CHANCE = 2e-4  # This share of the nonzeros, and one more, mean nothing: ten times what a Gaussian matrix has.
 EVEN_CURVATURE = 1e-6  # If all of Q's diagonal is within this of its largest, the units are sound, whatever is faint.
-NEGLIGIBLE = 1e-10  # A smaller entry may be the rounding of a zero, so the first fit leaves it out.
+NEGLIGIBLE = 1e-8  # Rounding in place of a zero stays below this in units 1e8 apart. The first fit leaves it out.
 FAINT_LEFT = 0.125  # Of the faint entries. A fit that leaves more may have made noise clear, and real entries faint.
 FITTING_PASSES = 32  # Enough for units that are 1e16 apart.
 FITTED = 0.02  # They end once no factor's fourth root changes by more.
+WORTH_CHANGING = 4.0  # Of one variable against another, in a retry. Less is within the fit's own scatter.
+
+# Newton units, from the active rows.
+
+MOST_GROWTH = (
+    1e6  # Of one variable against another. It brings 1e8 within reach, and leaves rounding in zeros negligible.
+)
+ROW_SHARE = 0.9  # Of a variable, that an active row determines. Less than one, since rows may repeat each other.
+GROWING_PASSES = 100  # Enough for variables that have just enough rows to grow by 1e4.
 
 # New units, from a point.
 
@@ -118,6 +127,7 @@ THOROUGH_AIM = 1e-24  # The same if the matrices have faint entries.
 UNMET_RESIDUAL = 1e-9  # A derivative that leaves more in independent active rows may be far off, and becomes NaN.
 ALLOWANCE_SHIFT = 32.0  # A forgiven row's regularisation, in allowances: enough to dominate what rounding made of it.
 EQUALITY_SHIFT = 0.0625  # Any rounded equality's, in roundings, so that dependent ones do not get huge duals.
+IMPURE_DIRECTION = 4.0  # A step along dependent rows holds a little of the others, and cancels this much less well.
 NORMAL_ERROR = 10.0  # A curved cone's normal is known only to about this many times the residual of the point.
 MOST_NORMAL_ERROR = 1e-4  # Far from the solution, normals that differ by more are still not taken to be dependent.
 

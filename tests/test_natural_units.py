@@ -67,33 +67,78 @@ def test_a_random_sparse_pattern(backend, dtype, tolerance):
 
 
 @functools.cache
-def planted(noise, moving=0.3):
+def planted(noise, moving=0.3, linear=False):
     """Sparse rows, of which nearly half are active. Half of the variables have no curvature, and most are zero."""
     (n, p, m), rng, members = (30, 12, 24), np.random.default_rng(0), []
     while len(members) < 8 * COUNT:
-        pattern = np.r_[np.eye(p, n), np.eye(m, n, k=6)] + (rng.random((p + m, n)) < 2.5 / n) > 0
+        pattern = np.r_[np.eye(p, n), np.eye(m, n, k=6)] + (rng.random((p + m, n)) < (2.5 + 1.5 * linear) / n) > 0
         rows = pattern * rng.uniform(0.3, 1, pattern.shape) * rng.choice([-1, 1], pattern.shape)
         rows += noise * rng.normal(size=rows.shape) * (rng.random(rows.shape) < 0.15)
         Q, active = np.diag(rng.uniform(0.5, 2, n) * (rng.random(n) < 0.5)), np.r_[np.ones(p), rng.random(m)] > 0.55
+        if linear:
+            Q, active[p:] = 0 * Q, rng.permutation(m) < n - p
         system = np.block([[Q, rows[active].T], [rows[active], np.zeros((active.sum(),) * 2)]])
         if np.linalg.cond(system) < 1e4:
             x, margins = rng.normal(size=n) * (rng.random(n) < moving), rng.uniform(0.3, 2, p + m)
             c, sides = -Q @ x - (active * margins) @ rows, rows @ x + ~active * margins
-            members.append((Q, c, rows, sides, np.linalg.inv(system)[:n, :n].sum(axis=0)))
+            response, in_sides = np.linalg.inv(system)[:n].sum(axis=0), np.zeros(p + m)
+            in_sides[active] = response[n:]
+            members.append((Q, c, rows, sides, x, response[:n], in_sides))
     return p, *map(np.array, zip(*members, strict=True))
 
 
-@pytest.mark.parametrize("noise, decades", [(0, 5), (0, 6), (0, 7), (0, 8), (1e-9, 5)])
-def test_units_that_leave_too_few_faint_entries_to_notice(backend, noise, decades):
-    p, Q, c, rows, sides, expected = planted(noise)
+def solve_in_units(p, Q, c, rows, sides, decades, backend, dtype=np.float64):
+    """Of the members that were solved: x, and the gradients of `x[:30].sum()` in -c and in the sides."""
     rng = np.random.default_rng(1)
     units, scales = (10 ** rng.uniform(-decades / 2, decades / 2, like.shape) for like in (c, sides))
     rows, sides = scales[..., None] * rows / units[:, None], scales * sides
     data = dict(Q=Q / units[:, None] ** 2, c=c / units, A=rows[:, :p], b=sides[:, :p], G=rows[:, p:], h=sides[:, p:])
-    solution, gradient = solve_and_pull_back(data, {"x": 1 / units}, backend)
-    solved = solution.status == Status.SOLVED
+    cotangent = {"x": (np.arange(c.shape[1]) < 30)[None] / units}
+    solution, gradient = solve_and_pull_back(cast(data, dtype), cotangent, backend)
+    solved = np.asarray(solution.status == Status.SOLVED)
     assert solved.mean() > 0.98
-    assert_close((-gradient["c"] / units)[solved], expected[solved], 1e-5)
+    found = (solution.x / units)[:, :30], (-gradient["c"] / units)[:, :30], np.c_[gradient["b"], gradient["h"]] * scales
+    return solved, *(np.asarray(value)[solved] for value in found)
+
+
+@pytest.mark.parametrize(
+    "noise, decades, linear",
+    [(0, decades, False) for decades in (5, 6, 7, 8)]
+    + [(1e-9, 5, False), (1e-5, 8, False), (1e-9, 8, False), (1e-17, 8, False), (1e-9, 8, True)],
+)
+def test_units_that_the_faint_entries_do_not_show(backend, noise, decades, linear):
+    p, Q, c, rows, sides, *expected = planted(noise, linear=linear)
+    solved, *found = solve_in_units(p, Q, c, rows, sides, decades, backend)
+    for value, exact in zip(found, expected, strict=True):
+        assert_close(value, exact[solved], 1e-5)
+
+
+@pytest.mark.parametrize("noise, decades, linear", [(0, 2, True), (0, 6, True), (1e-9, 8, False)])
+def test_a_tie_elsewhere_changes_no_other_gradient(backend, noise, decades, linear):
+    """Two more variables have no cost, and add up to the first."""
+    p, Q, c, rows, sides, x, in_c, in_sides = planted(noise, linear=linear)
+    Q, c, rows = (
+        np.pad(Q, [(0, 0), (0, 2), (0, 2)]),
+        np.pad(c, [(0, 0), (0, 2)]),
+        np.pad(rows, [(0, 0), (1, 0), (0, 2)]),
+    )
+    rows[:, 0, [0, -2, -1]] = -1, 1, 1
+    solved, *found = solve_in_units(p + 1, Q, c, rows, np.pad(sides, [(0, 0), (1, 0)]), decades, backend)
+    for value, exact in zip(found, (x, in_c, np.pad(in_sides, [(0, 0), (1, 0)])), strict=True):
+        assert_close(value, exact[solved], 1e-5)
+
+
+@pytest.mark.parametrize(
+    "noise, decades, linear, dtype, tolerance",
+    [(1e-9, 8, False, np.float64, 1e-5), (0, 4, True, np.float32, 1e-2), (0, 6, False, np.float32, 1e-2)],
+)
+def test_equalities_that_are_sums_of_others(backend, noise, decades, linear, dtype, tolerance):
+    """In float32 they are independent as stored. The problems' condition numbers are up to 1e4."""
+    p, Q, c, rows, sides, x, in_c, _ = planted(noise, linear=linear)
+    rows, sides = (np.concatenate([v[:, :2] + v[:, 2:4], v], axis=1) for v in (rows, sides))
+    solved, found, gradient, _ = solve_in_units(p + 2, Q, c, rows, sides, decades, backend, dtype)
+    assert_close(found, x[solved], tolerance)
+    assert_close(gradient, in_c[solved], tolerance)
 
 
 def test_rounding_in_place_of_zeros_does_not_hide_the_units(backend):
@@ -154,10 +199,10 @@ def test_cones_whose_variables_are_nearly_at_rest(backend, name):
     assert_close(gradient["b"], weights @ inverse[:n, n:], 1e-6)
 
 
-@pytest.mark.parametrize("decades", [6, 7])
-def test_such_units_in_cones_at_rest(backend, decades):
+@pytest.mark.parametrize("noise, decades", [(0, 6), (0, 7), (1e-9, 7)])
+def test_such_units_in_cones_at_rest(backend, noise, decades):
     """Each `x^2` is bounded by a variable of its own, whose cost is half the curvature."""
-    (p, Q, c, rows, sides, expected), (cone, epigraph) = planted(0, moving=0), EPIGRAPHS["square"]
+    (p, Q, c, rows, sides, _, expected, _), (cone, epigraph) = planted(noise, moving=0), EPIGRAPHS["square"]
     (count, m, n), rng, curvature = rows.shape, np.random.default_rng(1), np.diagonal(Q, 0, 1, 2)
     of_x, of_t = (np.kron(np.eye(n), np.array(epigraph)[:, [k]]) for k in (0, 1))
     in_cones = np.concatenate([-of_x[None] * (curvature[:, None] > 0), np.tile(-of_t, (count, 1, 1))], axis=2)

@@ -27,6 +27,7 @@ from .._thresholds import (
     ALONG_FACE,
     CLEAR_FALL,
     EQUALITY_SHIFT,
+    IMPURE_DIRECTION,
     LEAST_FALL,
     MOST_NORMAL_ERROR,
     NORMAL_ERROR,
@@ -124,23 +125,35 @@ class _Refinement(NamedTuple):
     dependent: Bool[Array, ""]
 
 
+class Solved(NamedTuple):
+    step: Point
+    fell_short: Bool[Array, ""]  # Whether the first factors did not lead to the goal.
+
+
 def solve_exactly(
-    problem: Problem, point: Point, rhs: Point, effort: Effort, thorough: Bool[Array, ""] | bool = False
-) -> Point:
+    problem: Problem,
+    point: Point,
+    rhs: Point,
+    effort: Effort,
+    thorough: Bool[Array, ""] | bool = False,
+    projected: Bool[Array, ""] | bool = False,
+) -> Solved:
     """Solve at a solution, or on the central path, to a residual that is negligible beside the right side.
 
-    `rhs.s` is in natural coordinates. The result is NaN if independent active rows could not be met. A `thorough`
-    solve aims lower, and is NaN if stationarity could not be met either.
+    `rhs.s` is in natural coordinates. The step is NaN if independent active rows could not be met. A `thorough`
+    solve aims lower, and is NaN if stationarity could not be met either, unless `rhs` was `projected` off ties,
+    which leaves a residual there.
     """
     task, rhs = _prepare(problem, point, rhs, None)
     first = Plan.first(task.size, jnp.isfinite(task.size + task.primal_weight))
     if effort.fixed or rhs.x.dtype == jnp.float32:
-        return _attempts(task, rhs, first, effort).solution * task.size
+        return Solved(_attempts(task, rhs, first, effort).solution * task.size, jnp.array(False))
     last = _attempts(task._replace(aim=jnp.where(thorough, THOROUGH_AIM, USUAL_AIM)), rhs, first, effort)
-    unmet = last.plan.sharp & (largest(last.residual.y, last.residual.z) > UNMET_RESIDUAL)
-    unmet |= thorough & (task.dot(last.residual, last.residual) > UNMET_RESIDUAL**2)
-    unmet &= ~last.plan.dependent & (inner(task.frame.s, task.frame.z) == 0)
-    return last.solution * jnp.where(unmet, jnp.nan, task.size)
+    plan, left = last.plan, task.dot(last.residual, last.residual)
+    unmet = plan.sharp & (largest(last.residual.y, last.residual.z) > UNMET_RESIDUAL)
+    unmet |= thorough & jnp.logical_not(projected) & (left > UNMET_RESIDUAL**2)
+    unmet &= ~plan.dependent & (inner(task.frame.s, task.frame.z) == 0)
+    return Solved(last.solution * jnp.where(unmet, jnp.nan, task.size), plan.mild | plan.sharp | (left > task.goal**2))
 
 
 def correction(
@@ -186,7 +199,7 @@ def _prepare(problem: Problem, point: Point, rhs: Point, enough: Scalar | None) 
     given = largest(rhs.x / primal_weight, rhs.y, rhs.z, rhs.s / (frame.s * primal_weight + frame.z))
     size = jnp.where(given > 0, given, 1)
     goal = noise = jnp.full_like(size, 10 * precision.exact)
-    tolerance = jnp.asarray(rank_tolerance(problem), size.dtype)
+    tolerance = jnp.asarray(IMPURE_DIRECTION * rank_tolerance(problem), size.dtype)
     extra = PerRow(jnp.full_like(problem.b, EQUALITY_SHIFT * visible_rounding(problem)), jnp.zeros_like(problem.h))
     if enough is not None:
         goal = jnp.maximum(enough / jnp.maximum(primal_weight, 1) / size, precision.eps)

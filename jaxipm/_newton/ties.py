@@ -4,15 +4,15 @@ The Newton system is singular along them. The derivative is taken across them: i
 lengths in the user's units, so it is zero where an LP's costs tie.
 """
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
+from jaxtyping import Array, Bool
 
 from .._jax.linalg import largest
 from .._matrices.base import PerVariable, Ties, Weights
 from .._problem.program import Point, Problem
 from .._problem.rounding import visible_rounding
-from .._thresholds import LEAST_METRIC
+from .._problem.units import irregular
+from .._thresholds import LEAST_METRIC, precision_of
 
 
 def find_ties(problem: Problem, column: PerVariable, point: Point, fixed: bool) -> Ties:
@@ -23,6 +23,17 @@ def find_ties(problem: Problem, column: PerVariable, point: Point, fixed: bool) 
     return problem.matrices.ties(active, metric, visible_rounding(problem), fixed)
 
 
-def solve_across(ties: Ties, solve: Callable[[Point], Point], rhs: Point) -> Point:
-    step = solve(Point(ties.of_gradient(rhs.x), rhs.y, rhs.z, rhs.s))
+def ties_move_rows(problem: Problem, point: Point, ties: Ties) -> Bool[Array, ""]:
+    """The filter also takes a small singular value for a tie, but a step along that one moves the active rows."""
+    probe, frame = jnp.asarray(irregular(point.x)), problem.cone.eigenframe(point.s, point.z)
+    along = probe - ties.of_step(probe)
+    rows = jnp.where(frame.z > 0, frame.slack_in(problem.G_times(along)), 0)
+    return largest(problem.matrices.A_times(along), rows) > precision_of(along.dtype).dependent * largest(along)
+
+
+def side_across(ties: Ties, rhs: Point) -> Point:
+    return Point(ties.of_gradient(rhs.x), rhs.y, rhs.z, rhs.s)
+
+
+def step_across(ties: Ties, step: Point) -> Point:
     return Point(ties.of_step(step.x), step.y, step.z, step.s)

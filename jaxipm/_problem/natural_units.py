@@ -6,7 +6,8 @@ a sparse matrix that can leave independent rows nearly parallel, and a curvature
 Sinkhorn's iteration has only one fixed point. Here it makes the mean of `|entry|^(1/4)` one, over the nonzero entries
 of each row and column of `[sqrt(diag Q)'; A; G]`. The root shortens the way there, and an entry that is small in any
 units can move the others only by a bounded factor. Many such entries can do more, as in a matrix of Gaussian weights,
-so a fit is kept only if it leaves few entries of A and G faint. A first fit leaves out those that may be rounding.
+so a fit is kept only if it leaves few entries of A and G faint. A first fit leaves out those that may be rounding,
+and must make none of them clear.
 """
 
 from collections.abc import Callable
@@ -66,22 +67,28 @@ def has_faint_entries(problem: Problem) -> Bool[Array, ""]:
     return ~even & (nonzero - clear > 1 + FAINT_BY_CHANCE * nonzero)
 
 
-def natural_units(problem: Problem) -> PerVariable:
-    """A power of two for each variable. They are all one if the given units serve."""
+def has_weak_curvature(problem: Problem) -> Bool[Array, ""]:
+    curvature = _entries(problem, jnp.ones_like(problem.c)).curvature[: len(problem.c) - problem.slacks]
+    return jnp.any((curvature > 0) & (curvature**2 < EVEN_CURVATURE))
+
+
+@jax.jit  # So that it is traced once.
+def natural_units(problem: Problem, wanted: Bool[Array, ""]) -> tuple[PerVariable, Bool[Array, ""]]:
+    """A power of two for each variable, and whether some fit was kept. They are all one if not."""
 
     def next_round(state: tuple[PerVariable, Scalar, Array]) -> tuple[PerVariable, Scalar, Array]:
-        column, least, going = state
-        entries = _entries(problem, column).mapped(lambda entry: jnp.where(jnp.abs(entry) > least, jnp.abs(entry), 0))
-        change, count = _fit(entries, problem.cone, going), entries.constraints_above(0)
-        faint, left = (count - e.constraints_above(FAINT) for e in (entries, entries.normalised(change, problem.cone)))
-        return jnp.where(left <= FAINT_LEFT * faint, column * change, column), 0 * least, going
+        column, least, sound = state
+        every = _entries(problem, column).mapped(jnp.abs)
+        entries = every.mapped(lambda entry: jnp.where(entry > least, entry, 0))
+        change, count = _fit(entries, problem.cone, wanted), entries.constraints_above(0)
+        clear, all_clear = (e.normalised(change, problem.cone).constraints_above(FAINT) for e in (entries, every))
+        better = (count - clear <= FAINT_LEFT * (count - entries.constraints_above(FAINT))) & (all_clear == clear)
+        return jnp.where(better, column * change, column), 0 * least, sound | better
 
     ones = jnp.ones_like(problem.c)
-    # The kernel fits for weak curvature only once its derivative looks singular. Here there is no such retry.
-    curvature = _entries(problem, ones).curvature[: len(problem.c) - problem.slacks]
-    weak = jnp.any((curvature > 0) & (curvature**2 < EVEN_CURVATURE))
-    start = vary((ones, NEGLIGIBLE * ones[0], weak | has_faint_entries(problem)), problem.matrices)
-    return repeat(lambda state: state[2], next_round, start, 2, False)[0]
+    start = vary((ones, NEGLIGIBLE * ones[0], jnp.array(False)), (problem.matrices, wanted))
+    column, _, sound = repeat(lambda _: wanted, next_round, start, 2, False)
+    return column, sound
 
 
 def _entries(problem: Problem, column: PerVariable) -> _Entries:

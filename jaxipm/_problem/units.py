@@ -11,12 +11,20 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._jax.linalg import inner, largest, normaliser
-from .._thresholds import CANCELLED_SIDE, LEAST_VARIABLE, SMALL_OBJECTIVE, UNEVEN_SIZES, precision_of
+from .._thresholds import (
+    CANCELLED_SIDE,
+    FLOAT64,
+    LEAST_VARIABLE,
+    SMALL_OBJECTIVE,
+    UNEVEN_SIZES,
+    precision_of,
+)
 from .assessment import objective_floor
 from .certificates import least_size
-from .natural_units import natural_units
+from .natural_units import has_faint_entries, has_weak_curvature, natural_units
+from .newton_units import newton_units
 from .program import Point, Problem, Scalar
-from .rounding import row_terms
+from .rounding import row_terms, visible_rounding
 from .scaling import Balance, Scaled, Scaling, Units
 
 
@@ -29,7 +37,26 @@ class Proposal(NamedTuple):
 
 
 def first_units(problem: Problem, as_given: bool = False) -> Units:
-    return Units(jnp.ones_like(problem.c) if as_given else natural_units(problem), Balance.none(problem))
+    if as_given:
+        return Units(jnp.ones_like(problem.c), Balance.none(problem))
+    wanted = has_faint_entries(problem)
+    if problem.c.dtype == jnp.float32:  # It loses a weak curvature at once, and has no `refit`.
+        wanted |= has_weak_curvature(problem)
+    return Units(natural_units(problem, wanted)[0], Balance.none(problem))
+
+
+def refit(
+    problem: Problem, scaling: Scaling, point: Point, may_grow: Bool[Array, ""], worthwhile: Scalar | float
+) -> tuple[Units, Bool[Array, ""]]:
+    """Natural units if the matrices show them, and else Newton units if it `may_grow`.
+
+    `problem` and `point` have had `scaling`. Also return whether they change some variable against another by more
+    than `worthwhile`.
+    """
+    # Beside faint entries a fit may only seem sound. But with rounded data, needless growth hides dependent rows.
+    natural, sound = natural_units(problem, ~has_faint_entries(problem) | bool(visible_rounding(problem)))
+    change = natural * newton_units(problem, point, may_grow & ~sound)
+    return Units(scaling.column * change, scaling.balance), jnp.max(change) > worthwhile * jnp.min(change)
 
 
 def propose(given: Problem, scaled: Scaled, point: Point, exact: Bool[Array, ""] | bool) -> Proposal:
@@ -41,7 +68,8 @@ def propose(given: Problem, scaled: Scaled, point: Point, exact: Bool[Array, ""]
     problem, scaling, size = scaled.program.model(point), scaled.scaling, largest(point.x)
     side = jnp.minimum(scaling.least_side, jnp.maximum(size, 1))
     least = jnp.clip(size, LEAST_VARIABLE * side, side)  # A smaller variable may as well be zero.
-    others = jnp.where(size > LEAST_VARIABLE * side, jnp.minimum(size, 1), 1)
+    zero = jnp.maximum(LEAST_VARIABLE * side, FLOAT64.exact)  # Rounding leaves that much of any solution at rest.
+    others = jnp.where(size > zero, jnp.minimum(size, 1), 1)
     duals = jnp.maximum(largest(problem.rows.split(point.z)[0]), 1)
     floor = jnp.where(exact, jnp.maximum(least, others / duals), least)
     sizes, to_given = jnp.maximum(jnp.abs(point.x), floor), scaling.unit * scaling.column

@@ -1,5 +1,6 @@
 """Solve a problem as it is given, and then again where some change may help.
 
+- Before anything else, the variables' units are fitted to the matrices again, since they may be all that is wrong.
 - If the variables' sizes differ much, or a cone's rows do, it is solved in units that suit the last attempt's point.
 - If the rounding of float32 data may explain a failure, or does explain the duals, each row gets an allowance for it.
 - A cone program that stalls takes shorter steps, which keep further from the boundaries. With rounded data its cones
@@ -22,7 +23,7 @@ from .._problem.program import Forgiveness, Point, Problem, Scalar, is_qp
 from .._problem.rounding import visible_rounding, widening
 from .._problem.scaling import Scaled, Units, find_scaling
 from .._problem.solution import Status
-from .._problem.units import first_units, propose
+from .._problem.units import first_units, propose, refit
 from .._thresholds import (
     ATTEMPTS,
     HIDDEN_ERROR,
@@ -31,6 +32,7 @@ from .._thresholds import (
     LONG_RUN,
     OBJECTIVE_AGREEMENT,
     SHORTER_STEPS,
+    WORTH_CHANGING,
 )
 from .duals import come_from_rounding
 from .outcome import Outcome
@@ -62,7 +64,9 @@ class _Plan(NamedTuple):
     widened: Bool[Array, ""]
     objective: Scalar  # Of the first attempt that came near a solution, or NaN,
     margin: Scalar  # and by how much a solution's may differ from it.
-    number: Int[Array, ""]
+    number: Int[Array, ""]  # A refit does not count.
+    refit: Bool[Array, ""]  # Whether nothing has changed but the variables' units, which come from the matrices.
+    to_polish: Bool[Array, ""]  # Whether it counts only if it is polished, since the last one was a solution already.
     wanted: Bool[Array, ""]
 
 
@@ -97,13 +101,14 @@ def attempt_solve(
         kept, plan = state
         outcome, following = follow(plan)
         undecided = (outcome.status == Status.MAX_ITER) | (outcome.status == Status.STALLED)
-        return select(plan.wanted & ((plan.number == 1) | ~undecided), outcome, kept), following
+        first = (plan.number == 1) & ~plan.refit
+        return select(plan.wanted & (first | ~undecided), outcome, kept), following
 
     no, nan = jnp.array(False), jnp.nan * one
     units = first_units(problem, settings.keeps_units)
-    first = vary(_Plan(units, 0 * one, one, problem.c, no, nan, nan, jnp.int32(1), ~no), (problem, status))
+    first = vary(_Plan(units, 0 * one, one, problem.c, no, nan, nan, jnp.int32(1), no, no, ~no), (problem, status))
     blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), jax.eval_shape(follow, first)[0])
-    return repeat(lambda state: state[1].wanted, again, (blank, first), ATTEMPTS, False, guard=False)[0]
+    return repeat(lambda state: state[1].wanted, again, (blank, first), ATTEMPTS + 1, False, guard=False)[0]
 
 
 def _diagnose(
@@ -127,13 +132,25 @@ def _diagnose(
     unbalanced = proposal.unbalanced & (failed | doubtful | (solved & rough))
     rescale = unbalanced | (failed & proposal.uneven & (plan.number == 1))
 
-    forgive = jnp.zeros_like(solved)
+    forgive = large = rounded = jnp.zeros_like(solved)
     if rounding := visible_rounding(given):
         strict = (plan.forgiveness == 0) & (outcome.status <= Status.STALLED)
-        rounded = (strict & attempt.conflict) | _rounding_made_duals(problem, attempt, strict & ~unbalanced, settings)
+        large = strict & ~unbalanced & _has_large_duals(problem, attempt)
+        test = functools.partial(come_from_rounding, problem)
+        rounded = (strict & attempt.conflict) | once(large, test, attempt.smoothed, rounded, settings.fixes_short_loops)
         rescale &= unbalanced | ~rounded
         forgive = rounded | (strict & failed & (~rescale | (plan.number > 1)))
     shorter = failed & ~unbalanced & (plan.step_scale > LEAST_STEP_SCALE) & curved
+    wanted = (rescale | forgive | shorter) & (plan.number < ATTEMPTS)
+
+    # Any other change might only make up for poor units, in which rounding cannot be told from a small singular value.
+    units, changed = select(rescale, proposal.units, plan.units), jnp.zeros_like(solved)
+    if settings.may_refit and not settings.keeps_units:
+        may_grow = ((failed | (solved & ~attempt.polished)) & ~rounded) | unbalanced
+        suspect = plan.wanted & (plan.number == 1) & ~plan.refit & (may_grow | large | rounded)
+        fit = functools.partial(refit, problem, scaled.scaling, may_grow=may_grow & suspect, worthwhile=WORTH_CHANGING)
+        fitted, changed = once(suspect, fit, attempt.best, (units, changed), False)
+        units, forgive, shorter = select(changed, fitted, units), forgive & ~changed, shorter & ~changed
     forgiveness = jnp.where(forgive, rounding, plan.forgiveness)
 
     # If the optimum is not attained, each change of units lets x run further, until any violation is small beside it.
@@ -142,27 +159,26 @@ def _diagnose(
     doubtful |= ~plan.widened & (jnp.abs(objective - plan.objective) > plan.margin)
     first = jnp.isnan(plan.objective) & (jnp.maximum(attempt.error, proposal.hidden_error) <= near) & curved
     size = jnp.maximum(jnp.abs(objective), objective_floor(scaled.scaling) / scaled.scaling.cost)
+    needless = plan.to_polish & ~(solved & attempt.polished)
+    outcome = outcome._replace(status=jnp.where(needless, jnp.int32(Status.STALLED), outcome.status))
     return _unless(doubtful, outcome), _Plan(
-        units=select(rescale, proposal.units, plan.units),
+        units=units,
         forgiveness=forgiveness,
         step_scale=jnp.where(shorter, SHORTER_STEPS * plan.step_scale, plan.step_scale),
         widened_at=scaled.scaling.unit * scaled.scaling.column * attempt.best.x,
         widened=shorter & (forgiveness > 0),
         objective=jnp.where(first, objective, plan.objective),
         margin=jnp.where(first, OBJECTIVE_AGREEMENT * near * size, plan.margin),
-        number=plan.number + 1,
-        wanted=plan.wanted & (rescale | forgive | shorter),
+        number=jnp.where(changed, plan.number, plan.number + 1),
+        refit=changed,
+        to_polish=changed & solved & ~attempt.polished & ~wanted,
+        wanted=plan.wanted & ~needless & (wanted | changed),
     )
 
 
-def _rounding_made_duals(
-    problem: Problem, attempt: Attempt, wanted: Bool[Array, ""], settings: Settings
-) -> Bool[Array, ""]:
-    point = attempt.smoothed
-    duals = largest(point.y, problem.over_penalties(point.z))
-    large = wanted & (duals > LARGE_DUALS * jnp.maximum(largest(problem.c), attempt.dual_scale))
-    test = functools.partial(come_from_rounding, problem)
-    return once(large, test, point, jnp.zeros_like(large), settings.fixes_short_loops)
+def _has_large_duals(problem: Problem, attempt: Attempt) -> Bool[Array, ""]:
+    duals = largest(attempt.smoothed.y, problem.over_penalties(attempt.smoothed.z))
+    return duals > LARGE_DUALS * jnp.maximum(largest(problem.c), attempt.dual_scale)
 
 
 def _unless(doubtful: Bool[Array, ""], outcome: Outcome) -> Outcome:

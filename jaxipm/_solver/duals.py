@@ -25,6 +25,7 @@ from .._problem.units import irregular
 from .._thresholds import (
     ABSENT_SHIFT,
     DUAL_PIVOTS,
+    IMPURE_DIRECTION,
     LEAST_CURVATURE,
     LEAST_DUAL_SLOPE,
     ROUNDED_DUALS,
@@ -48,7 +49,8 @@ def come_from_rounding(problem: Problem, point: Point) -> Bool[Array, ""]:
     """Whether much of the duals is a combination of rows that is zero but for the rounding of the data."""
     system = _factor(problem, point, problem.cone.eigenframe(point.s, point.z), jnp.ones_like(point.z))
     part = _dependent_part(system, point)
-    cancels = largest(problem.transposed(part)) <= rank_tolerance(problem) * transposed_terms(problem, part)
+    tolerance = IMPURE_DIRECTION * rank_tolerance(problem)
+    cancels = largest(problem.transposed(part)) <= tolerance * transposed_terms(problem, part)
     return cancels & (largest(part.y, part.z) > ROUNDED_DUALS * largest(point.y, point.z))
 
 

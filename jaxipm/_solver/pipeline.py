@@ -20,7 +20,7 @@ from .attempts import Attempt, attempt_solve
 from .farkas import purify
 from .loop import is_rounded_conflict
 from .outcome import Outcome, as_promised
-from .polish import polish_exactly
+from .polish import polish_exactly, snap
 from .sensitivity import is_settled, needs_sensitivity_test
 from .settings import Settings
 from .smoothing import as_smoothed, newton_centring, smooth
@@ -65,6 +65,8 @@ def _attempt(
     conflict |= (run.status == Status.STALLED) & is_rounded_conflict(scaled, run.state.point, run.assessment)
     solved = exact | ((status == Status.MAX_ITER) & (run.best_error <= tol))
     status = jnp.where(solved, Status.SOLVED, run.status)
+    if is_qp(scaled.program) and not fixed:
+        point = select(solved & ~exact, snap(scaled, point, tol), point)
     if needs_sensitivity_test(point):
         status = jnp.where(solved & ~is_settled(scaled, point, settings), Status.STALLED, status)
 

@@ -22,6 +22,7 @@ from .._problem.scaling import Scaled, with_all_forgiven
 from .._problem.smooth import solver_of
 from .._thresholds import (
     BLOCKING,
+    COMPONENTWISE_WEIGHT,
     JUST_PAST,
     NEARLY_ORTHOGONAL,
     POLISH_ROUNDS,
@@ -84,6 +85,15 @@ def polish_exactly(
     disagreeing = polished.disagreeing & (last.strict_error <= ROUNDED_DISAGREEMENT * visible_rounding(problem))
     strict = problem.forgiveness is not None and problem.forgiveness.equalities == 0
     return Polished(polished.point, error, disagreeing & (error > settings.tol) & strict)
+
+
+def snap(scaled: Scaled, point: Point, tol: float) -> Point:
+    """Make a QP's iterate complementary, if it then still meets the tolerance. Its derivative needs that."""
+    active = point.z > point.s
+    snapped = Point(point.x, point.y, jnp.where(active, point.z, 0), jnp.where(active, 0, point.s))
+    assessment = assess(scaled, snapped)
+    error = componentwise_errors(scaled, snapped, assessment.residual).residuals
+    return select(jnp.maximum(assessment.error, COMPONENTWISE_WEIGHT * error) <= tol, snapped, point)
 
 
 def polish(scaled: Scaled, point: Point, wanted: Bool[Array, ""], settings: Settings, judge: Judge) -> Polished:

@@ -5,8 +5,6 @@ altogether: beside a large weight or penalty, or between costs that nearly tie. 
 rounding of its own terms, and a Newton step from a residual perturbed by that rounding must hardly move x.
 """
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from .._jax.control import vary
 from .._jax.linalg import largest
 from .._newton.refinement import solve_exactly
-from .._newton.ties import find_ties, solve_across
+from .._newton.ties import find_ties, side_across, step_across
 from .._problem.program import Point, Problem
 from .._problem.rounding import row_terms
 from .._problem.scaling import Scaled
@@ -40,9 +38,13 @@ def is_settled(scaled: Scaled, point: Point, settings: Settings) -> Bool[Array, 
     ties, tol = find_ties(problem, column, point, settings.fixed_iter), settings.tol
 
     shaken = (jax.tree.map(lambda r, t: r + eps * _signs(t) * t, residual, terms)).with_s(residual.s)
-    solve = functools.partial(solve_exactly, problem, point, effort=settings.refinement(problem))
-    solver, shaken = solver_of(scaled.program), vary(shaken, scaled)
-    step = solve_across(ties, solve if solver is None else functools.partial(solver, problem, point), shaken)
+    solver, rhs, effort = (
+        solver_of(scaled.program),
+        side_across(ties, vary(shaken, scaled)),
+        settings.refinement(problem),
+    )
+    step = solve_exactly(problem, point, rhs, effort).step if solver is None else solver(problem, point, rhs)
+    step = step_across(ties, step)
     limit = _MOST_ERROR * tol * jnp.maximum(largest(column * point.x), _LEAST_SIZE) / column
     # The step cannot show a curvature that is lost in rounding, but that column's own residual does.
     bend = problem.matrices.Q_diagonal() * limit

@@ -34,7 +34,7 @@ class Settings:
     kernel: Place | None = None
     on_accelerator: bool = False
     rounding: float = 0.0  # The relative error that storing the data may have caused.
-    keeps_units: bool = False  # Whether the variables' units have been chosen, so that no natural ones are fitted.
+    keeps_units: bool = False  # Whether the variables' units have been chosen, so that a solve fits no others.
 
     @property
     def on_kernel(self) -> bool:
@@ -49,6 +49,11 @@ class Settings:
     def fixes_short_loops(self) -> bool:
         """On an accelerator, a few idle iterations cost less than waiting for the host to say whether to make them."""
         return self.fixed_iter or self.on_accelerator
+
+    @property
+    def may_refit(self) -> bool:
+        """Newton units may put the variables many decades apart, which takes refinement in float64 to resolve."""
+        return not self.fixed_iter and self.dtype == np.float64
 
     def stride(self, program: Program) -> int:
         """Iterations between an accelerator's waits on the host. A small QP's are too short to wait after each."""

@@ -102,7 +102,7 @@ struct Batch : Sizes {
   // For kSolve.
   double tol, step_fraction;
   Index max_iter;
-  Index keeps_units;  // The caller has chosen the variables' units, so no natural ones are fitted.
+  Index keeps_units;  // The caller has chosen the variables' units, so no others are fitted.
   Array target;
   PointArrays warm, anchor;
   Array objective, primal_residual, dual_residual, gap, status, iterations, ambiguous;

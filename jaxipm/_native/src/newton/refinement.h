@@ -86,8 +86,8 @@ class Refiner {
     };
     again(Factors<L>::kMild, primal_weight, wanted & ~in_rows);
     again(Factors<L>::kBoundary, kSharper * primal_weight, wanted & in_rows & (left > above_noise_));
-    const Pack missed = thorough ? dot(rhs, rhs) : inner<L>(rhs.y, rhs.y, shape_.p + shape_.rows);
-    unmet = wanted & (in_rows | thorough) & ~dependent & (missed > kUnmetResidual * kUnmetResidual);
+    const Pack missed = strict ? dot(rhs, rhs) : inner<L>(rhs.y, rhs.y, shape_.p + shape_.rows);
+    unmet = wanted & (in_rows | strict) & ~dependent & (missed > kUnmetResidual * kUnmetResidual);
     return doubtful;
   }
 
@@ -107,10 +107,11 @@ class Refiner {
     for (Index j = 0; j < shape_.n; ++j) terms.x[j] = Pack{};
     problem_.matrices.add_transposes(step.y, step.z, terms.x);
     problem_.add_bound_transposes(step.z, terms.x);
-    return largest<L>(terms.x, shape_.n) <= max(problem_.rank_tolerance(), normal_error) * whole;
+    return largest<L>(terms.x, shape_.n) <= cancellation(normal_error) * whole;
   }
 
-  Mask thorough = {};  // Where it aims far past the goal, and the stationarity rows too may be `unmet`.
+  Mask thorough = {};  // Where it aims far past the goal.
+  Mask strict = {};    // Where the stationarity rows too may be `unmet`.
   Point<L> solution;
   Point<L> descent;  // Where `flat`, the objective falls without end along minus this, and the active rows stay.
   Mask flat, unmet;
@@ -118,6 +119,8 @@ class Refiner {
   Mask dependent;   // Where the last solve ended at rows that are dependent, and that disagree.
 
  private:
+  Pack cancellation(Pack normal_error) const { return max(kImpureDirection * problem_.rank_tolerance(), normal_error); }
+
   JAXIPM_CALLED void factor(const Regularisation& regularisation, Pack weight, ConstPacks allowance, Pack share,
                             Mask where) {
     inverse_weight_ = 1 / weight;
@@ -174,8 +177,7 @@ class Refiner {
       if (Mask slow = moving & (4 * image_norm < norm) & (thorough | (norm > above_noise_)); any(slow)) {
         slow &= is_in_rows(residual, norm);
         // Rows with a slack can always agree.
-        const Pack duals =
-            largest<L>(direction.y, shape_.p + shape_.rows) * max(problem_.rank_tolerance(), normal_error_);
+        const Pack duals = largest<L>(direction.y, shape_.p + shape_.rows) * cancellation(normal_error_);
         stopped |= slow & cancels(direction, normal_error_) &
                    (abs(inner<L>(direction.z, direction.s, shape_.rows)) <= duals * duals * inverse_weight_);
         moving &= ~stopped;

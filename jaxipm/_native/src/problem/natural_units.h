@@ -5,10 +5,9 @@
 
 namespace jaxipm::JAXIPM_ISA {
 
-// Where an equilibrated problem has more nonzeros below `faint` than chance explains, and Q's diagonal varies widely.
+// Where an equilibrated problem has more nonzeros below `kFaint` than chance explains, and Q's diagonal varies widely.
 template <class L>
-typename L::Mask has_faint_entries(const Problem<L>& problem, double faint = kFaint,
-                                   double by_chance = kFaintByChance) {
+typename L::Mask has_faint_entries(const Problem<L>& problem) {
   JAXIPM_LAYOUT_TYPES(L);
   const Pack one = splat<Pack>(1), strongest = largest<L>(problem.diagonal, problem.shape.n);
   Element weakest = L::element(strongest);
@@ -19,21 +18,14 @@ typename L::Mask has_faint_entries(const Problem<L>& problem, double faint = kFa
   }
   const Mask uneven = ~(weakest - Pack{} > kEvenCurvature * strongest);
   if (!any(uneven)) return uneven;
-  const Pack weak = faint * faint * strongest;
+  const Pack weak = kFaint * kFaint * strongest;
   Pack zeros = {}, small = {}, entries = {};
   problem.matrices.for_constraint_entries([&](Pack values) {
-    zeros += values == 0 ? one : Pack{}, small += abs(values) < faint ? one : Pack{}, entries += one;
+    zeros += values == 0 ? one : Pack{}, small += abs(values) < kFaint ? one : Pack{}, entries += one;
   });
   for (Index j = 0; j < problem.shape.n; ++j)
     small += (problem.diagonal[j] < weak) & (problem.diagonal[j] > 0) ? one : Pack{};
-  return uneven & (L::sum(small - zeros) > 1 + by_chance * L::sum(entries - zeros));
-}
-
-// The polish is more sensitive to units with curved cones than in a QP, so with them the threshold is higher.
-template <class L>
-typename L::Mask needs_natural_units(const Problem<L>& problem, typename L::Mask faint) {
-  constexpr double kDim = 1e-3, kDimByChance = 5e-3;  // That share is over twice what a Gaussian matrix has.
-  return problem.cones ? faint | has_faint_entries(problem, kDim, kDimByChance) : faint;
+  return uneven & (L::sum(small - zeros) > 1 + kFaintByChance * L::sum(entries - zeros));
 }
 
 // It starts from the equilibrated problem, which shows whether it is needed.
@@ -53,30 +45,34 @@ class NaturalUnits {
         row_(shape_.p + shape_.rows),
         row_count_(row_.size) {}
 
-  // `scaled_by` has the problem's own factors. Returns where it has put better ones in `first`: those that change
-  // some variable against another by at least `worthwhile`.
-  JAXIPM_CALLED Mask improve(ConstPacks scaled_by, Packs first, Mask wanted, T worthwhile) {
-    Mask improved = {};
+  struct Result {
+    Mask sound, changed;  // Where a fit leaves few faint entries, and where it is also worth a change.
+  };
+
+  // `scaled_by` has the problem's own factors. Better ones go in `first`, if they change some variable against another
+  // by more than `worthwhile`.
+  JAXIPM_CALLED Result improve(ConstPacks scaled_by, Packs first, Mask wanted, Pack worthwhile) {
+    Mask sound = {};
     kept_.fill(1);
-    for (int round = 0; round < 2 && any(wanted); ++round) {
+    for (int round = 0; round < 2; ++round) {
       const T least = round == 0 ? kNegligible : 0;
       column_.fill(1);
       const Pack entries = count_entries(least), faint = entries - count_above(kFaint, least);
       fit(least, wanted);
-      const Pack left = entries - count_above(kFaint, least);
-      const Mask better = wanted & (left <= kFaintLeft * faint);
+      const Pack clear = count_above(kFaint, least);
+      const Mask better = wanted & (entries - clear <= kFaintLeft * faint) & (count_above(kFaint, 0) == clear);
       for (Index j = 0; j < shape_.n; ++j) kept_[j] *= better ? column_[j] : splat<Pack>(1);
-      improved |= better;
+      sound |= better;
     }
 
     const Range change = kept_range();
-    improved &= change.widest >= worthwhile * change.narrowest;
+    const Mask changed = change.widest > worthwhile * change.narrowest;
     for (Index j = 0; j < shape_.n; ++j) kept_[j] *= scaled_by[j];
     const Range whole = kept_range();
     const Pack middle = sqrt(whole.widest) * sqrt(whole.narrowest);
     for (Index j = 0; j < shape_.n; ++j)
-      first[j] = improved & (column_count_[j] > 0) ? normaliser(middle / kept_[j]) : first[j];
-    return improved;
+      first[j] = changed & (column_count_[j] > 0) ? normaliser(middle / kept_[j]) : first[j];
+    return {sound, changed};
   }
 
  private:

@@ -38,8 +38,7 @@ class Scaling {
     Mask valid = equilibrate(problem, false);
     // Even where the vectors are invalid, since the next member may keep this.
     faint = problem.job.keeps_units ? Mask{} : has_faint_entries(problem);
-    const Mask wanted = needs_natural_units(problem, faint);
-    if (any(wanted) && any(natural_->improve(column, first, wanted, 1))) {
+    if (any(propose_natural_units(faint, splat<Pack>(1)).changed)) {
       problem.load(group);
       prepare();
       valid = equilibrate(problem, true);
@@ -48,8 +47,11 @@ class Scaling {
     return valid;
   }
 
-  // Returns where it has put them in `first`, since they are far from the present ones.
-  Mask propose_natural_units(Mask wanted) { return natural_->improve(column, first, wanted, kUnevenSizes); }
+  // It puts them in `first`.
+  typename NaturalUnits<L>::Result propose_natural_units(Mask wanted, Pack worthwhile) {
+    if (!any(wanted)) return {wanted, wanted};
+    return natural_->improve(column, first, wanted, worthwhile);
+  }
 
   // Scales a problem that has been loaded again, after a change to `first` or to its cones.
   void rescale(Problem<L>& problem) { equilibrate(problem, true), may_keep_ = false; }

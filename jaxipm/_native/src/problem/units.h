@@ -1,7 +1,7 @@
 // Units that suit a point, as in `jaxipm/_problem/units.py`: each variable is of order one, and each cone balanced.
 #pragma once
 
-#include "problem/scaling.h"
+#include "problem/newton_units.h"
 
 namespace jaxipm::JAXIPM_ISA {
 
@@ -17,7 +17,8 @@ class Units {
         proposed_(shape_.n),
         sizes_(shape_.rows),
         next_stretch_(problem.cones.stretch.size),
-        work_(shape_) {
+        work_(shape_),
+        newton_(problem, scaling) {
     reset();
   }
 
@@ -31,11 +32,21 @@ class Units {
     problem_.cones.stretched = false;
   }
 
+  // For where the present units may be to blame: natural ones if the matrices show them, and else, if it `may_grow`,
+  // the Newton units of a scaled point. Returns where `adopt` will then change them.
+  Mask refit(const Point<L>& point, Mask wanted, Mask may_grow, Pack worthwhile) {
+    const Mask trusted = problem_.job.rounding > 0 ? wanted : wanted & ~scaling_.faint;
+    const auto [sound, changed] = scaling_.propose_natural_units(trusted, worthwhile);
+    may_grow &= wanted & ~sound;
+    return any(may_grow) ? changed | newton_.propose(point, may_grow, worthwhile) : changed;
+  }
+
   // Plans the units for a scaled point, which may be an `exact` solution. `adopt` must follow.
   JAXIPM_CALLED Gain propose(const Point<L>& point, Mask exact) {
     const Pack size = largest<L>(point.x, shape_.n), side = min(scaling_.least_side, max(size, splat<Pack>(1)));
     const Pack least = max(min(side, size), kLeastVariable * side);  // A smaller variable may as well be zero.
-    const Pack others = size > kLeastVariable * side ? min(size, splat<Pack>(1)) : splat<Pack>(1);
+    const Pack others =
+        size > max(kLeastVariable * side, splat<Pack>(kFloat64.exact)) ? min(size, splat<Pack>(1)) : splat<Pack>(1);
     const Pack duals = max(splat<Pack>(1), largest<L>(point.z, shape_.m));
     const Pack floor = exact ? max(least, others / duals) : least;
     Pack widest = {}, narrowest = splat<Pack>(INFINITY);
@@ -123,6 +134,7 @@ class Units {
   Vector<L> x_, proposed_;  // In the user's units: the point, and the columns' factors.
   Vector<L> sizes_, next_stretch_;
   Point<L> work_;
+  NewtonUnits<L> newton_;
 };
 
 }  // namespace jaxipm::JAXIPM_ISA

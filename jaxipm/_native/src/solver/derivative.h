@@ -34,7 +34,7 @@ class NewtonSolver {
   void run(const Group<L>& group) {
     if (units_.was_used()) units_->reset();
     const Mask valid = scaling_.load(problem_, group, [] {});
-    refiner_.thorough = scaling_.faint;
+    refiner_.strict = refiner_.thorough = scaling_.faint;
     load_point(group);
     const Mask settled = solve_reduced(group, valid);
     if (!any(settled)) {
@@ -74,11 +74,14 @@ class NewtonSolver {
     if (any(unbalanced)) change_units(group, unbalanced);
     Mask tied = solve_and_find_ties(group, valid);
     // The variables' units may be all that makes the system look singular.
-    const Mask suspect = valid & ~unbalanced & (refiner_.fell_short | tied);
-    if (any(suspect) && any(scaling_.propose_natural_units(suspect)))
-      change_units(group, Mask{}), tied = solve_and_find_ties(group, valid);
+    const Mask suspect = valid & (refiner_.fell_short | tied);
+    if (any(suspect)) {
+      const Mask exact = any(tied) ? tied & ~ties_move_rows(tied) : tied;
+      if (any(units_->refit(point_, suspect, suspect, exact ? splat<Pack>(kUnevenSizes) : splat<Pack>(kWorthChanging))))
+        change_units(group, Mask{}), tied = solve_and_find_ties(group, valid);
+    }
     if (any(tied)) {
-      refiner_.thorough &= ~tied;
+      refiner_.strict &= ~tied;  // The projection leaves a residual.
       project(given_.x, true, tied);
       refine(valid);
       project(refiner_.solution.x, false, tied);
@@ -89,6 +92,20 @@ class NewtonSolver {
   Mask solve_and_find_ties(const Group<L>& group, Mask valid) {
     const Mask doubtful = solve(group, valid);
     return any(doubtful) ? ties_->find(refiner_.duals(), doubtful) : doubtful;
+  }
+
+  // The filter also takes a small singular value for a tie, but a step along that one moves the active rows.
+  JAXIPM_CALLED Mask ties_move_rows(Mask tied) {
+    const Shape<L> shape = problem_.shape;
+    const Packs along = refiner_.descent.x;
+    for (Index j = 0; j < shape.n; ++j) along[j] = Pack{};
+    L::for_each(0, job_.n, [&](Index j) { elements<L>(along)[j] = Element{} + irregular(j); });
+    for (Index j = 0; j < shape.n; ++j) rhs_.x[j] = along[j];
+    ties_->project(rhs_.x, false, tied);
+    for (Index j = 0; j < shape.n; ++j) along[j] -= rhs_.x[j];
+    system_.in_frame().apply(along, rhs_);
+    for (Index i = 0; i < shape.rows; ++i) rhs_.z[i] = refiner_.duals()[i] > 0 ? rhs_.z[i] : Pack{};
+    return largest<L>(rhs_.y, shape.p + shape.rows) > kFloat64.dependent * largest<L>(along, shape.n);
   }
 
   // The ties are found in the variables of the frame. A lane with none does not go there, since that would round it.

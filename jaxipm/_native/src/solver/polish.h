@@ -77,6 +77,19 @@ class Polisher {
     return found;
   }
 
+  // Makes a QP's iterate complementary, if it then still meets the tolerance. Its derivative needs that.
+  void snap(Record<L>& record, Mask wanted) {
+    if (!any(wanted)) return;
+    point_.copy(record.point);
+    for (Index i = 0; i < problem_.shape.rows; ++i) {
+      const Mask active = point_.z[i] > point_.s[i];
+      point_.z[i] = active ? point_.z[i] : Pack{}, point_.s[i] = active ? Pack{} : point_.s[i];
+    }
+    Assessment<L> assessment = judge_.assess(point_);
+    judge_.add_componentwise(point_, assessment);
+    record.copy(point_, assessment, wanted & (assessment.error <= problem_.job.tol));
+  }
+
   Mask disagreeing;  // Where the last polish failed only because dependent rows differ by their rounding.
 
  private:

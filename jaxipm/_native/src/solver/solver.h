@@ -42,11 +42,11 @@ class Solver {
   void run(const Group<L>& group) {
     if (units_.was_used()) units_->reset(), judge_.allowance.clear(), judge_.forgiven.clear();
     system_.careful = false, problem_.forgiveness = Pack{}, interior_.step_scale = splat<Pack>(1);
-    objective_ = objective_margin_ = splat<Pack>(NAN), widened_ = Mask{};
+    objective_ = objective_margin_ = splat<Pack>(NAN), widened_ = refitted_ = Mask{}, attempts_ = constant(1);
     const Mask valid = scaling_.load(problem_, group, [&] { system_.reset(), convex_ = convexify(); });
     status_ = valid ? (convex_ ? constant(kMaxIter) : constant(kNonconvex)) : constant(kInvalidData);
     attempt(group);
-    Retry retry = diagnose(group, valid & convex_, 1);
+    Retry retry = diagnose(group, valid & convex_);
     unscale();
     if (job_.recorded) recorder_->keep(~Mask{});
     if (any(retry.wanted)) try_again(group, retry);
@@ -61,6 +61,8 @@ class Solver {
   // What to change for another attempt.
   struct Retry {
     Mask wanted = {}, rescale = {}, forgive = {}, widen = {};
+    Mask refit = {};      // Nothing changes but the variables' units, which come from the matrices.
+    Mask to_polish = {};  // It counts only if it is polished, since the last one was a solution already.
   };
 
   // From one attempt to the next.
@@ -138,39 +140,53 @@ class Solver {
   }
 
   // Smooths the attempt's result, and decides where and how to try again.
-  JAXIPM_CALLED Retry diagnose(const Group<L>& group, Mask tried, int attempts) {
+  JAXIPM_CALLED Retry diagnose(const Group<L>& group, Mask tried) {
     const Mask failed = tried & (has(kStalled) | (has(kMaxIter) & (iterations_ >= kLongRun)));
+    const Mask unpolished = tried & has(kSolved) & unpolished_;
     Retry next;
-    Mask unbalanced = {};
+    Mask unbalanced = {}, large = {}, rounded = {};
     if (any(failed) || problem_.cones) {
-      const auto [rescale, for_cones] = find_better_units(tried, failed, attempts);
+      const auto [rescale, for_cones] = find_better_units(tried, failed);
       next.rescale = rescale, unbalanced = for_cones;
     }
     if (job_.smoothed) smooth(group, tried);
     if (job_.rounding > 0) {
       const Mask strict = tried & (problem_.forgiveness == 0) & (status_ <= constant(kStalled));
-      const Mask rounded = strict & (conflict_ | rounding_made_duals(strict & ~unbalanced));
+      large = strict & ~unbalanced & has_large_duals();
+      rounded = (strict & conflict_) | (any(large) ? duals_->come_from_rounding(smoothed_point(), large) : large);
       next.rescale &= unbalanced | ~rounded;
-      next.forgive = rounded | (strict & failed & (attempts > 1 ? ~Mask{} : ~next.rescale));
+      next.forgive = rounded | (strict & failed & ((attempts_ > constant(1)) | ~next.rescale));
     }
     if (problem_.cones) next.widen = failed & ~unbalanced & (interior_.step_scale > kLeastStepScale);
-    next.wanted = attempts < kAttempts + extra_attempts() ? next.rescale | next.forgive | next.widen : Mask{};
-    if (attempts <= extra_attempts()) next.wanted |= failed, next.rescale &= ~failed, next.widen = Mask{};
+    next.wanted = (attempts_ < constant(kAttempts + extra_attempts())) & (next.rescale | next.forgive | next.widen);
+    const Mask early = attempts_ <= constant(extra_attempts()), repeated = early & failed;
+    next.wanted |= repeated, next.rescale &= ~repeated, next.widen &= ~early;
+    const Mask rough = ((failed | unpolished) & ~rounded) | unbalanced;
+    refit_first(next, (rough | large | rounded) & ~repeated, rough);
     return next;
   }
+
+  // Any other change might only make up for poor units, in which rounding cannot be told from a small singular value.
+  void refit_first(Retry& next, Mask wanted, Mask may_grow) {
+    if (job_.keeps_units || !any(wanted &= is_first_attempt() & ~refitted_)) return;
+    next.refit = units_->refit(best_.point, wanted, may_grow, splat<Pack>(kWorthChanging));
+    next.to_polish = next.refit & has(kSolved) & unpolished_ & ~next.wanted;
+    next.wanted |= next.refit, next.rescale &= ~next.refit, next.forgive &= ~next.refit, next.widen &= ~next.refit;
+  }
+
+  Mask is_first_attempt() const { return attempts_ <= constant(1 + extra_attempts()); }
 
   // A failure is first tried again with nothing changed but the factors, if there are more accurate ones.
   int extra_attempts() const { return system_.can_be_careful(); }
 
   // Returns where other units may help, and where that is because a cone is unbalanced. Withdraws any solution that an
   // unbalanced cone may have let through.
-  std::pair<Mask, Mask> find_better_units(Mask tried, Mask failed, int attempts) {
+  std::pair<Mask, Mask> find_better_units(Mask tried, Mask failed) {
     // If the solution is far away, the best point may be the start. The last iterate then shows its units better.
     const Mask far = failed & ~conflict_ & ~(best_.assessment.error <= std::sqrt(job_.tol));
     if (problem_.cones) interior_.point.copy(best_.point, ~(far & interior_.point.is_finite()));
     const auto gain = units_->propose(problem_.cones ? interior_.point : best_.point, has(kSolved) & ~unpolished_);
-    const Mask uneven = attempts <= 1 + extra_attempts() ? gain.columns > kUnevenSizes : Mask{},
-               solved = tried & has(kSolved);
+    const Mask uneven = is_first_attempt() & (gain.columns > kUnevenSizes), solved = tried & has(kSolved);
     Mask unbalanced = gain.cones > 1;
     const Pack hidden = problem_.cones && any(unbalanced) ? units_->hidden_error(best_.point, gain) : Pack{};
     const Mask withdrawn = solved & (hidden > kHiddenError * job_.tol);
@@ -194,11 +210,12 @@ class Solver {
     objective_margin_ = first ? kObjectiveAgreement * near * size : objective_margin_;
   }
 
-  Mask rounding_made_duals(Mask wanted) {
-    const Point<L>& point = job_.anchored ? central_->point : best_.point;
+  const Point<L>& smoothed_point() { return job_.anchored ? central_->point : best_.point; }
+
+  Mask has_large_duals() {
+    const Point<L>& point = smoothed_point();
     const Pack size = max(largest<L>(point.y, problem_.shape.p), problem_.largest_dual(point.z));
-    wanted &= size > kLargeDuals * max(largest<L>(problem_.c, problem_.shape.n), best_.assessment.dual_scale);
-    return any(wanted) ? duals_->come_from_rounding(point, wanted) : wanted;
+    return size > kLargeDuals * max(largest<L>(problem_.c, problem_.shape.n), best_.assessment.dual_scale);
   }
 
   // The first attempt's result stands, unless a later one has a verdict.
@@ -214,7 +231,8 @@ class Solver {
     };
     keep(~Mask{});
     system_.careful = true;
-    for (int attempts = 2; any(retry.wanted); ++attempts) {
+    while (any(retry.wanted)) {
+      attempts_ = retry.refit ? attempts_ : attempts_ + 1, refitted_ |= retry.refit;
       units_->adopt(group, retry.rescale, [&] { convexify(); });
       problem_.forgiveness = retry.forgive ? splat<Pack>(job_.rounding) : problem_.forgiveness;
       interior_.step_scale *= retry.widen ? splat<Pack>(kShorterSteps) : splat<Pack>(1);
@@ -222,8 +240,8 @@ class Solver {
       if (problem_.cones && any(widened_)) widen(widened_);
       status_ = retry.wanted ? constant(kMaxIter) : constant(kInvalidData);
       attempt(group);
-      const Mask tried = retry.wanted;
-      retry = diagnose(group, tried, attempts);
+      const Mask tried = retry.wanted & ~(retry.to_polish & (unpolished_ | ~has(kSolved)));
+      retry = diagnose(group, tried);
       if (problem_.cones && any(widened_)) report_as_given(widened_ & has(kSolved));
       unscale();
       keep(tried & ~has(kStalled) & ~has(kMaxIter));
@@ -271,6 +289,7 @@ class Solver {
       running &= may_step() & (polished > last_goal);
     }
     conclude(best_.assessment.error <= tol, kSolved);
+    if (!problem_.cones) polisher_.snap(best_, unpolished_ & has(kSolved));
   }
 
   // Judges the iterate, once it has been made a certificate if it nearly was one.
@@ -387,7 +406,8 @@ class Solver {
   OnDemand<Kept> kept_;
   OnDemand<Recorder<L>> recorder_;
   Count status_, iterations_, idle_;
-  Mask convex_, conflict_, unpolished_, widened_;
+  Count attempts_;  // A refit does not count.
+  Mask convex_, conflict_, unpolished_, widened_, refitted_;
   Mask ambiguous_;  // Where other valid duals would give another derivative.
   Pack margin_, objective_, objective_margin_;
 };
