@@ -227,20 +227,20 @@ def _attempt(task: _Task, old: _Attempt, effort: Effort) -> _Attempt:
     gained = jnp.where(changed, fall < CLEAR_FALL, fall < _WORTHWHILE)
     in_stationarity = task.is_in_stationarity(new.residual, new.norm)
     on_course = gained & (new.fall < CLEAR_FALL) & (effort.is_resumed and not effort.fixed)
-    stuck = ~failed & ~changed & ~on_course
+    short = (new.norm > task.goal**2) & ~new.dependent
+    stuck = short & ~failed & ~changed & ~on_course
     mild = stuck & in_stationarity
     sharp = stuck & ~in_stationarity & (new.norm > task.noise**2) & (left.dtype == jnp.float64)
     # An attempt that had all the solves it could use is not repeated, since that too would inflate a singular system's
     # solution.
     going_on = gained & (new.fall < 1 - LEAST_FALL) & (effort.is_resumed or effort.fixed)
-    short = (new.norm > task.goal**2) & ~new.dependent
     plan = Plan(
         left=jnp.where(gained, left, plan.left),
         shift_factor=jnp.where(failed, 100 * plan.shift_factor, jnp.where(mild | sharp, 1, plan.shift_factor)),
         mild=plan.mild | mild,
         sharp=plan.sharp | sharp,
         dependent=new.dependent,
-        wanted=plan.wanted & (failed | (short & (mild | sharp | going_on))),
+        wanted=plan.wanted & (failed | mild | sharp | (short & going_on)),
     )
     return _Attempt(*select(gained, (new.solution, new.residual), (old.solution, old.residual)), new.last, plan)
 
