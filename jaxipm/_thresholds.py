@@ -32,10 +32,10 @@ WORTH_CHANGING = 4.0  # Of one variable against another, in a retry. Less is wit
 
 # Newton units, from the active rows.
 
-MOST_GROWTH = (
-    1e6  # Of one variable against another. It brings 1e8 within reach, and leaves rounding in zeros negligible.
-)
+MOST_GROWTH = 1e6  # Of one variable against another. It brings 1e8 within reach, and leaves rounding in zeros small.
 ROW_SHARE = 0.9  # Of a variable, that an active row determines. Less than one, since rows may repeat each other.
+REPEATED_SHARE = 0.75  # Multiplies that in rounded rows which do. Three rows of rank two then determine two variables.
+REPEATING = 1e-2  # A row does if it keeps this much of an irregular dual of about one. Others keep next to nothing.
 GROWING_PASSES = 100  # Enough for variables that have just enough rows to grow by 1e4.
 
 # New units, from a point.
@@ -57,7 +57,11 @@ CONE_WIDENING = 2.0  # Roundings by which a cone is widened: one for its first r
 ROUNDED_MARGIN = 4.0  # A Farkas margin within this many roundings of its terms is not a real conflict.
 ROUNDED_DISAGREEMENT = 10.0  # The same for what the polish leaves in dependent rows, which may add up along them.
 LARGE_DUALS = 100.0  # Duals this far above the costs are worth one factorisation, to see whether rounding made them.
-ROUNDED_DUALS = 0.1  # It did if this fraction of them combines the rows to zero. Any less hardly affects a gradient.
+LARGE_SUPPORT = 1e4  # So are terms of `b'y` this far above the objective's, which rounding then moves by 0.2%.
+RANK_SHIFT = 1e-4  # That factorisation's, in an inequality's 1e-8. It takes a singular value below 1e-6 for zero.
+ROUNDED_DUALS = 0.1  # Rounding made the duals if this fraction of them combines the rows to zero.
+SOFT_SHARE = 0.5  # Of its allowance, by which a step may aim to miss an equality. That is twice what rounding leaves.
+MOST_DUAL_GROWTH = 100.0  # Of `allowance'|y|` in a polish. More means that rounding took the place of an active row.
 
 # The test of optimality.
 
@@ -111,6 +115,7 @@ LEAST_STEP_SCALE = 0.7  # So that this is done at most twice.
 # The polish.
 
 NEARLY_ORTHOGONAL = 0.03  # Below this cosine, a cone's s and z are both taken to be nonzero, on their boundaries.
+SETTLED_MOVE = 1e-5  # Of a variable. Newton's method converges quadratically, so after this step it is exact.
 ALONG_FACE = 1e-7  # A step that moves the active rows by less, relative to its length, keeps them: about sqrt(eps).
 BLOCKING = 1e-6  # A row blocks that step only if it moves by clearly more.
 JUST_PAST = 1e-9  # How far past that row the step goes: above a dual that is dropped as negligible, and below tol.
@@ -134,6 +139,7 @@ MOST_NORMAL_ERROR = 1e-4  # Far from the solution, normals that differ by more a
 # Ties, and duals that are not unique.
 
 LEAST_METRIC = 1e-4  # Of a variable, beside the largest. Times sqrt(eps), it must stay well above the rounding.
+SHARP_METRIC = 1e-3  # Of every variable, if the filter took a small singular value for a tie. It then resolves 3e-5.
 CLEAR_OF_ROUNDING = 400.0  # The filter's edge, over what rounding gave a singular Q. Its fourth power leaves 1e-8.
 TYPICAL_STEPS = 4  # Each misses the direction in which the duals matter about once in a hundred problems.
 DUAL_PIVOTS = 100  # Each takes one dual to zero or lets one rise again, so this allows for dozens of contacts.

@@ -117,11 +117,8 @@ def test_units_that_the_faint_entries_do_not_show(backend, noise, decades, linea
 def test_a_tie_elsewhere_changes_no_other_gradient(backend, noise, decades, linear):
     """Two more variables have no cost, and add up to the first."""
     p, Q, c, rows, sides, x, in_c, in_sides = planted(noise, linear=linear)
-    Q, c, rows = (
-        np.pad(Q, [(0, 0), (0, 2), (0, 2)]),
-        np.pad(c, [(0, 0), (0, 2)]),
-        np.pad(rows, [(0, 0), (1, 0), (0, 2)]),
-    )
+    Q, c = np.pad(Q, [(0, 0), (0, 2), (0, 2)]), np.pad(c, [(0, 0), (0, 2)])
+    rows = np.pad(rows, [(0, 0), (1, 0), (0, 2)])
     rows[:, 0, [0, -2, -1]] = -1, 1, 1
     solved, *found = solve_in_units(p + 1, Q, c, rows, np.pad(sides, [(0, 0), (1, 0)]), decades, backend)
     for value, exact in zip(found, (x, in_c, np.pad(in_sides, [(0, 0), (1, 0)])), strict=True):
@@ -130,7 +127,9 @@ def test_a_tie_elsewhere_changes_no_other_gradient(backend, noise, decades, line
 
 @pytest.mark.parametrize(
     "noise, decades, linear, dtype, tolerance",
-    [(1e-9, 8, False, np.float64, 1e-5), (0, 4, True, np.float32, 1e-2), (0, 6, False, np.float32, 1e-2)],
+    [(1e-9, 8, False, np.float64, 1e-5), (0, 4, True, np.float32, 1e-2)]
+    + [(noise, decades, False, np.float32, 1e-2) for noise, decades in [(0, 6), (1e-9, 6), (1e-9, 8), (1e-5, 8)]]
+    + [(1e-9, 8, True, np.float32, 1e-2)],
 )
 def test_equalities_that_are_sums_of_others(backend, noise, decades, linear, dtype, tolerance):
     """In float32 they are independent as stored. The problems' condition numbers are up to 1e4."""
@@ -139,6 +138,15 @@ def test_equalities_that_are_sums_of_others(backend, noise, decades, linear, dty
     solved, found, gradient, _ = solve_in_units(p + 2, Q, c, rows, sides, decades, backend, dtype)
     assert_close(found, x[solved], tolerance)
     assert_close(gradient, in_c[solved], tolerance)
+
+
+def test_a_tie_does_not_hide_the_small_singular_values_of_a_chain(backend):
+    """Second differences, of which the smallest is 1e-4, and one more variable that appears nowhere."""
+    n = 300
+    differences, moved = 2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1), np.r_[np.ones(n), 0][None]
+    data = dict(Q=np.zeros((n + 1, n + 1)), c=moved / n**2, A=np.c_[differences, np.zeros(n)], G=moved, h=np.ones(1))
+    _, gradient = solve_and_pull_back(data | dict(b=-np.ones((1, n)) / n**3), {"x": moved}, backend)
+    np.testing.assert_allclose(gradient["b"][0], np.linalg.solve(differences, np.ones(n)), 1e-6)
 
 
 def test_rounding_in_place_of_zeros_does_not_hide_the_units(backend):
@@ -199,7 +207,7 @@ def test_cones_whose_variables_are_nearly_at_rest(backend, name):
     assert_close(gradient["b"], weights @ inverse[:n, n:], 1e-6)
 
 
-@pytest.mark.parametrize("noise, decades", [(0, 6), (0, 7), (1e-9, 7)])
+@pytest.mark.parametrize("noise, decades", [(0, 6), (0, 7), (1e-9, 7), (0, 8), (1e-9, 8)])
 def test_such_units_in_cones_at_rest(backend, noise, decades):
     """Each `x^2` is bounded by a variable of its own, whose cost is half the curvature."""
     (p, Q, c, rows, sides, _, expected, _), (cone, epigraph) = planted(noise, moving=0), EPIGRAPHS["square"]

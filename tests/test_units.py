@@ -57,12 +57,18 @@ def errors_after(kind, name, dtype, backend, reference_backend, seed=1):
     ]
 
 
-def errors_of_allocation(name, dtype, backend, seed=0):
+def errors_of_allocation(name, dtype, backend, seed=0, budgets=None, beside=None):
+    """`beside` is the budget of a second allocation, which shares nothing with the first."""
     allocation, rng = units.ALLOCATIONS[name], np.random.default_rng(seed)
     weights, probe = rng.uniform(0.5, 2, (COUNT, 4)), rng.normal(size=(COUNT, 4))
-    budgets = np.geomspace(*allocation.budgets, COUNT)[:, None]
-    data, cones = cast(units.allocate(allocation, weights, budgets), dtype), (allocation.cone,) * 4
-    status, x, gradient = x_and_gradient(data, np.c_[probe, 0 * probe], cones, backend)
+    budgets = np.geomspace(*(budgets or allocation.budgets), COUNT)[:, None]
+    data = units.allocate(allocation, weights, budgets)
+    if beside is not None:
+        data = units.joined(data, units.allocate(allocation, weights[::-1], beside + 0 * budgets))
+    n = data["c"].shape[1]
+    cotangent, cones = np.pad(probe, [(0, 0), (0, n - 4)]), (allocation.cone,) * (n // 2)
+    status, x, gradient = x_and_gradient(cast(data, dtype), cotangent, cones, backend)
+    gradient = gradient[:, :8]
 
     shares, steps = allocation.shares(weights, budgets), weights + 1e-30j * np.eye(4)[:, None]
     found = [(gradient * units.allocate(allocation, step, budgets)["c"].imag).sum(axis=1) / 1e-30 for step in steps]
@@ -90,6 +96,14 @@ def test_no_change_of_units_origin_or_unrelated_cost_matters(name, dtype, backen
 )
 def test_an_allocation_at_any_budget(name, dtype, backend):
     assert_right_or_unsolved(*errors_of_allocation(name, dtype, backend), dtype)
+
+
+@pytest.mark.also_sparse
+@pytest.mark.slow_in_pure_jax
+def test_a_tiny_allocation_beside_one_of_order_one(backend):
+    assert_right_or_unsolved(
+        *errors_of_allocation("cubes", np.float64, backend, budgets=(1e-6, 1e-3), beside=1), np.float64
+    )
 
 
 @pytest.mark.also_sparse

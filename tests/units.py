@@ -173,3 +173,9 @@ def allocate(allocation, weights, budgets):
     shared = dict(Q=np.zeros((2 * k, 2 * k)), A=np.repeat([[1.0, 0]], k, axis=1), G=G, h=np.tile(rows[:, 2], k))
     data = {name: np.broadcast_to(value, (count, *value.shape)) for name, value in shared.items()}
     return data | dict(c=np.hstack(allocation.cost(weights)), b=budgets)
+
+
+def joined(first, second):
+    """Two batches of data, as the blocks of one."""
+    matrices = {name: np.stack(list(map(block_diag, first[name], second[name]))) for name in "QAG"}
+    return matrices | {name: np.c_[first[name], second[name]] for name in "cbh"}

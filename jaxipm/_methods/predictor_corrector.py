@@ -24,6 +24,7 @@ from .._newton.linearisation import next_shift_factor
 from .._newton.system import factor_interior, solve_both
 from .._problem.assessment import Assessment
 from .._problem.program import Point, Program, Scalar
+from .._problem.rounding import softness
 from .._problem.scaling import Scaled
 from .._problem.smooth import Smooth
 from .._thresholds import CORRECTOR_WEIGHT, INDICATOR_FALL, STEP_CAUTION
@@ -88,7 +89,11 @@ class PredictorCorrector(InfeasibleStart[Embedded | Guarded]):
         point, kappa, cone = state.point, state.kappa, scaled.program.cone
         frame, residual, known = cone.interior_frame(point.s, point.z), assessment.residual, assessment.proportions
         assert known is not None
-        system = factor_interior(scaled.program.model(point), frame, point, state.shift_factor, fixed, known)
+        problem = scaled.program.model(point)
+        if (soft := softness(problem, point)) is not None and known.row_shifts is not None:
+            residual = Point(residual.x, assessment.whole_residual.y - soft * point.y, residual.z, residual.s)
+            known = known._replace(row_shifts=known.row_shifts._replace(equality=soft))
+        system = factor_interior(problem, frame, point, state.shift_factor, fixed, known)
         products, total = frame.pair(point.s, point.z), inner(point.s, point.z) + kappa
 
         def gap_change(step: Point, extra: Vector | float = 0.0) -> Scalar:

@@ -21,13 +21,12 @@ from .._cones.base import Frame
 from .._jax.control import repeat, select, vary
 from .._jax.linalg import inner, largest
 from .._problem.program import Point, Problem, Scalar, is_qp
-from .._problem.rounding import PerRow, allowance, rank_tolerance, visible_rounding
+from .._problem.rounding import PerRow, allowance, cancellation, visible_rounding
 from .._thresholds import (
     ALLOWANCE_SHIFT,
     ALONG_FACE,
     CLEAR_FALL,
     EQUALITY_SHIFT,
-    IMPURE_DIRECTION,
     LEAST_FALL,
     MOST_NORMAL_ERROR,
     NORMAL_ERROR,
@@ -199,7 +198,7 @@ def _prepare(problem: Problem, point: Point, rhs: Point, enough: Scalar | None) 
     given = largest(rhs.x / primal_weight, rhs.y, rhs.z, rhs.s / (frame.s * primal_weight + frame.z))
     size = jnp.where(given > 0, given, 1)
     goal = noise = jnp.full_like(size, 10 * precision.exact)
-    tolerance = jnp.asarray(IMPURE_DIRECTION * rank_tolerance(problem), size.dtype)
+    tolerance = jnp.asarray(cancellation(problem), size.dtype)
     extra = PerRow(jnp.full_like(problem.b, EQUALITY_SHIFT * visible_rounding(problem)), jnp.zeros_like(problem.h))
     if enough is not None:
         goal = jnp.maximum(enough / jnp.maximum(primal_weight, 1) / size, precision.eps)

@@ -12,12 +12,14 @@ from .._matrices.base import PerVariable, Ties, Weights
 from .._problem.program import Point, Problem
 from .._problem.rounding import visible_rounding
 from .._problem.units import irregular
-from .._thresholds import LEAST_METRIC, precision_of
+from .._thresholds import LEAST_METRIC, SHARP_METRIC, precision_of
 
 
-def find_ties(problem: Problem, column: PerVariable, point: Point, fixed: bool) -> Ties:
-    """`problem` and `point` are equilibrated, with the factors `column`."""
-    metric = jnp.maximum((column / largest(column)) ** 2, LEAST_METRIC)
+def find_ties(
+    problem: Problem, column: PerVariable, point: Point, fixed: bool, sharp: Bool[Array, ""] | bool = False
+) -> Ties:
+    """`problem` and `point` are equilibrated, with the factors `column`. If `sharp`, so are the lengths."""
+    metric = jnp.where(sharp, SHARP_METRIC, jnp.maximum((column / largest(column)) ** 2, LEAST_METRIC))
     frame = problem.cone.eigenframe(point.s, point.z)
     active = Weights(*problem.rows.weights((frame.z > 0).astype(metric.dtype)), frame.slack_in)
     return problem.matrices.ties(active, metric, visible_rounding(problem), fixed)

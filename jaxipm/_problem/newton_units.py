@@ -23,6 +23,7 @@ from .._jax.linalg import largest, normaliser
 from .._matrices.base import PerVariable
 from .._thresholds import FITTED, GROWING_PASSES, MOST_GROWTH, ROW_SHARE
 from .program import Point, Problem, Scalar
+from .rounding import PerRow
 
 
 class _Growth(NamedTuple):
@@ -31,15 +32,16 @@ class _Growth(NamedTuple):
     moving: Bool[Array, ""]
 
 
-def newton_units(problem: Problem, point: Point, wanted: Bool[Array, ""]) -> PerVariable:
+def newton_units(problem: Problem, point: Point, wanted: Bool[Array, ""], shares: PerRow | None) -> PerVariable:
     """A power of two for each variable of an equilibrated problem. They are all one unless `wanted`."""
     sizes, (curvature, softness) = problem.magnitudes(), _diagonal(problem, point)
+    of_y, of_z = shares or (1, 1)
     # A cone's row stands in for a curvature, which determines all of a variable. It needs a share above one for that.
-    shares = jnp.where(problem.cone.linear_rows(), 1, 2)
+    of_z *= jnp.where(problem.cone.linear_rows(), 1, 2)
 
     def sinkhorn_pass(old: _Growth) -> _Growth:
         y, z = _factor(sizes.matrices.A_times(old.factors), 0), _factor(sizes.G_times(old.factors), softness)
-        own = _factor(ROW_SHARE * (sizes.matrices.A_transposed(y) + sizes.G_transposed(shares * z)), curvature)
+        own = _factor(ROW_SHARE * (sizes.matrices.A_transposed(of_y * y) + sizes.G_transposed(of_z * z)), curvature)
         new = jnp.clip(own, 1, MOST_GROWTH * old.least)
         return _Growth(new, jnp.min(new, where=own > 0, initial=jnp.inf), largest(new / old.factors - 1) > FITTED)
 

@@ -6,7 +6,7 @@ for each row, `rounding * (|a|'|x| + |b|)`. A residual within it is said to be f
 
 - It counts as zero, in the test of optimality and in the steps.
 - Each row is regularised in proportion to its allowance, so that rows which nearly depend on one another share their
-  disagreement, and their duals stay moderate.
+  disagreement, and their duals stay moderate. The steps also use an equality's allowance to lower its dual.
 - The polish still aims at the data as given, and reaches them wherever they are well posed.
 
 A curved cone has no allowance: CVXPY writes `|x|^2 <= t` with the rows `1 + t` and `1 - t`, whose terms dwarf a small
@@ -20,8 +20,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._cones.base import Vector
-from .._jax.linalg import beyond, largest
-from .._thresholds import CONE_WIDENING, EXACT_BITS, precision_of
+from .._jax.linalg import beyond, inner, largest
+from .._thresholds import CONE_WIDENING, EXACT_BITS, IMPURE_DIRECTION, SOFT_SHARE, precision_of
 from .program import Point, Problem, Scalar
 
 
@@ -51,6 +51,11 @@ def rank_tolerance(problem: Problem) -> Scalar | float:
     return jnp.where(largest(*lost) > 0, rounding, least)
 
 
+def cancellation(problem: Problem) -> Scalar | float:
+    """The same for a combination that a solve has found."""
+    return IMPURE_DIRECTION * rank_tolerance(problem)
+
+
 def allowance(problem: Problem, x: Float[Array, " n"]) -> PerRow | None:
     """`None` if nothing is forgiven."""
     if problem.forgiveness is None:
@@ -61,6 +66,26 @@ def allowance(problem: Problem, x: Float[Array, " n"]) -> PerRow | None:
     return PerRow(
         equalities * terms.equality, jnp.where(problem.cone.linear_rows(), inequalities * terms.inequality, 0)
     )
+
+
+def softness(problem: Problem, point: Point) -> Float[Array, " p"] | None:
+    """Steps aim at `a'x - b = softness * y` in each forgiven equality, which is within its allowance.
+
+    That penalises the duals, each against the largest that would matter in any of its columns. So a combination of
+    rows that is zero but for rounding loses its duals, in any units. With `fixed_iter` it is `None`, to save launches.
+    """
+    if problem.forgiveness is None or problem.forgiveness.inequalities is None or not len(point.y):
+        return None
+    sizes, y = problem.magnitudes(), jnp.abs(point.y)
+    terms = jnp.maximum(sizes.matrices.A_transposed(y) + sizes.c, precision_of(y.dtype).exact * (1 + largest(y)))
+    allowed = problem.forgiveness.equalities * row_terms(problem, point.x).equality
+    return SOFT_SHARE * allowed * problem.matrices.row_norms(1 / terms)[0]
+
+
+def forgiven_cost(problem: Problem, point: Point) -> Scalar | float:
+    """`allowance'|y|`: what the equalities' allowance may take off the objective."""
+    allowed = allowance(problem, point.x)
+    return 0.0 if allowed is None else inner(allowed.equality, jnp.abs(point.y))
 
 
 def widening(problem: Problem, x: Float[Array, " n"]) -> Vector:

@@ -23,8 +23,8 @@ from .assessment import objective_floor
 from .certificates import least_size
 from .natural_units import has_faint_entries, has_weak_curvature, natural_units
 from .newton_units import newton_units
-from .program import Point, Problem, Scalar
-from .rounding import row_terms, visible_rounding
+from .program import Point, Problem, Scalar, is_qp
+from .rounding import PerRow, row_terms, visible_rounding
 from .scaling import Balance, Scaled, Scaling, Units
 
 
@@ -46,16 +46,23 @@ def first_units(problem: Problem, as_given: bool = False) -> Units:
 
 
 def refit(
-    problem: Problem, scaling: Scaling, point: Point, may_grow: Bool[Array, ""], worthwhile: Scalar | float
+    problem: Problem,
+    scaling: Scaling,
+    point: Point,
+    may_grow: Bool[Array, ""],
+    worthwhile: Scalar | float,
+    shares: PerRow | None = None,
 ) -> tuple[Units, Bool[Array, ""]]:
     """Natural units if the matrices show them, and else Newton units if it `may_grow`.
 
-    `problem` and `point` have had `scaling`. Also return whether they change some variable against another by more
-    than `worthwhile`.
+    `problem` and `point` have had `scaling`, and `shares` are those of its rows in Newton units. Also return
+    whether they change some variable against another by more than `worthwhile`.
     """
     # Beside faint entries a fit may only seem sound. But with rounded data, needless growth hides dependent rows.
     natural, sound = natural_units(problem, ~has_faint_entries(problem) | bool(visible_rounding(problem)))
-    change = natural * newton_units(problem, point, may_grow & ~sound)
+    if not is_qp(problem):  # The matrices do not show a cone's curvature.
+        sound = jnp.max(natural) > worthwhile * jnp.min(natural)
+    change = natural * newton_units(problem, point, may_grow & ~sound, shares)
     return Units(scaling.column * change, scaling.balance), jnp.max(change) > worthwhile * jnp.min(change)
 
 

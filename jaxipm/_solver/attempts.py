@@ -1,6 +1,7 @@
 """Solve a problem as it is given, and then again where some change may help.
 
 - Before anything else, the variables' units are fitted to the matrices again, since they may be all that is wrong.
+  So they are once more after the rounding is forgiven, since only then may a point show the active rows.
 - If the variables' sizes differ much, or a cone's rows do, it is solved in units that suit the last attempt's point.
 - If the rounding of float32 data may explain a failure, or does explain the duals, each row gets an allowance for it.
 - A cone program that stalls takes shorter steps, which keep further from the boundaries. With rounded data its cones
@@ -17,17 +18,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._jax.control import once, repeat, select, vary
-from .._jax.linalg import largest
+from .._jax.linalg import inner, largest
 from .._problem.assessment import objective_floor
 from .._problem.program import Forgiveness, Point, Problem, Scalar, is_qp
 from .._problem.rounding import visible_rounding, widening
-from .._problem.scaling import Scaled, Units, find_scaling
+from .._problem.scaling import Scaled, Scaling, Units, find_scaling
 from .._problem.solution import Status
 from .._problem.units import first_units, propose, refit
 from .._thresholds import (
     ATTEMPTS,
     HIDDEN_ERROR,
     LARGE_DUALS,
+    LARGE_SUPPORT,
     LEAST_STEP_SCALE,
     LONG_RUN,
     OBJECTIVE_AGREEMENT,
@@ -66,6 +68,7 @@ class _Plan(NamedTuple):
     margin: Scalar  # and by how much a solution's may differ from it.
     number: Int[Array, ""]  # A refit does not count.
     refit: Bool[Array, ""]  # Whether nothing has changed but the variables' units, which come from the matrices.
+    may_refit: Bool[Array, ""]  # After the first attempt, and after the first that forgives.
     to_polish: Bool[Array, ""]  # Whether it counts only if it is polished, since the last one was a solution already.
     wanted: Bool[Array, ""]
 
@@ -102,13 +105,15 @@ def attempt_solve(
         outcome, following = follow(plan)
         undecided = (outcome.status == Status.MAX_ITER) | (outcome.status == Status.STALLED)
         first = (plan.number == 1) & ~plan.refit
+        # Units that grew with no regard to repeated rows would show their rounding to the derivative.
+        outcome = outcome._replace(scaling=select(plan.refit & (plan.forgiveness > 0), kept.scaling, outcome.scaling))
         return select(plan.wanted & (first | ~undecided), outcome, kept), following
 
     no, nan = jnp.array(False), jnp.nan * one
     units = first_units(problem, settings.keeps_units)
-    first = vary(_Plan(units, 0 * one, one, problem.c, no, nan, nan, jnp.int32(1), no, no, ~no), (problem, status))
+    first = vary(_Plan(units, 0 * one, one, problem.c, no, nan, nan, jnp.int32(1), no, ~no, no, ~no), (problem, status))
     blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), jax.eval_shape(follow, first)[0])
-    return repeat(lambda state: state[1].wanted, again, (blank, first), ATTEMPTS + 1, False, guard=False)[0]
+    return repeat(lambda state: state[1].wanted, again, (blank, first), ATTEMPTS + 2, False, guard=False)[0]
 
 
 def _diagnose(
@@ -135,7 +140,7 @@ def _diagnose(
     forgive = large = rounded = jnp.zeros_like(solved)
     if rounding := visible_rounding(given):
         strict = (plan.forgiveness == 0) & (outcome.status <= Status.STALLED)
-        large = strict & ~unbalanced & _has_large_duals(problem, attempt)
+        large = strict & ~unbalanced & _has_large_duals(problem, scaled.scaling, attempt)
         test = functools.partial(come_from_rounding, problem)
         rounded = (strict & attempt.conflict) | once(large, test, attempt.smoothed, rounded, settings.fixes_short_loops)
         rescale &= unbalanced | ~rounded
@@ -147,7 +152,7 @@ def _diagnose(
     units, changed = select(rescale, proposal.units, plan.units), jnp.zeros_like(solved)
     if settings.may_refit and not settings.keeps_units:
         may_grow = ((failed | (solved & ~attempt.polished)) & ~rounded) | unbalanced
-        suspect = plan.wanted & (plan.number == 1) & ~plan.refit & (may_grow | large | rounded)
+        suspect = plan.wanted & plan.may_refit & (may_grow | large | rounded)
         fit = functools.partial(refit, problem, scaled.scaling, may_grow=may_grow & suspect, worthwhile=WORTH_CHANGING)
         fitted, changed = once(suspect, fit, attempt.best, (units, changed), False)
         units, forgive, shorter = select(changed, fitted, units), forgive & ~changed, shorter & ~changed
@@ -171,14 +176,19 @@ def _diagnose(
         margin=jnp.where(first, OBJECTIVE_AGREEMENT * near * size, plan.margin),
         number=jnp.where(changed, plan.number, plan.number + 1),
         refit=changed,
+        may_refit=forgive,
         to_polish=changed & solved & ~attempt.polished & ~wanted,
         wanted=plan.wanted & ~needless & (wanted | changed),
     )
 
 
-def _has_large_duals(problem: Problem, attempt: Attempt) -> Bool[Array, ""]:
-    duals = largest(attempt.smoothed.y, problem.over_penalties(attempt.smoothed.z))
-    return duals > LARGE_DUALS * jnp.maximum(largest(problem.c), attempt.dual_scale)
+def _has_large_duals(problem: Problem, scaling: Scaling, attempt: Attempt) -> Bool[Array, ""]:
+    """The first sign holds at rest too, and the second in any units."""
+    point, x = attempt.smoothed, jnp.abs(attempt.smoothed.x)
+    duals, support = largest(point.y, problem.over_penalties(point.z)), inner(jnp.abs(problem.b), jnp.abs(point.y))
+    terms = jnp.maximum(inner(x, jnp.abs(problem.c) + problem.matrices.Q_diagonal() * x), objective_floor(scaling))
+    costs = jnp.maximum(largest(problem.c), attempt.dual_scale)
+    return (duals > LARGE_DUALS * costs) | (support > LARGE_SUPPORT * terms)
 
 
 def _unless(doubtful: Bool[Array, ""], outcome: Outcome) -> Outcome:

@@ -1,20 +1,32 @@
 """The Newton system at a solution, in the user's units: the pure-JAX solve that the derivative rule calls."""
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._jax.control import once, select, vary
+from .._jax.control import once, repeat, select, vary
+from .._matrices.base import Ties
 from .._newton.refinement import solve_exactly
 from .._newton.ties import find_ties, side_across, step_across, ties_move_rows
 from .._problem.natural_units import has_faint_entries
 from .._problem.program import Point, Problem, is_qp
+from .._problem.rounding import visible_rounding
 from .._problem.scaling import Scaled, Scaling, find_scaling
 from .._problem.units import first_units, propose, refit
 from .._thresholds import UNEVEN_SIZES, WORTH_CHANGING
+from .duals import row_shares
 from .settings import Settings
+
+
+class _Try(NamedTuple):
+    scaling: Scaling
+    sharp: Bool[Array, ""]  # See `find_ties`.
+    step: Point  # From the last try.
+    first: Bool[Array, ""]
+    wanted: Bool[Array, ""]
 
 
 @functools.partial(jax.jit, static_argnums=0)  # A derivative and its transpose share one trace.
@@ -29,39 +41,60 @@ def _solve_newton(settings: Settings, known: Scaling | None, problem: Problem, g
         scaling = find_scaling(problem, settings.fixes_short_loops, units)
     else:
         scaling = known if is_qp(problem) else _balanced(problem, given, known, settings)
-    faint = has_faint_entries(scaling.apply(problem))
-    step, suspect, exact_ties = _solve_scaled(settings, problem, given, rhs, scaling, faint)
-    if settings.may_refit:  # The variables' units may be all that makes the system look singular.
-
-        def again(scaling: Scaling) -> Point:
-            worthwhile = jnp.where(exact_ties, UNEVEN_SIZES, WORTH_CHANGING)  # New units may clip the ties' metric.
-            units, changed = refit(scaling.apply(problem), scaling, scaling.scale(given), suspect, worthwhile)
-            refitted = find_scaling(problem, settings.fixes_short_loops, units)
-            return select(changed, _solve_scaled(settings, problem, given, rhs, refitted, faint)[0], step)
-
-        step = once(suspect, again, scaling, step, False)
+    faint, no = has_faint_entries(scaling.apply(problem)), jnp.array(False)
+    if settings.may_refit:
+        first = vary(_Try(scaling, no, jax.tree.map(jnp.zeros_like, rhs), ~no, ~no), (problem, given, rhs))
+        attempt = functools.partial(_try, settings, problem, given, rhs, faint)
+        step = repeat(lambda state: state.wanted, attempt, first, 2, False).step
+    else:
+        step = _solve_scaled(settings, problem, given, rhs, scaling, faint, no)[0]
     finite = rhs.is_finite()
     return vary(jax.tree.map(lambda part: jnp.where(finite, part, jnp.nan), step), (problem, given, rhs))
 
 
-@functools.partial(jax.jit, static_argnums=0)  # So that it is traced once.
+def _try(settings: Settings, problem: Problem, given: Point, rhs: Point, faint: Bool[Array, ""], old: _Try) -> _Try:
+    """The variables' units may be all that makes the system look singular, or that makes rounding look like a row."""
+    step, fell_short, tied, ties = _solve_scaled(settings, problem, given, rhs, old.scaling, faint, old.sharp)
+    rounded = bool(visible_rounding(problem))
+    suspect = old.wanted & old.first & (fell_short | tied | (faint & rounded))
+
+    def plan(scaling: Scaling) -> tuple[Scaling, Bool[Array, ""], Bool[Array, ""]]:
+        model, point = scaling.apply(problem), scaling.scale(given)
+        inexact = tied & ties_move_rows(model, point, ties)
+        worthwhile = jnp.where(tied & ~inexact, UNEVEN_SIZES, WORTH_CHANGING)  # New units may clip the ties' metric.
+        shares = row_shares(model, point, ~tied) if rounded else None
+        units, changed = refit(model, scaling, point, suspect, worthwhile, shares)
+        refitted = find_scaling(problem, settings.fixes_short_loops, units)
+        return select(changed, refitted, scaling), inexact & ~changed, inexact | changed
+
+    no = jnp.array(False)
+    scaling, sharp, wanted = once(suspect, plan, old.scaling, (old.scaling, no, no), False)
+    return _Try(scaling, sharp, step, no, wanted)
+
+
 def _solve_scaled(
-    settings: Settings, problem: Problem, given: Point, rhs: Point, scaling: Scaling, faint: Bool[Array, ""]
-) -> tuple[Point, Bool[Array, ""], Bool[Array, ""]]:
-    """Also return whether the system looks singular, and whether it has ties that are exact."""
+    settings: Settings,
+    problem: Problem,
+    given: Point,
+    rhs: Point,
+    scaling: Scaling,
+    faint: Bool[Array, ""],
+    sharp: Bool[Array, ""],
+) -> tuple[Point, Bool[Array, ""], Bool[Array, ""], Ties]:
+    """Also return whether the refinement fell short, whether there are ties, and those."""
     particular = None
     if not is_qp(problem):
         particular = _particular(problem, given, rhs, scaling)
         rhs = Point(rhs.x - problem.G_transposed(particular.z), rhs.y, rhs.z - particular.s, jnp.zeros_like(rhs.s))
 
     model, point = scaling.apply(problem), scaling.scale(given)
-    ties = find_ties(model, scaling.column, point, settings.fixed_iter)
+    ties = find_ties(model, scaling.column, point, settings.fixed_iter, sharp)
     tied = jnp.any(ties.spread(jnp.ones_like(point.x)) > 0)
     rhs = side_across(ties, vary(scaling.scale_residual(rhs), model))
     step, fell_short = solve_exactly(model, point, rhs, settings.refinement(model), faint, tied)
     step = scaling.unscale(step_across(ties, step))
     step = step if particular is None else step + particular
-    return step, fell_short | tied, tied & ~ties_move_rows(model, point, ties)
+    return step, fell_short, tied, ties
 
 
 def _balanced(problem: Problem, given: Point, scaling: Scaling, settings: Settings) -> Scaling:

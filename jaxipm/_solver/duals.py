@@ -20,18 +20,21 @@ from .._newton.refinement import primal_weight_at, transposed_terms
 from .._newton.shifts import shifts_for
 from .._newton.system import NewtonSystem, factor
 from .._problem.program import Point, Problem, Scalar
-from .._problem.rounding import PerRow, rank_tolerance
+from .._problem.rounding import PerRow, cancellation
 from .._problem.units import irregular
 from .._thresholds import (
     ABSENT_SHIFT,
     DUAL_PIVOTS,
-    IMPURE_DIRECTION,
     LEAST_CURVATURE,
     LEAST_DUAL_SLOPE,
+    RANK_SHIFT,
+    REPEATED_SHARE,
+    REPEATING,
     ROUNDED_DUALS,
     TOUCHING,
     TYPICAL_STEPS,
     VALID_DUALS,
+    Regularisation,
     precision_of,
 )
 from .polish import complementary, cone_weights
@@ -47,11 +50,17 @@ class _Ascent(NamedTuple):
 
 def come_from_rounding(problem: Problem, point: Point) -> Bool[Array, ""]:
     """Whether much of the duals is a combination of rows that is zero but for the rounding of the data."""
-    system = _factor(problem, point, problem.cone.eigenframe(point.s, point.z), jnp.ones_like(point.z))
-    part = _dependent_part(system, point)
-    tolerance = IMPURE_DIRECTION * rank_tolerance(problem)
-    cancels = largest(problem.transposed(part)) <= tolerance * transposed_terms(problem, part)
+    part = _dependent_part(_factor_rows(problem, point), point)
+    cancels = largest(problem.transposed(part)) <= cancellation(problem) * transposed_terms(problem, part)
     return cancels & (largest(part.y, part.z) > ROUNDED_DUALS * largest(point.y, point.z))
+
+
+def row_shares(problem: Problem, point: Point, wanted: Bool[Array, ""]) -> PerRow:
+    """Each row's share in Newton units: less if `wanted`, and it is part of such a combination."""
+    system, (y, z) = _factor_rows(problem, point), jnp.split(irregular(jnp.append(point.y, point.z)), [len(point.y)])
+    part = _dependent_part(system, _dependent_part(system, Point(point.x, y, z, point.s)))
+    duals = part.y, problem.cone.pool(jnp.abs(part.z))
+    return PerRow(*(jnp.where(wanted & (jnp.abs(dual) > REPEATING), REPEATED_SHARE, 1) for dual in duals))
 
 
 def maximise_curvature(problem: Problem, found: Point, wanted: Bool[Array, ""]) -> tuple[Point, Bool[Array, ""]]:
@@ -71,7 +80,7 @@ def maximise_curvature(problem: Problem, found: Point, wanted: Bool[Array, ""]) 
 
     def pivot(old: _Ascent) -> _Ascent:
         point, shifts = old.point, jnp.where(old.absent, ABSENT_SHIFT, jnp.ones_like(rays))
-        system = _factor(problem, solution, frame, shifts)
+        system = _factor(problem, solution, frame, shifts, precision_of(weight.dtype).boundary)
         # Along a typical step a cone's curvature is `-ds'dz`, which is in proportion to a dual that lies on a ray.
         typical = jax.vmap(lambda side: system.solve(Point(side, zero.y, zero.z, zero.s)))(sides)
         slope = jnp.where(on_ray, -cone.add_up((typical.s * typical.z).sum(axis=0)) * inverse * rays, 0)
@@ -107,9 +116,16 @@ def are_valid(problem: Problem, chosen: Point, solution: Point) -> Bool[Array, "
     return jnp.all(change <= VALID_DUALS * terms + precision_of(terms.dtype).exact * largest(terms))
 
 
-def _factor(problem: Problem, point: Point, frame: Frame, shifts: Vector) -> NewtonSystem:
-    """With `shifts` times an inequality's usual regularisation in each, and that itself in the equalities."""
-    usual, weight = precision_of(point.x.dtype).boundary, primal_weight_at(problem, point, frame)
+def _factor_rows(problem: Problem, point: Point) -> NewtonSystem:
+    """Every variable gets a curvature, since along one that has none even rounding would make the rows independent."""
+    usual, frame = precision_of(point.x.dtype).boundary, problem.cone.eigenframe(point.s, point.z)
+    regularisation = usual._replace(primal=1.0, separable=1.0, inequality=RANK_SHIFT * usual.inequality)
+    return _factor(problem, point, frame, jnp.ones_like(point.z), regularisation)
+
+
+def _factor(problem: Problem, point: Point, frame: Frame, shifts: Vector, usual: Regularisation) -> NewtonSystem:
+    """With `shifts` times an inequality's `usual` regularisation in each, and that itself in the equalities."""
+    weight = primal_weight_at(problem, point, frame)
     extra = PerRow(jnp.ones_like(problem.b), shifts).times(usual.inequality / weight)
     one: Scalar = jnp.ones_like(weight)
     return factor(problem, frame, shifts_for(problem, usual._replace(equality=0, inequality=0), weight, one, extra))

@@ -17,16 +17,17 @@ from .._newton.refinement import Descent, Plan, correction
 from .._problem.assessment import Judge, assess
 from .._problem.componentwise import componentwise_errors
 from .._problem.program import Point, Scalar, is_qp
-from .._problem.rounding import allowance, visible_rounding
+from .._problem.rounding import allowance, forgiven_cost, visible_rounding
 from .._problem.scaling import Scaled, with_all_forgiven
 from .._problem.smooth import solver_of
 from .._thresholds import (
     BLOCKING,
-    COMPONENTWISE_WEIGHT,
     JUST_PAST,
+    MOST_DUAL_GROWTH,
     NEARLY_ORTHOGONAL,
     POLISH_ROUNDS,
     ROUNDED_DISAGREEMENT,
+    SETTLED_MOVE,
     STALLED_POLISH,
     precision_of,
 )
@@ -47,6 +48,7 @@ class _Round(NamedTuple):
     best_residual: Point
     strict_error: Scalar  # Of `best`.
     converged: Bool[Array, ""]
+    move: Scalar | None  # See `_excess_move`.
     rounds: Int[Array, ""]
     plan: Plan
 
@@ -81,6 +83,9 @@ def polish_exactly(
     own = componentwise_errors(scaled, polished.point, last.best_residual).residuals
     # A wrong active set can stall within the tolerance too.
     exact = (own <= settings.tol) & ((last.strict_error <= settings.exact_tol) | (own <= STALLED_POLISH))
+    if not settings.fixed_iter:
+        most = MOST_DUAL_GROWTH * forgiven_cost(problem, point) + precision_of(point.x.dtype).eps
+        exact &= forgiven_cost(problem, polished.point) <= most
     error = jnp.where(exact, polished.error, jnp.inf)
     disagreeing = polished.disagreeing & (last.strict_error <= ROUNDED_DISAGREEMENT * visible_rounding(problem))
     strict = problem.forgiveness is not None and problem.forgiveness.equalities == 0
@@ -92,8 +97,8 @@ def snap(scaled: Scaled, point: Point, tol: float) -> Point:
     active = point.z > point.s
     snapped = Point(point.x, point.y, jnp.where(active, point.z, 0), jnp.where(active, 0, point.s))
     assessment = assess(scaled, snapped)
-    error = componentwise_errors(scaled, snapped, assessment.residual).residuals
-    return select(jnp.maximum(assessment.error, COMPONENTWISE_WEIGHT * error) <= tol, snapped, point)
+    error = componentwise_errors(scaled, snapped, assessment.residual).rank(assessment.error, tol)
+    return select(error <= tol, snapped, point)
 
 
 def polish(scaled: Scaled, point: Point, wanted: Bool[Array, ""], settings: Settings, judge: Judge) -> Polished:
@@ -108,6 +113,7 @@ def _rounds(
     program, precision, tol = scaled.program, precision_of(point.x.dtype), settings.tol
     linear, (limit, effort) = program.cone.linear_rows(), settings.polishing(program)
     least_dual, weights = precision.exact / 4 if negligible is None else negligible, cone_weights(program.cone, point)
+    exactly = judge is assess and not effort.fixed and point.x.dtype == jnp.float64
 
     def improve(old: _Round) -> _Round:
         model, enough = program.model(old.point), precision.eps * jnp.minimum(old.dual_scale, 1)
@@ -116,7 +122,7 @@ def _rounds(
         else:
             step, plan, descent = correction(model, old.point, old.residual * -1.0, enough, old.plan, effort)
             moved, pivoted = old.point + step, jnp.array(False)
-            if judge is assess and not effort.fixed and point.x.dtype == jnp.float64:
+            if exactly:
                 moved, pivoted = _along_face(moved, (old.point.z == 0) & linear, descent, old.dual_scale)
         allowed = allowance(model, moved.x)
         slack = moved.s if allowed is None else moved.s + allowed.inequality
@@ -128,6 +134,11 @@ def _rounds(
 
         # Along a weak curvature, refinement improves x without lowering the error.
         refined = jnp.isfinite(old.plan.left) & (error <= jnp.maximum(old.best.error, settings.exact_tol))
+        move, sharpening = None, jnp.array(False)
+        if old.move is not None:
+            move = _excess_move(old.point, new)
+            sharpening = (move > precision.exact) & (2 * move < old.move)
+            refined |= old.converged & (error <= jnp.maximum(2 * old.best.error, settings.exact_tol))
         better = ~settled | refined | (strict < old.strict_error) | ((error <= tol) & (old.best.error > tol))
         found = Polished(new, error, plan.dependent), assessment.residual, strict
         best, residual, least = select(better, found, (old.best, old.best_residual, old.strict_error))
@@ -136,17 +147,27 @@ def _rounds(
         converged = (least <= settings.exact_tol) | stalled | jnp.isinf(assessment.error)
         refining = settled & plan.wanted & jnp.isfinite(assessment.error) & is_qp(program)
         rounds = jnp.where(refining | pivoted, old.rounds, old.rounds + 1)
-        plan = select(refining, plan, Plan.first(error, ~converged & (rounds < POLISH_ROUNDS)))
+        plan = select(refining, plan, Plan.first(error, (~converged | sharpening) & (rounds < POLISH_ROUNDS)))
         return _Round(
-            new, assessment.whole_residual, assessment.dual_scale, best, residual, least, converged, rounds, plan
+            new, assessment.whole_residual, assessment.dual_scale, best, residual, least, converged, move, rounds, plan
         )
 
     point = complementary(program.cone, point, weights, 0.0 if negligible is None else negligible * largest(point.z))
     first = judge(scaled, point)
     plan, no = Plan.first(first.error, wanted), jnp.array(False)
     nothing = Polished(point, jnp.full_like(first.error, jnp.inf), no)
+    move = None if program.cone.product_rows().all() or not exactly else nothing.error
     start = _Round(
-        point, first.whole_residual, first.dual_scale, nothing, first.residual, nothing.error, no, jnp.int32(0), plan
+        point,
+        first.whole_residual,
+        first.dual_scale,
+        nothing,
+        first.residual,
+        nothing.error,
+        no,
+        move,
+        jnp.int32(0),
+        plan,
     )
     last = repeat(
         lambda old: old.plan.wanted,
@@ -159,6 +180,15 @@ def _rounds(
     # With the right active set a QP converges at once, so one that has not is no better than the iterate.
     unconverged = ~last.converged & is_qp(program)
     return last._replace(best=last.best._replace(error=jnp.where(unconverged, jnp.inf, last.best.error)))
+
+
+def _excess_move(old: Point, new: Point) -> Scalar:
+    """How far a step moved any variable, beyond a small fraction of itself.
+
+    In an exponential or a power cone, a small variable's terms may be far below every floor of the test of optimality.
+    So the polish goes on while this is more than rounding, and falling.
+    """
+    return jnp.max(jnp.abs(new.x - old.x) - SETTLED_MOVE * jnp.abs(new.x), initial=0)
 
 
 def _along_face(

@@ -35,6 +35,12 @@ class Cones {
 
   explicit operator bool() const { return !job_.cones.empty(); }
 
+  bool are_symmetric() const {
+    bool all = true;
+    for (const Cone& cone : job_.cones) all &= cone.is_symmetric();
+    return all;
+  }
+
   // Calls `visit(cone, its first row, its description)`.
   template <class Visit>
   void for_each(Visit visit) const {

@@ -87,7 +87,7 @@ class Interior {
   JAXIPM_CALLED Pack predict_and_correct(Pack dual_scale, Mask moving) {
     const Index rows = shape_.rows;
     const Point<L>& residual = judge_.residual;
-    const Pack one = splat<Pack>(1), kappa = kappa_, total = prepare(dual_scale, moving) + kappa;
+    const Pack one = splat<Pack>(1), kappa = kappa_, total = prepare(dual_scale, moving, true) + kappa;
     const auto gap_change = [&](const Point<L>& step) {
       return inner<L>(residual.x, step.x, shape_.n) - inner<L>(residual.y, step.y, shape_.p + rows);
     };
@@ -140,7 +140,7 @@ class Interior {
 
   // A Newton step from the point last assessed that changes each s * z by `change`, cut short of the boundary.
   void damped_step(ConstPacks change, Pack dual_scale, Mask moving) {
-    prepare(dual_scale, moving);
+    prepare(dual_scale, moving, false);
     system_.solve(judge_.residual, splat<Pack>(-1), change, step_);
     const Pack length = kCentringFraction / max(splat<Pack>(kCentringFraction), inverse_step([](Index) {}));
     for (Index i = 0; i < shape_.point; ++i) point.x[i] = moving ? point.x[i] + length * step_.x[i] : point.x[i];
@@ -154,9 +154,10 @@ class Interior {
 
  private:
   // Factors at the point, and returns s'z.
-  JAXIPM_CALLED Pack prepare(Pack dual_scale, Mask wanted) {
+  JAXIPM_CALLED Pack prepare(Pack dual_scale, Mask wanted, bool softened) {
     if constexpr (L::kSparse) balance.observe(shape_, point, judge_.residual, dual_scale, wanted);
-    system_.factor_interior(point, judge_.residual, judge_.allowance, balance.factor, wanted);
+    const ConstPacks softness = softened ? judge_.soften(point) : nullptr;
+    system_.factor_interior(point, judge_.residual, judge_.allowance, softness, balance.factor, wanted);
     for (Index i = 0; i < shape_.rows; ++i) inverse_products_[i] = -cones_.linear[i] / (point.s[i] * point.z[i]);
     return inner<L>(point.s, point.z, shape_.rows);
   }

@@ -85,16 +85,16 @@ class NewtonSystem {
     }
   }
 
-  // For a step from inside the cone.
-  void factor_interior(const Point<L>& point, const Point<L>& residual, ConstPacks allowance, Pack balance,
-                       Mask wanted) {
+  // For a step from inside the cone. Any `softness` takes the place of the equalities' allowance.
+  void factor_interior(const Point<L>& point, const Point<L>& residual, ConstPacks allowance, ConstPacks softness,
+                       Pack balance, Mask wanted) {
     const Pack duals = 1 + max(largest<L>(point.y, shape_.p), problem_.largest_dual(point.z));
     const Pack ratio = duals / (1 + largest<L>(point.x, shape_.n));
     const Pack needed = Factors<L>::kInterior.inequality * duals / largest<L>(residual.y, shape_.p + shape_.rows);
     const Pack primal_weight = max(sqrt(ratio), min(ratio, needed));
     const Pack share = 1 / duals;
     const auto [s, z] = frame_inside(point);
-    const auto extra = [=](Index i) { return share * allowance[i]; };
+    const auto extra = [=](Index i) { return softness && i < shape_.p ? softness[i] : share * allowance[i]; };
     if constexpr (!L::kWarp) {
       if (careful && can_be_careful()) {
         shifts_.factor = splat<Pack>(1), is_orthogonal_ = true;

@@ -166,9 +166,10 @@ class Judge {
     result.proves_infeasible = certificates_.is_farkas(point, transposed_, -support, support_terms, duals);
     result.farkas_error = certificates_.farkas_error(transposed_, -support, duals, ~result.proves_infeasible);
     const T rounding = problem_.job.rounding;
-    const Pack cancellation = max(L::greatest(sum_terms), one) / general_duals;
-    result.rounded_conflict = (cancellation < rounding) & (abs(support) < kRoundedMargin * rounding * support_terms);
-    if (any(result.rounded_conflict)) result.rounded_conflict &= cancellation < problem_.rank_tolerance();
+    result.rounded_conflict =
+        (rounding * general_duals > 1) & (abs(support) < kRoundedMargin * rounding * support_terms);
+    if (any(result.rounded_conflict))
+      result.rounded_conflict &= max(largest<L>(transposed_, shape.n), one) < problem_.rank_tolerance() * general_duals;
     if (rounding > 0)
       result.error = result.proves_infeasible | (result.ray_error == 0) ? max(result.error, one) : result.error;
     size_ = size, result.rank = result.error;
@@ -239,6 +240,31 @@ class Judge {
   void unforgive() {
     for (Index i = 0, size = any(problem_.forgiveness > 0) ? forgiven.size : 0; i < size; ++i)
       residual.y[i] += forgiven[i];
+  }
+
+  // `allowance'|y|`, at the point last assessed: what the equalities' allowance may take off the objective.
+  Pack forgiven_cost(const Point<L>& point) const {
+    Pack cost = {};
+    for (Index i = 0, size = any(problem_.forgiveness > 0) ? problem_.shape.p : 0; i < size; ++i)
+      cost += allowance[i] * abs(point.y[i]);
+    return L::sum(cost);
+  }
+
+  // Makes each forgiven equality `a'x - b = softness * y`, as in `jaxipm/_problem/rounding.py`. It changes the residual
+  // of the point last assessed to match, and returns the softness, or null if nothing is forgiven.
+  JAXIPM_CALLED ConstPacks soften(const Point<L>& point) {
+    const Shape<L> shape = problem_.shape;
+    if (!any(problem_.forgiveness > 0)) return nullptr;
+    const Packs softness = image_.y;
+    problem_.transpose_magnitudes(point.y, magnitudes_);
+    const Pack floor = kFloat64.exact * (1 + largest<L>(point.y, shape.p));
+    for (Index j = 0; j < shape.n; ++j) terms_[j] = 1 / max(magnitudes_.x[j] + abs(problem_.c[j]), floor);
+    problem_.matrices.measure_rows(terms_, softness);
+    for (Index i = 0; i < shape.p; ++i) {
+      softness[i] *= kSoftShare * allowance[i];
+      residual.y[i] += forgiven[i] - softness[i] * point.y[i];
+    }
+    return softness;
   }
 
   // What to add to h so that each curved cone takes in all that rounding may have moved out of it.

@@ -60,7 +60,8 @@ class NaturalUnits {
       const Pack entries = count_entries(least), faint = entries - count_above(kFaint, least);
       fit(least, wanted);
       const Pack clear = count_above(kFaint, least);
-      const Mask better = wanted & (entries - clear <= kFaintLeft * faint) & (count_above(kFaint, 0) == clear);
+      const Mask better =
+          wanted & (entries - clear <= kFaintLeft * faint) & (least == 0 ? wanted : count_above(kFaint, 0) == clear);
       for (Index j = 0; j < shape_.n; ++j) kept_[j] *= better ? column_[j] : splat<Pack>(1);
       sound |= better;
     }

@@ -17,14 +17,15 @@ class NewtonUnits {
         softness_(shape_.rows),
         sums_(shape_) {}
 
-  // For a scaled point. Returns where they are a `worthwhile` change, and there puts them in `scaling.first`.
-  JAXIPM_CALLED Mask propose(const Point<L>& point, Mask wanted, Pack worthwhile) {
+  // For a scaled point, and any `shares` of its rows. Returns where they are a `worthwhile` change, and there puts them
+  // in `scaling.first`.
+  JAXIPM_CALLED Mask propose(const Point<L>& point, ConstPacks shares, Mask wanted, Pack worthwhile) {
     const Pack one = splat<Pack>(1), inverse_strongest = 1 / measure_softness(point);
     Pack least = one, most = one;
     growth_.fill(1);
     Mask moving = wanted;
     for (int pass = 0; pass < kGrowingPasses && any(moving); ++pass) {
-      sum_columns();
+      sum_columns(shares);
       const Pack limit = kMostGrowth * least;
       Pack change = {};
       least = splat<Pack>(INFINITY), most = one;
@@ -64,11 +65,12 @@ class NewtonUnits {
   }
 
   // Into `sums_.x`, with the rows scaled to suit `growth_`.
-  JAXIPM_CALLED void sum_columns() {
+  JAXIPM_CALLED void sum_columns(ConstPacks shares) {
     problem_.apply_magnitudes(growth_, sums_);
     for (Index i = 0; i < shape_.p; ++i) sums_.y[i] = factor(sums_.y[i], Pack{});
     for (Index i = 0; i < shape_.rows; ++i)
       sums_.z[i] = factor(sums_.z[i], softness_[i]) * (2 - problem_.cones.linear[i]);
+    for (Index i = 0; shares && i < shape_.p + shape_.rows; ++i) sums_.y[i] *= shares[i];
     problem_.transpose_magnitudes(sums_.y, sums_);
   }
 

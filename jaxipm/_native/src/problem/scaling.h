@@ -85,6 +85,19 @@ class Scaling {
     for (Index i = 0; i < shape_.p + shape_.rows; ++i) residual.y[i] *= row[i];
   }
 
+  // What turns the scaled variables' squares into the user's, for the ties of the first `count`. A `sharp` one is even.
+  void measure_metric(Index count, Mask sharp, Packs metric) const {
+    Element widest = {};
+    {
+      const Meeting meeting;
+      for (Index j = 0; j < count; ++j) widest = max(widest, elements<L>(column)[j]);
+    }
+    for (Index j = 0; j < shape_.n; ++j) {
+      const Pack share = column[j] / widest;
+      metric[j] = sharp ? splat<Pack>(kSharpMetric) : max(share * share, splat<Pack>(kLeastMetric));
+    }
+  }
+
   Vector<L> first;  // The columns' factors that Ruiz's iteration starts from.
   Vector<L> column, inverse_column;
   Vector<L> row, inverse_row, row_norm;  // For the equalities, then the inequalities.

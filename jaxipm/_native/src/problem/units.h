@@ -34,11 +34,12 @@ class Units {
 
   // For where the present units may be to blame: natural ones if the matrices show them, and else, if it `may_grow`,
   // the Newton units of a scaled point. Returns where `adopt` will then change them.
-  Mask refit(const Point<L>& point, Mask wanted, Mask may_grow, Pack worthwhile) {
+  Mask refit(const Point<L>& point, Mask wanted, Mask may_grow, Pack worthwhile, ConstPacks shares = nullptr) {
+    // Beside faint entries a fit may only seem sound. But with rounded data, needless growth hides dependent rows.
     const Mask trusted = problem_.job.rounding > 0 ? wanted : wanted & ~scaling_.faint;
     const auto [sound, changed] = scaling_.propose_natural_units(trusted, worthwhile);
-    may_grow &= wanted & ~sound;
-    return any(may_grow) ? changed | newton_.propose(point, may_grow, worthwhile) : changed;
+    may_grow &= wanted & ~(problem_.cones ? changed : sound);  // The matrices do not show a cone's curvature.
+    return any(may_grow) ? changed | newton_.propose(point, shares, may_grow, worthwhile) : changed;
   }
 
   // Plans the units for a scaled point, which may be an `exact` solution. `adopt` must follow.

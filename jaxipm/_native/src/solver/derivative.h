@@ -4,6 +4,7 @@
 #include "matrices/dense/ties.h"
 #include "newton/refinement.h"
 #include "problem/units.h"
+#include "solver/duals.h"
 #include "solver/elimination.h"
 
 namespace jaxipm::JAXIPM_ISA {
@@ -27,6 +28,7 @@ class NewtonSolver {
         transposed_(job.transposed ? problem_.shape.rows : 0),
         particular_(problem_.cones ? kUsually : kNever, problem_.shape),
         units_(kRarely, problem_, scaling_),
+        duals_(kRarely, problem_, system_, refiner_),
         ties_(kRarely, system_.in_frame(), scaling_),
         elimination_(kNever, problem_, scaling_),
         settled_(kNever, problem_.shape) {}
@@ -73,12 +75,12 @@ class NewtonSolver {
     const Mask unbalanced = problem_.cones ? valid & propose_balance(group) : Mask{};
     if (any(unbalanced)) change_units(group, unbalanced);
     Mask tied = solve_and_find_ties(group, valid);
-    // The variables' units may be all that makes the system look singular.
-    const Mask suspect = valid & (refiner_.fell_short | tied);
+    // The variables' units may be all that makes the system look singular, or that makes rounding look like a row.
+    const Mask suspect = valid & (refiner_.fell_short | tied | (job_.rounding > 0 ? scaling_.faint : Mask{}));
     if (any(suspect)) {
-      const Mask exact = any(tied) ? tied & ~ties_move_rows(tied) : tied;
-      if (any(units_->refit(point_, suspect, suspect, exact ? splat<Pack>(kUnevenSizes) : splat<Pack>(kWorthChanging))))
-        change_units(group, Mask{}), tied = solve_and_find_ties(group, valid);
+      const Mask inexact = any(tied) ? tied & ties_move_rows(tied) : tied, changed = refit(suspect, tied, inexact);
+      if (any(changed)) change_units(group, Mask{});
+      if (any(changed | inexact)) tied = solve_and_find_ties(group, valid, inexact & ~changed);
     }
     if (any(tied)) {
       refiner_.strict &= ~tied;  // The projection leaves a residual.
@@ -89,9 +91,16 @@ class NewtonSolver {
     if (any(refiner_.unmet)) finite_ &= ~(refiner_.unmet & is_complementary());
   }
 
-  Mask solve_and_find_ties(const Group<L>& group, Mask valid) {
+  Mask refit(Mask wanted, Mask tied, Mask inexact) {
+    const Mask exact = tied & ~inexact;  // New units may clip their metric.
+    const ConstPacks shares = job_.rounding > 0 ? duals_->find_shares(point_, wanted & ~tied) : nullptr;
+    return units_->refit(point_, wanted, wanted, exact ? splat<Pack>(kUnevenSizes) : splat<Pack>(kWorthChanging),
+                         shares);
+  }
+
+  Mask solve_and_find_ties(const Group<L>& group, Mask valid, Mask sharp = Mask{}) {
     const Mask doubtful = solve(group, valid);
-    return any(doubtful) ? ties_->find(refiner_.duals(), doubtful) : doubtful;
+    return any(doubtful) ? ties_->find(refiner_.duals(), doubtful, sharp) : doubtful;
   }
 
   // The filter also takes a small singular value for a tie, but a step along that one moves the active rows.
@@ -228,6 +237,7 @@ class NewtonSolver {
   OnDemand<Point<L>> particular_;  // Only with curved cones.
   Mask finite_;
   OnDemand<Units<L>> units_;
+  OnDemand<Duals<L>> duals_;
   OnDemand<std::conditional_t<L::kSparse, SparseTies<L>, DenseTies<L>>> ties_;
   OnDemand<std::conditional_t<kMayEliminate, Elimination<L>, NoElimination>> elimination_;
   OnDemand<Point<L>> settled_;  // The solution in the lanes that the elimination served, while the others are solved.

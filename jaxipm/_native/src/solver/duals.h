@@ -25,11 +25,18 @@ class Duals {
 
   // Where much of the duals is a combination of rows that is zero but for the rounding of the data.
   JAXIPM_CALLED Mask come_from_rounding(const Point<L>& solution, Mask wanted) {
-    refiner_.frame(solution);
-    shifts_.fill(1);
-    factor(wanted);
+    factor_rows(solution, wanted);
     filter(solution.y);
     return wanted & (size(step_.y) > kRoundedDuals * size(solution.y)) & refiner_.cancels(step_, Pack{});
+  }
+
+  // Each row's share in Newton units: less where `wanted`, if it is part of such a combination.
+  JAXIPM_CALLED ConstPacks find_shares(const Point<L>& solution, Mask wanted) {
+    factor_rows(solution, wanted);
+    draw_duals(), filter(step_.y), filter(step_.y);
+    for (Index i = 0; i < shifts_.size; ++i)
+      step_.y[i] = wanted & (abs(step_.y[i]) > kRepeating) ? splat<Pack>(kRepeatedShare) : splat<Pack>(1);
+    return step_.y;
   }
 
   // Leaves in `point` the solution with the valid duals that give the Lagrangian most curvature. Returns where they
@@ -79,12 +86,26 @@ class Duals {
   Pack size(ConstPacks duals) const { return largest<L>(duals, shifts_.size); }
 
   // With `shifts_` times the usual regularisation of an inequality, in every row.
-  void factor(Mask wanted) {
+  void factor(Mask wanted, T primal = Factors<L>::kBoundary.primal) {
     Regularisation none = Factors<L>::kBoundary;
     const Pack weight = refiner_.measure_primal_weight();
-    unit_ = none.inequality / weight, none.equality = none.inequality = 0;
+    unit_ = none.inequality / weight, none.equality = none.inequality = 0, none.primal = primal;
     system_.factor(
         refiner_.slacks(), refiner_.duals(), none, weight, [&](Index i) { return unit_ * shifts_[i]; }, wanted);
+  }
+
+  // Every variable gets a curvature, since along one that has none even rounding would make the rows independent.
+  void factor_rows(const Point<L>& solution, Mask wanted) {
+    refiner_.frame(solution);
+    shifts_.fill(kRankShift);
+    factor(wanted, 1);
+  }
+
+  void draw_duals() {
+    L::for_each(0, shifts_.size * L::kElements, [&](Index i) {
+      const bool padding = problem_.job.p <= i && i < shape_.p * L::kElements;
+      elements<L>(step_.y)[i] = Element{} + (padding ? 0 : irregular(i));
+    });
   }
 
   // Leaves in `step_` the part of `duals` that combines the active rows to zero, and next to nothing of the rest.
@@ -116,10 +137,7 @@ class Duals {
 
   // Where the active rows are, or an absent cone could make them so. The filter keeps part of almost any duals then.
   Mask may_be_dependent() {
-    L::for_each(0, shifts_.size * L::kElements, [&](Index i) {
-      const bool padding = problem_.job.p <= i && i < shape_.p * L::kElements;
-      elements<L>(step_.y)[i] = Element{} + (padding ? 0 : irregular(i));
-    });
+    draw_duals();
     Pack touching = {};
     for (Index i = 0; i < shape_.rows; ++i) {
       const Mask absent = shifts_[shape_.p + i] > 1;

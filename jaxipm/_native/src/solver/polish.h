@@ -44,7 +44,8 @@ class Polisher {
     if (any(found)) found = judge_.is_accurate(point_, tol, found);
     record.copy(point_, first, found);
     wanted &= ~found;
-    Pack dual_scale = first.dual_scale, last_error = splat<Pack>(INFINITY);
+    const Pack most_forgiven = kMostDualGrowth * judge_.forgiven_cost(point_) + eps;
+    Pack dual_scale = first.dual_scale, last_error = splat<Pack>(INFINITY), last_move = last_error;
     Count rounds = Count{} + (cones ? kCurvedRounds : kPolishRounds);
     for (int round = 0; round < kMostRounds && any(wanted &= rounds > 0); ++round) {
       judge_.unforgive();
@@ -60,6 +61,7 @@ class Polisher {
       cones.make_complementary(point_, negligible * dual_scale);
       const Assessment<L> assessment = judge_.assess(point_);
       const Pack error = assessment.error, strict = assessment.strict_error;
+      wanted &= ~(settled & (judge_.forgiven_cost(point_) > most_forgiven));
       const Mask converged = wanted & settled & (strict <= min(tol, exact));
       const Mask stalled = wanted & settled & (strict > T(0.5) * last_error);
       Mask solved = any(converged) ? judge_.is_accurate(point_, tol, converged) : converged;
@@ -69,7 +71,9 @@ class Polisher {
       record.copy(point_, assessment, solved);
       found |= solved;
       disagreeing |= stalled & ~solved & refiner_.dependent & (strict <= kRoundedDisagreement * problem_.job.rounding);
-      wanted &= ~solved & ~stalled & is_finite(error);
+      const Pack move = cones.are_symmetric() ? Pack{} : excess_move(step);
+      const Mask sharpening = (move > exact) & (2 * move < std::exchange(last_move, move));
+      wanted &= (solved ? sharpening : ~stalled) & is_finite(error);
       last_error = settled ? strict : splat<Pack>(INFINITY);
       dual_scale = assessment.dual_scale;
       rounds = pivoted ? rounds : rounds - 1;
@@ -116,6 +120,13 @@ class Polisher {
     for (Index j = 0; j < shape.n; ++j) step.x[j] += moved ? length * descent.x[j] : Pack{};
     for (Index i = 0; i < shape.rows; ++i) step.s[i] += moved ? length * descent.s[i] : Pack{};
     return moved;
+  }
+
+  // As in `jaxipm/_solver/polish.py`.
+  Pack excess_move(const Point<L>& step) const {
+    Pack move = {};
+    for (Index j = 0; j < problem_.shape.n; ++j) move = max(move, abs(step.x[j]) - kSettledMove * abs(point_.x[j]));
+    return L::greatest(move);
   }
 
   // How far `step`, taken backwards, leaves the plain inequalities, relative to the sizes of x and of the duals.

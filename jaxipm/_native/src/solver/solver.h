@@ -42,7 +42,7 @@ class Solver {
   void run(const Group<L>& group) {
     if (units_.was_used()) units_->reset(), judge_.allowance.clear(), judge_.forgiven.clear();
     system_.careful = false, problem_.forgiveness = Pack{}, interior_.step_scale = splat<Pack>(1);
-    objective_ = objective_margin_ = splat<Pack>(NAN), widened_ = refitted_ = Mask{}, attempts_ = constant(1);
+    objective_ = objective_margin_ = splat<Pack>(NAN), widened_ = Mask{}, may_refit_ = ~Mask{}, attempts_ = constant(1);
     const Mask valid = scaling_.load(problem_, group, [&] { system_.reset(), convex_ = convexify(); });
     status_ = valid ? (convex_ ? constant(kMaxIter) : constant(kNonconvex)) : constant(kInvalidData);
     attempt(group);
@@ -163,12 +163,13 @@ class Solver {
     next.wanted |= repeated, next.rescale &= ~repeated, next.widen &= ~early;
     const Mask rough = ((failed | unpolished) & ~rounded) | unbalanced;
     refit_first(next, (rough | large | rounded) & ~repeated, rough);
+    may_refit_ = (may_refit_ & repeated) | next.forgive;  // Only a forgiven point may show the active rows.
     return next;
   }
 
   // Any other change might only make up for poor units, in which rounding cannot be told from a small singular value.
   void refit_first(Retry& next, Mask wanted, Mask may_grow) {
-    if (job_.keeps_units || !any(wanted &= is_first_attempt() & ~refitted_)) return;
+    if (job_.keeps_units || !any(wanted &= may_refit_)) return;
     next.refit = units_->refit(best_.point, wanted, may_grow, splat<Pack>(kWorthChanging));
     next.to_polish = next.refit & has(kSolved) & unpolished_ & ~next.wanted;
     next.wanted |= next.refit, next.rescale &= ~next.refit, next.forgive &= ~next.refit, next.widen &= ~next.refit;
@@ -212,10 +213,16 @@ class Solver {
 
   const Point<L>& smoothed_point() { return job_.anchored ? central_->point : best_.point; }
 
+  // The first sign holds at rest too, and the second in any units.
   Mask has_large_duals() {
     const Point<L>& point = smoothed_point();
     const Pack size = max(largest<L>(point.y, problem_.shape.p), problem_.largest_dual(point.z));
-    return size > kLargeDuals * max(largest<L>(problem_.c, problem_.shape.n), best_.assessment.dual_scale);
+    Pack support = {}, terms = {};
+    for (Index i = 0; i < problem_.shape.p; ++i) support += abs(problem_.b[i] * point.y[i]);
+    for (Index j = 0; j < problem_.shape.n; ++j)
+      terms += abs(point.x[j]) * (abs(problem_.c[j]) + problem_.diagonal[j] * abs(point.x[j]));
+    return (size > kLargeDuals * max(largest<L>(problem_.c, problem_.shape.n), best_.assessment.dual_scale)) |
+           (L::sum(support) > kLargeSupport * max(L::sum(terms), scaling_.objective_floor));
   }
 
   // The first attempt's result stands, unless a later one has a verdict.
@@ -232,7 +239,7 @@ class Solver {
     keep(~Mask{});
     system_.careful = true;
     while (any(retry.wanted)) {
-      attempts_ = retry.refit ? attempts_ : attempts_ + 1, refitted_ |= retry.refit;
+      attempts_ = retry.refit ? attempts_ : attempts_ + 1;
       units_->adopt(group, retry.rescale, [&] { convexify(); });
       problem_.forgiveness = retry.forgive ? splat<Pack>(job_.rounding) : problem_.forgiveness;
       interior_.step_scale *= retry.widen ? splat<Pack>(kShorterSteps) : splat<Pack>(1);
@@ -407,7 +414,7 @@ class Solver {
   OnDemand<Recorder<L>> recorder_;
   Count status_, iterations_, idle_;
   Count attempts_;  // A refit does not count.
-  Mask convex_, conflict_, unpolished_, widened_, refitted_;
+  Mask convex_, conflict_, unpolished_, widened_, may_refit_;
   Mask ambiguous_;  // Where other valid duals would give another derivative.
   Pack margin_, objective_, objective_margin_;
 };

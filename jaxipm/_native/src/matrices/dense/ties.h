@@ -25,7 +25,7 @@ class DenseTies {
         held_(shape_.n) {}
 
   // Returns where the solution with duals `z` has ties, and prepares to project there.
-  Mask find(ConstPacks z, Mask wanted) {
+  Mask find(ConstPacks z, Mask wanted, Mask sharp) {
     const T rounding = problem_.job.rounding, noise = 2 * (4 + std::sqrt(T(shape_.k))) * kEps;
     for (Index i = 0; i < shape_.p; ++i) weights_[i] = splat<Pack>(1);
     for (Index i = 0; i < shape_.rows; ++i) weights_[shape_.p + i] = z[i] > 0 ? splat<Pack>(1) : Pack{};
@@ -33,6 +33,7 @@ class DenseTies {
     shape_.for_bounds([&](Index i, Index j, T) { held_[j] += weights_[shape_.p + i]; });
     release_violated_rows();
     const Pack off_diagonal = measure_curvature();
+    scaling_.measure_metric(shape_.k, sharp, shift_);
     for (Index j = 0; j < shape_.n; ++j) rhs_[j] = -rounding / 4 * weight_ * problem_.diagonal[j];
     wanted &= ~factor(rhs_, -noise);
     if (!any(wanted)) return wanted;
@@ -94,16 +95,10 @@ class DenseTies {
     });
   }
 
-  // Sets Q's weight, leaves the metric in `shift_`, and returns Q's largest entry off the diagonal.
+  // Sets Q's weight, and returns Q's largest entry off the diagonal.
   Pack measure_curvature() {
     const Index n = shape_.k;
     const Meeting meeting;
-    Element widest = {};
-    for (Index j = 0; j < n; ++j) widest = max(widest, elements<L>(scaling_.column)[j]);
-    for (Index j = 0; j < shape_.n; ++j) {
-      const Pack share = scaling_.column[j] / widest;
-      shift_[j] = max(share * share, splat<Pack>(kLeastMetric));
-    }
     Element weakest = L::element(largest<L>(problem_.diagonal, shape_.n)), off_diagonal = {};
     for (Index i = 0; problem_.job.quadratic && i < n; ++i) {
       weakest = problem_.matrices.QA.at(i, i) > 0 ? min(weakest, problem_.matrices.QA.at(i, i)) : weakest;

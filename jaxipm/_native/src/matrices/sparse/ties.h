@@ -22,17 +22,17 @@ class SparseTies {
         along_(shape_),
         image_(shape_) {}
 
-  Mask find(ConstPacks z, Mask wanted) {
+  Mask find(ConstPacks z, Mask wanted, Mask sharp) {
     const Job& job = problem_.job;
     const T rounding = job.rounding;
     const Pack off_diagonal = measure_curvature();
     // Rounding may leave a singular Q so indefinite that the first factors do not exist.
-    const Mask factored = factor(z, Pack{});
+    const Mask factored = factor(z, sharp, Pack{});
     const Flatness flatness = flattest(z);
     const Mask exact = factored & (abs(flatness.curvature) <= kNoise);
     wanted &=
         exact | (rounding > 0 ? ~factored | (flatness.curvature <= rounding / 4 * flatness.own_curvature) : Mask{});
-    if (any(wanted & ~exact)) wanted &= factor(z, exact ? Pack{} : kClearOfRounding * rounding * off_diagonal);
+    if (any(wanted & ~exact)) wanted &= factor(z, sharp, exact ? Pack{} : kClearOfRounding * rounding * off_diagonal);
     return wanted;
   }
 
@@ -68,13 +68,11 @@ class SparseTies {
   }
 
   // The matrix is multiplied by Q's scale, so that Q's own values serve.
-  Mask factor(ConstPacks z, Pack blur) {
+  Mask factor(ConstPacks z, Mask sharp, Pack blur) {
     const Index n = shape_.n, p = shape_.p;
-    Element widest = {};
-    for (Index j = 0; j < problem_.job.n; ++j) widest = max(widest, elements<L>(scaling_.column)[j]);
+    scaling_.measure_metric(problem_.job.n, sharp, shift_);
     for (Index j = 0; j < n; ++j) {
-      const Pack share = scaling_.column[j] / widest;
-      shift_[j] = scale_ * (std::sqrt(kEps) * max(share * share, splat<Pack>(kLeastMetric)) + blur);
+      shift_[j] = scale_ * (std::sqrt(kEps) * shift_[j] + blur);
       diagonal_[j] = problem_.diagonal[j] + shift_[j];
     }
     shape_.for_bounds([&](Index i, Index j, T) { diagonal_[j] += z[i] > 0 ? scale_ : Pack{}; });
