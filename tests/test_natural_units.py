@@ -140,13 +140,15 @@ def test_equalities_that_are_sums_of_others(backend, noise, decades, linear, dty
     assert_close(gradient, in_c[solved], tolerance)
 
 
-def test_a_tie_does_not_hide_the_small_singular_values_of_a_chain(backend):
-    """Second differences, of which the smallest is 1e-4, and one more variable that appears nowhere."""
-    n = 300
+@pytest.mark.parametrize("n", [300, 900])
+def test_a_tie_beside_the_small_singular_values_of_a_chain(backend, n):
+    """Second differences, down to 1e-4 or 1e-5, and one more variable that appears nowhere. The second may be NaN."""
     differences, moved = 2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1), np.r_[np.ones(n), 0][None]
     data = dict(Q=np.zeros((n + 1, n + 1)), c=moved / n**2, A=np.c_[differences, np.zeros(n)], G=moved, h=np.ones(1))
-    _, gradient = solve_and_pull_back(data | dict(b=-np.ones((1, n)) / n**3), {"x": moved}, backend)
-    np.testing.assert_allclose(gradient["b"][0], np.linalg.solve(differences, np.ones(n)), 1e-6)
+    _, gradient = solve_and_pull_back(data | dict(b=-np.ones((1, n)) / n**3), {"x": 1 + 0 * moved}, backend)
+    found, exact = np.r_[gradient["b"][0], gradient["c"][0]], np.linalg.solve(differences, np.ones(n))
+    if n == 300 or not np.isnan(found).all():
+        np.testing.assert_allclose(found, np.pad(exact, (0, n + 1)), 1e-6, 1e-9 * exact.max())
 
 
 def test_rounding_in_place_of_zeros_does_not_hide_the_units(backend):

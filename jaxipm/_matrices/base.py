@@ -44,6 +44,7 @@ class Ties(NamedTuple):
     of_step: Callable[[PerVariable], PerVariable]
     of_gradient: Callable[[PerVariable], PerVariable]  # Its transpose.
     spread: Callable[[PerVariable], PerVariable]  # From a gradient's errors, a bound on those of the part removed.
+    blurred: Bool[Array, ""]  # Whether Q is singular only to within its rounding, so that the filter must be wide.
 
 
 class Convexified(NamedTuple):

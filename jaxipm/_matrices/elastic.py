@@ -118,7 +118,7 @@ class Elastic(Matrices):
             own, slacks = self.split(errors)
             return jnp.pad(of_x.spread(own + hard.magnitudes().G_transposed(jnp.abs(slope) * slacks)), padding)
 
-        return Ties(of_step, of_gradient, spread)
+        return Ties(of_step, of_gradient, spread, of_x.blurred)
 
 
 class SlackFactors(NamedTuple):

@@ -24,21 +24,23 @@ def null_space_ties(Q: Square, gram: Square, metric: PerVariable, rounding: floa
     noise = 2 * (4 + n**0.5) * eps
     singular = ~is_definite(add_diagonal(Q + gram, -rounding / 4 * jnp.diagonal(Q), -noise))
 
-    def projection(matrix: Square) -> Square:
-        shift = eps**0.5 * metric
+    def projection(matrix: Square) -> tuple[Square, Scalar]:
+        blur = jnp.zeros((), dtype)
         if rounding:  # Unless M is singular exactly, D must exceed the eigenvalues that rounding gave Q.
             margins = jnp.array([[noise, noise], [0, -noise]], dtype)
             above, below = jax.vmap(lambda margin: is_definite(add_diagonal(matrix, margin[:1], margin[1])))(margins)
-            shift += jnp.where(above & ~below, 0, CLEAR_OF_ROUNDING * rounding * _off_diagonal(Q))
+            blur = jnp.where(above & ~below, 0, CLEAR_OF_ROUNDING * rounding * _off_diagonal(Q))
+        shift = eps**0.5 * metric + blur
         along = solve_definite(factor_definite(add_diagonal(matrix, shift, noise)), jnp.diag(shift))
         across = _fourth_power(identity - _fourth_power(along))
-        return jnp.where(jnp.isfinite(across).all(), across, identity)
+        return jnp.where(jnp.isfinite(across).all(), across, identity), blur
 
-    across = once(singular, projection, Q + gram, identity, fixed)
+    across, blur = once(singular, projection, Q + gram, (identity, jnp.zeros((), dtype)), fixed)
     return Ties(
         of_step=lambda step: matmul(across, step),
         of_gradient=lambda gradient: matmul(gradient, across),
         spread=lambda errors: matmul(errors, jnp.abs(identity - across)),
+        blurred=blur > 0,
     )
 
 

@@ -97,6 +97,7 @@ class Separable(Matrices):
             of_step=lambda step: step - along(step),
             of_gradient=lambda gradient: gradient - metric * along(gradient / metric),
             spread=lambda errors: jnp.where(free, largest(jnp.where(free, errors, 0)), 0),
+            blurred=jnp.array(False),
         )
 
 

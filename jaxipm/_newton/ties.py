@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool
 
 from .._jax.linalg import largest
 from .._matrices.base import PerVariable, Ties, Weights
-from .._problem.program import Point, Problem
+from .._problem.program import Point, Problem, Scalar
 from .._problem.rounding import visible_rounding
 from .._problem.units import irregular
 from .._thresholds import LEAST_METRIC, SHARP_METRIC, precision_of
@@ -25,12 +25,12 @@ def find_ties(
     return problem.matrices.ties(active, metric, visible_rounding(problem), fixed)
 
 
-def ties_move_rows(problem: Problem, point: Point, ties: Ties) -> Bool[Array, ""]:
+def ties_move_rows(problem: Problem, point: Point, ties: Ties, tolerance: Scalar | float) -> Bool[Array, ""]:
     """The filter also takes a small singular value for a tie, but a step along that one moves the active rows."""
     probe, frame = jnp.asarray(irregular(point.x)), problem.cone.eigenframe(point.s, point.z)
     along = probe - ties.of_step(probe)
     rows = jnp.where(frame.z > 0, frame.slack_in(problem.G_times(along)), 0)
-    return largest(problem.matrices.A_times(along), rows) > precision_of(along.dtype).dependent * largest(along)
+    return largest(problem.matrices.A_times(along), rows) > tolerance * largest(along) + precision_of(rows.dtype).exact
 
 
 def side_across(ties: Ties, rhs: Point) -> Point:

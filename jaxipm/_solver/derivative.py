@@ -8,15 +8,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._jax.control import once, repeat, select, vary
+from .._jax.linalg import inner
 from .._matrices.base import Ties
 from .._newton.refinement import solve_exactly
 from .._newton.ties import find_ties, side_across, step_across, ties_move_rows
 from .._problem.natural_units import has_faint_entries
 from .._problem.program import Point, Problem, is_qp
-from .._problem.rounding import visible_rounding
+from .._problem.rounding import cancellation, visible_rounding
 from .._problem.scaling import Scaled, Scaling, find_scaling
 from .._problem.units import first_units, propose, refit
-from .._thresholds import UNEVEN_SIZES, WORTH_CHANGING
+from .._thresholds import UNEVEN_SIZES, WORTH_CHANGING, precision_of
 from .duals import row_shares
 from .settings import Settings
 
@@ -45,7 +46,7 @@ def _solve_newton(settings: Settings, known: Scaling | None, problem: Problem, g
     if settings.may_refit:
         first = vary(_Try(scaling, no, jax.tree.map(jnp.zeros_like, rhs), ~no, ~no), (problem, given, rhs))
         attempt = functools.partial(_try, settings, problem, given, rhs, faint)
-        step = repeat(lambda state: state.wanted, attempt, first, 2, False).step
+        step = repeat(lambda state: state.wanted, attempt, first, 3, False).step
     else:
         step = _solve_scaled(settings, problem, given, rhs, scaling, faint, no)[0]
     finite = rhs.is_finite()
@@ -53,23 +54,31 @@ def _solve_newton(settings: Settings, known: Scaling | None, problem: Problem, g
 
 
 def _try(settings: Settings, problem: Problem, given: Point, rhs: Point, faint: Bool[Array, ""], old: _Try) -> _Try:
-    """The variables' units may be all that makes the system look singular, or that makes rounding look like a row."""
-    step, fell_short, tied, ties = _solve_scaled(settings, problem, given, rhs, old.scaling, faint, old.sharp)
-    rounded = bool(visible_rounding(problem))
-    suspect = old.wanted & old.first & (fell_short | tied | (faint & rounded))
+    """Poor units may make the system look singular, hide a cone's curvature, or make rounding look like a row.
 
-    def plan(scaling: Scaling) -> tuple[Scaling, Bool[Array, ""], Bool[Array, ""]]:
-        model, point = scaling.apply(problem), scaling.scale(given)
-        inexact = tied & ties_move_rows(model, point, ties)
+    So they are fitted again. Ties that still move the rows get a sharp filter, and if that fails too the step is NaN.
+    """
+    step, fell_short, tied, ties = _solve_scaled(settings, problem, given, rhs, old.scaling, faint, old.sharp)
+    doubtful = faint & (bool(visible_rounding(problem)) or not is_qp(problem))
+    suspect = old.wanted & (tied | (old.first & (fell_short | doubtful)))
+
+    def plan(last: _Try) -> _Try:
+        model, point = last.scaling.apply(problem), last.scaling.scale(given)
+        tolerance = jnp.where(old.sharp, cancellation(model), precision_of(point.x.dtype).dependent)
+        inexact = tied & ties_move_rows(model, point, ties, tolerance)
         worthwhile = jnp.where(tied & ~inexact, UNEVEN_SIZES, WORTH_CHANGING)  # New units may clip the ties' metric.
-        shares = row_shares(model, point, ~tied) if rounded else None
-        units, changed = refit(model, scaling, point, suspect, worthwhile, shares)
-        refitted = find_scaling(problem, settings.fixes_short_loops, units)
-        return select(changed, refitted, scaling), inexact & ~changed, inexact | changed
+        shares = row_shares(model, point, ~tied) if visible_rounding(problem) else None
+        units, changed = refit(model, last.scaling, point, suspect & old.first, worthwhile, shares)
+        changed &= old.first
+        scaling = select(changed, find_scaling(problem, settings.fixes_short_loops, units), last.scaling)
+        frame = model.cone.eigenframe(point.s, point.z)
+        unresolved = old.sharp & inexact & ~ties.blurred & (inner(frame.s, frame.z) == 0)
+        checked = select(unresolved, last.step * jnp.nan, last.step)
+        return _Try(scaling, inexact & ~changed, checked, last.first, changed | (inexact & ~old.sharp))
 
     no = jnp.array(False)
-    scaling, sharp, wanted = once(suspect, plan, old.scaling, (old.scaling, no, no), False)
-    return _Try(scaling, sharp, step, no, wanted)
+    done = _Try(old.scaling, no, step, no, no)
+    return once(suspect, plan, done, done, False)
 
 
 def _solve_scaled(

@@ -66,7 +66,7 @@ class Refiner {
     dependent = Mask{};
     wanted = refine(rhs, wanted);
     doubtful |= fell_short = wanted | dependent;
-    unmet = flat = Mask{};
+    unmet = inconsistent = flat = Mask{};
     if (any(enough > 0)) find_descent(rhs, wanted | unrefined);
     if (!any(wanted)) return doubtful;
 
@@ -88,6 +88,7 @@ class Refiner {
     again(Factors<L>::kBoundary, kSharper * primal_weight, wanted & in_rows & (left > above_noise_));
     const Pack missed = strict ? dot(rhs, rhs) : inner<L>(rhs.y, rhs.y, shape_.p + shape_.rows);
     unmet = wanted & (in_rows | strict) & ~dependent & (missed > kUnmetResidual * kUnmetResidual);
+    inconsistent = wanted & ~dependent & (dot(rhs, rhs) > kInconsistent * kInconsistent);
     return doubtful;
   }
 
@@ -98,6 +99,8 @@ class Refiner {
     const Pack one = splat<Pack>(1), cost = problem_.job.slacks > 0 ? max(largest<L>(z_, shape_.m), one) : one;
     return primal_weight > 0 ? max(primal_weight, kEps * cost) : one;
   }
+
+  Pack cancellation(Pack normal_error) const { return max(kImpureDirection * problem_.rank_tolerance(), normal_error); }
 
   // Whether the duals of a step combine the rows to zero, but for rounding.
   JAXIPM_CALLED Mask cancels(const Point<L>& step, Pack normal_error) {
@@ -115,11 +118,12 @@ class Refiner {
   Point<L> solution;
   Point<L> descent;  // Where `flat`, the objective falls without end along minus this, and the active rows stay.
   Mask flat, unmet;
-  Mask fell_short;  // Where the first factors did not lead to the goal.
-  Mask dependent;   // Where the last solve ended at rows that are dependent, and that disagree.
+  Mask inconsistent;  // Where far more than rounding is left, in any rows.
+  Mask fell_short;    // Where the first factors did not lead to the goal.
+  Mask dependent;     // Where the last solve ended at rows that are dependent, and that disagree.
 
  private:
-  Pack cancellation(Pack normal_error) const { return max(kImpureDirection * problem_.rank_tolerance(), normal_error); }
+  static constexpr T kInconsistent = 3e-5;  // Rounding leaves less, even with duals 1e10 times the right side.
 
   JAXIPM_CALLED void factor(const Regularisation& regularisation, Pack weight, ConstPacks allowance, Pack share,
                             Mask where) {

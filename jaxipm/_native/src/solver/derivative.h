@@ -75,12 +75,22 @@ class NewtonSolver {
     const Mask unbalanced = problem_.cones ? valid & propose_balance(group) : Mask{};
     if (any(unbalanced)) change_units(group, unbalanced);
     Mask tied = solve_and_find_ties(group, valid);
-    // The variables' units may be all that makes the system look singular, or that makes rounding look like a row.
-    const Mask suspect = valid & (refiner_.fell_short | tied | (job_.rounding > 0 ? scaling_.faint : Mask{}));
-    if (any(suspect)) {
-      const Mask inexact = any(tied) ? tied & ties_move_rows(tied) : tied, changed = refit(suspect, tied, inexact);
-      if (any(changed)) change_units(group, Mask{});
-      if (any(changed | inexact)) tied = solve_and_find_ties(group, valid, inexact & ~changed);
+    // Poor units may make the system look singular, hide a cone's curvature, or make rounding look like a row.
+    const Mask doubtful = job_.rounding > 0 || problem_.cones ? scaling_.faint : Mask{};
+    const Mask suspect = valid & (refiner_.fell_short | tied | doubtful);
+    const Pack dependent = splat<Pack>(kFloat64.dependent);
+    Mask inexact = ties_move_rows(tied, dependent);
+    if (any(suspect) && any(refit(suspect, tied, inexact))) {
+      change_units(group, Mask{});
+      tied = solve_and_find_ties(group, valid);
+      inexact = ties_move_rows(tied, dependent);
+    }
+    // Beside a small singular value, inverse iteration may miss a tie. A right side along that cannot be met.
+    Mask unresolved = L::kSparse ? valid & ~tied & refiner_.inconsistent : Mask{};
+    if (any(inexact |= unresolved)) {
+      tied = ties_->find(refiner_.duals(), tied | unresolved, inexact);
+      unresolved &= ~tied;
+      unresolved |= ties_move_rows(tied & inexact & ~ties_->blurred, refiner_.cancellation(Pack{}));
     }
     if (any(tied)) {
       refiner_.strict &= ~tied;  // The projection leaves a residual.
@@ -88,7 +98,7 @@ class NewtonSolver {
       refine(valid);
       project(refiner_.solution.x, false, tied);
     }
-    if (any(refiner_.unmet)) finite_ &= ~(refiner_.unmet & is_complementary());
+    if (any(unresolved |= refiner_.unmet)) finite_ &= ~(unresolved & is_complementary());
   }
 
   Mask refit(Mask wanted, Mask tied, Mask inexact) {
@@ -98,13 +108,14 @@ class NewtonSolver {
                          shares);
   }
 
-  Mask solve_and_find_ties(const Group<L>& group, Mask valid, Mask sharp = Mask{}) {
+  Mask solve_and_find_ties(const Group<L>& group, Mask valid) {
     const Mask doubtful = solve(group, valid);
-    return any(doubtful) ? ties_->find(refiner_.duals(), doubtful, sharp) : doubtful;
+    return any(doubtful) ? ties_->find(refiner_.duals(), doubtful, Mask{}) : doubtful;
   }
 
   // The filter also takes a small singular value for a tie, but a step along that one moves the active rows.
-  JAXIPM_CALLED Mask ties_move_rows(Mask tied) {
+  JAXIPM_CALLED Mask ties_move_rows(Mask tied, Pack tolerance) {
+    if (!any(tied)) return tied;
     const Shape<L> shape = problem_.shape;
     const Packs along = refiner_.descent.x;
     for (Index j = 0; j < shape.n; ++j) along[j] = Pack{};
@@ -114,7 +125,7 @@ class NewtonSolver {
     for (Index j = 0; j < shape.n; ++j) along[j] -= rhs_.x[j];
     system_.in_frame().apply(along, rhs_);
     for (Index i = 0; i < shape.rows; ++i) rhs_.z[i] = refiner_.duals()[i] > 0 ? rhs_.z[i] : Pack{};
-    return largest<L>(rhs_.y, shape.p + shape.rows) > kFloat64.dependent * largest<L>(along, shape.n);
+    return tied & (largest<L>(rhs_.y, shape.p + shape.rows) > tolerance * largest<L>(along, shape.n));
   }
 
   // The ties are found in the variables of the frame. A lane with none does not go there, since that would round it.

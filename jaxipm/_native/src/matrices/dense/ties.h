@@ -45,6 +45,7 @@ class DenseTies {
       exact &= ~factor(rhs_, -noise);
     }
     const Pack blur = exact ? Pack{} : kClearOfRounding * rounding * off_diagonal;
+    blurred = blur > 0;
     for (Index j = 0; j < shape_.n; ++j) shift_[j] = std::sqrt(kEps) * shift_[j] + blur;
     return wanted & factor(shift_, noise);
   }
@@ -70,6 +71,8 @@ class DenseTies {
       for (Index j = 0; j < shape_.n; ++j) v[j] = where ? v[j] - along_[j] : v[j];
     }
   }
+
+  Mask blurred = {};  // Where Q is singular only to within its rounding, so that the filter must be wide.
 
  private:
   static constexpr int kPower = 4;

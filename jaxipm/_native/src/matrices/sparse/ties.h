@@ -32,7 +32,9 @@ class SparseTies {
     const Mask exact = factored & (abs(flatness.curvature) <= kNoise);
     wanted &=
         exact | (rounding > 0 ? ~factored | (flatness.curvature <= rounding / 4 * flatness.own_curvature) : Mask{});
-    if (any(wanted & ~exact)) wanted &= factor(z, sharp, exact ? Pack{} : kClearOfRounding * rounding * off_diagonal);
+    const Pack blur = exact ? Pack{} : kClearOfRounding * rounding * off_diagonal;
+    blurred = blur > 0;
+    if (any(wanted & ~exact)) wanted &= factor(z, sharp, blur);
     return wanted;
   }
 
@@ -44,6 +46,8 @@ class SparseTies {
         v[j] = where ? v[j] - (transposed ? shift_[j] * along_.x[j] : along_.x[j]) : v[j];
     }
   }
+
+  Mask blurred = {};
 
  private:
   static constexpr int kPower = 4;
