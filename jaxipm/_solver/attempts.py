@@ -105,8 +105,9 @@ def attempt_solve(
         outcome, following = follow(plan)
         undecided = (outcome.status == Status.MAX_ITER) | (outcome.status == Status.STALLED)
         first = (plan.number == 1) & ~plan.refit
-        # Units that grew with no regard to repeated rows would show their rounding to the derivative.
-        outcome = outcome._replace(scaling=select(plan.refit & (plan.forgiveness > 0), kept.scaling, outcome.scaling))
+        # The derivative grows its own units here. On top of these, they would show it rounding or noise as entries.
+        regrown = plan.refit & ((plan.forgiveness > 0) | (not is_qp(problem)))
+        outcome = outcome._replace(scaling=select(regrown, kept.scaling, outcome.scaling))
         return select(plan.wanted & (first | ~undecided), outcome, kept), following
 
     no, nan = jnp.array(False), jnp.nan * one

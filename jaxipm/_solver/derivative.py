@@ -1,6 +1,7 @@
 """The Newton system at a solution, in the user's units: the pure-JAX solve that the derivative rule calls."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -22,11 +23,16 @@ from .duals import row_shares
 from .settings import Settings
 
 
-class _Try(NamedTuple):
-    scaling: Scaling
+class _Solved(NamedTuple):
+    step: Point
+    fell_short: Bool[Array, ""]  # Of the refinement.
+    tied: Bool[Array, ""]
+    ties: Ties
+
+
+class _Retry(NamedTuple):
+    step: Point  # The latest.
     sharp: Bool[Array, ""]  # See `find_ties`.
-    step: Point  # From the last try.
-    first: Bool[Array, ""]
     wanted: Bool[Array, ""]
 
 
@@ -43,42 +49,37 @@ def _solve_newton(settings: Settings, known: Scaling | None, problem: Problem, g
     else:
         scaling = known if is_qp(problem) else _balanced(problem, given, known, settings)
     faint, no = has_faint_entries(scaling.apply(problem)), jnp.array(False)
+    solve = functools.partial(_solve_scaled, settings, problem, given, rhs, faint)
+    step, fell_short, tied, ties = solve(scaling, no)
+    # Poor units may make the system look singular, hide a cone's curvature, or make rounding look like a row.
+    suspect = fell_short | tied | (faint & (bool(visible_rounding(problem)) or not is_qp(problem)))
+
+    def in_new_units(step: Point) -> Point:
+        model, point = scaling.apply(problem), scaling.scale(given)
+        inexact = tied & ties_move_rows(model, point, ties, precision_of(point.x.dtype).dependent)
+        worthwhile = jnp.where(tied & ~inexact, UNEVEN_SIZES, WORTH_CHANGING)  # New units may clip the ties' metric.
+        shares = row_shares(model, point, ~tied) if visible_rounding(problem) else None
+        units, changed = refit(model, scaling, point, suspect, worthwhile, shares)
+        refitted = select(changed, find_scaling(problem, settings.fixes_short_loops, units), scaling)
+        retry = functools.partial(
+            _retry, functools.partial(solve, refitted), refitted.apply(problem), refitted.scale(given)
+        )
+        first = vary(_Retry(step, inexact & ~changed, suspect & (inexact | changed)), (problem, given, rhs))
+        return repeat(lambda state: state.wanted, retry, first, 2, False).step
+
     if settings.may_refit:
-        first = vary(_Try(scaling, no, jax.tree.map(jnp.zeros_like, rhs), ~no, ~no), (problem, given, rhs))
-        attempt = functools.partial(_try, settings, problem, given, rhs, faint)
-        step = repeat(lambda state: state.wanted, attempt, first, 3, False).step
-    else:
-        step = _solve_scaled(settings, problem, given, rhs, scaling, faint, no)[0]
+        step = once(suspect, in_new_units, step, step, False)
     finite = rhs.is_finite()
     return vary(jax.tree.map(lambda part: jnp.where(finite, part, jnp.nan), step), (problem, given, rhs))
 
 
-def _try(settings: Settings, problem: Problem, given: Point, rhs: Point, faint: Bool[Array, ""], old: _Try) -> _Try:
-    """Poor units may make the system look singular, hide a cone's curvature, or make rounding look like a row.
-
-    So they are fitted again. Ties that still move the rows get a sharp filter, and if that fails too the step is NaN.
-    """
-    step, fell_short, tied, ties = _solve_scaled(settings, problem, given, rhs, old.scaling, faint, old.sharp)
-    doubtful = faint & (bool(visible_rounding(problem)) or not is_qp(problem))
-    suspect = old.wanted & (tied | (old.first & (fell_short | doubtful)))
-
-    def plan(last: _Try) -> _Try:
-        model, point = last.scaling.apply(problem), last.scaling.scale(given)
-        tolerance = jnp.where(old.sharp, cancellation(model), precision_of(point.x.dtype).dependent)
-        inexact = tied & ties_move_rows(model, point, ties, tolerance)
-        worthwhile = jnp.where(tied & ~inexact, UNEVEN_SIZES, WORTH_CHANGING)  # New units may clip the ties' metric.
-        shares = row_shares(model, point, ~tied) if visible_rounding(problem) else None
-        units, changed = refit(model, last.scaling, point, suspect & old.first, worthwhile, shares)
-        changed &= old.first
-        scaling = select(changed, find_scaling(problem, settings.fixes_short_loops, units), last.scaling)
-        frame = model.cone.eigenframe(point.s, point.z)
-        unresolved = old.sharp & inexact & ~ties.blurred & (inner(frame.s, frame.z) == 0)
-        checked = select(unresolved, last.step * jnp.nan, last.step)
-        return _Try(scaling, inexact & ~changed, checked, last.first, changed | (inexact & ~old.sharp))
-
-    no = jnp.array(False)
-    done = _Try(old.scaling, no, step, no, no)
-    return once(suspect, plan, done, done, False)
+def _retry(solve: Callable[[Bool[Array, ""]], _Solved], model: Problem, point: Point, old: _Retry) -> _Retry:
+    """Ties that move the rows get a sharp filter, and if that fails too the step is NaN."""
+    step, _, tied, ties = solve(old.sharp)
+    tolerance = jnp.where(old.sharp, cancellation(model), precision_of(point.x.dtype).dependent)
+    inexact, frame = tied & ties_move_rows(model, point, ties, tolerance), model.cone.eigenframe(point.s, point.z)
+    unresolved = old.sharp & inexact & ~ties.blurred & (inner(frame.s, frame.z) == 0)
+    return _Retry(select(unresolved, step * jnp.nan, step), inexact, inexact & ~old.sharp)
 
 
 def _solve_scaled(
@@ -86,11 +87,10 @@ def _solve_scaled(
     problem: Problem,
     given: Point,
     rhs: Point,
-    scaling: Scaling,
     faint: Bool[Array, ""],
+    scaling: Scaling,
     sharp: Bool[Array, ""],
-) -> tuple[Point, Bool[Array, ""], Bool[Array, ""], Ties]:
-    """Also return whether the refinement fell short, whether there are ties, and those."""
+) -> _Solved:
     particular = None
     if not is_qp(problem):
         particular = _particular(problem, given, rhs, scaling)
@@ -103,7 +103,7 @@ def _solve_scaled(
     step, fell_short = solve_exactly(model, point, rhs, settings.refinement(model), faint, tied)
     step = scaling.unscale(step_across(ties, step))
     step = step if particular is None else step + particular
-    return step, fell_short, tied, ties
+    return _Solved(step, fell_short, tied, ties)
 
 
 def _balanced(problem: Problem, given: Point, scaling: Scaling, settings: Settings) -> Scaling:
