@@ -23,7 +23,8 @@ pytest.register_assert_rewrite("tests.checkers")
 
 _DENSE_QP_TESTS = "cases conditioning degenerate_gradients derivatives elastic kernel kernel_search rounding".split()
 _DENSE_QP_TESTS += ["natural_units", "statuses", "training_options"]
-_NOT_FOR_A_GPU = re.compile("cone|many_soft_rows|do_not_cycle")  # The last two are too large, and too slow emulated.
+# The GPU kernel has no cones. The others are too large for it, or too slow emulated.
+_NOT_FOR_A_GPU = re.compile("cone|many_soft_rows|do_not_cycle|chain.native-900")
 
 
 def _suits_the_gpu_kernel(item):
