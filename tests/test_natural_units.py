@@ -142,7 +142,7 @@ def test_equalities_that_are_sums_of_others(backend, noise, decades, linear, dty
 
 @pytest.mark.parametrize("n", [300, 900])
 def test_a_tie_beside_the_small_singular_values_of_a_chain(backend, n):
-    """Second differences, down to 1e-4 or 1e-5, and one more variable that appears nowhere. The second may be NaN."""
+    """Second differences, and a variable that appears nowhere. The longer chain's derivative may be NaN."""
     differences, moved = 2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1), np.r_[np.ones(n), 0][None]
     data = dict(Q=np.zeros((n + 1, n + 1)), c=moved / n**2, A=np.c_[differences, np.zeros(n)], G=moved, h=np.ones(1))
     _, gradient = solve_and_pull_back(data | dict(b=-np.ones((1, n)) / n**3), {"x": 1 + 0 * moved}, backend)

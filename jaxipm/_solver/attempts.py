@@ -105,7 +105,7 @@ def attempt_solve(
         outcome, following = follow(plan)
         undecided = (outcome.status == Status.MAX_ITER) | (outcome.status == Status.STALLED)
         first = (plan.number == 1) & ~plan.refit
-        # The derivative grows its own units here. On top of these, they would show it rounding or noise as entries.
+        # The derivative fits its own Newton units. Applied twice, they would magnify rounding or noise in the matrices.
         regrown = plan.refit & ((plan.forgiveness > 0) | (not is_qp(problem)))
         outcome = outcome._replace(scaling=select(regrown, kept.scaling, outcome.scaling))
         return select(plan.wanted & (first | ~undecided), outcome, kept), following
